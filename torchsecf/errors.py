@@ -1,0 +1,53 @@
+"""The library's warning, and the checks that every option goes through."""
+
+import math
+import numbers
+import os
+import sys
+import warnings
+from types import FrameType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class SteinWarning(UserWarning):
+    """A result was computed, but should be doubted. The message says why, and what to do."""
+
+
+def warn(message: str) -> None:
+    """Raise a `SteinWarning` that points at the caller's own line, however deep it arose."""
+    frame: FrameType | None = sys._getframe()
+    depth = level = 0
+    while frame is not None:
+        depth += 1
+        if frame.f_code.co_filename.startswith(_PACKAGE):
+            level = depth + 1
+        frame = frame.f_back
+    warnings.warn(message, SteinWarning, stacklevel=level)
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Refuse anything but True and False: a string such as "no" would count as true."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_integer(name: str, value: object, least: int) -> int:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def check_positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    """Refuse anything but a finite number above zero, or at it if allowed."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        kind = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {kind}, not {value}.")
+    return number

@@ -1,0 +1,95 @@
+"""Turning what users have into tensors, and refusing what cannot be used."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A floating-point tensor from a tensor, an array, a list or a pandas object.
+
+    Tensors stay where they are; everything else goes to `device`, or stays on the CPU. Integers and
+    booleans become float64, which holds them exactly.
+    """
+    tensor = value if isinstance(value, Tensor) else _convert(value, name)
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex. Pass the real and imaginary parts as separate real columns.")
+    if device is not None and not _holds_tensors(value):
+        tensor = tensor.to(device, widest_float(device) if tensor.dtype == torch.float64 else None)
+    return tensor if tensor.is_floating_point() else tensor.to(widest_float(tensor.device))
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, except on Apple's GPUs, which lack it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def to_float64(tensor: Tensor) -> Tensor:
+    """The tensor in float64, on its own device if that can hold it and otherwise on the CPU."""
+    if widest_float(tensor.device) != torch.float64:
+        tensor = tensor.cpu()
+    return tensor.to(torch.float64)
+
+
+def _holds_tensors(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(item, Tensor) for item in value)
+    return isinstance(value, Tensor)
+
+
+def _convert(value: Any, name: str) -> Tensor:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.getmaskarray(value).any():
+        raise ValueError(f"{name} has masked entries. Drop those draws from every input.")
+    if value is None or isinstance(value, Mapping | str):
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}.")
+    try:
+        if _holds_tensors(value):
+            return torch.stack(list(value))
+        array = np.asarray(value)
+        if array.dtype.kind in "USMm":
+            raise TypeError(f"its entries are of type {array.dtype}")
+        if array.dtype not in (np.float16, np.float32, np.float64, np.complex64, np.complex128):
+            array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} could not be read as an array of numbers ({error}). Pass a rectangular numeric array."
+        ) from error
+    # torch takes neither read-only memory nor negative strides.
+    if not (array.flags.writeable and array.flags.c_contiguous) or min(array.strides, default=0) < 0:
+        array = array.copy()
+    return torch.from_numpy(array)
+
+
+def check_device(tensor: Tensor, name: str, device: torch.device) -> None:
+    """Refuse a tensor that is not where the samples are."""
+    if tensor.device != device:
+        raise ValueError(
+            f"Mixed devices: the samples are on {device} and {name} on {tensor.device}. "
+            "Move them to one device with .to()."
+        )
+
+
+def check_finite(tensor: Tensor, name: str, draw_dim: int, chains: int = 1) -> None:
+    """Refuse NaN and infinity, naming the first draw that holds one. Chains lie end to end on `draw_dim`."""
+    tensor = tensor.detach()
+    # A sum needs no temporary; only when it fails is it worth looking for the entry.
+    if torch.isfinite(tensor.sum()):
+        return
+    bad = ~torch.isfinite(tensor)
+    if not bad.any():
+        return
+    index = bad.nonzero()[0].tolist()
+    chain, draw = divmod(index[draw_dim], tensor.shape[draw_dim] // chains)
+    where = f"draw {draw}" + (f" of chain {chain}" if chains > 1 else "")
+    if draw_dim:
+        where += f" of problem {tuple(index[:draw_dim])}"
+    if index[draw_dim + 1 :]:
+        where += f", entry {index[draw_dim + 1 :]}"
+    kind = "NaN" if tensor[tuple(index)].isnan() else "infinity"
+    raise ValueError(
+        f"Found {kind} in {name} at {where} ({int(bad.sum())} entries are not finite). "
+        "Find what overflows or leaves its domain there; dropping such draws would bias the estimate."
+    )

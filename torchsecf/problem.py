@@ -1,0 +1,105 @@
+"""Draws as a method sees them: in float64, with one batch dimension."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .draws import Draws
+from .inputs import to_float64
+from .linalg.ranks import Ranks
+from .repeats import Distinct, find_distinct
+
+
+@dataclass(frozen=True)
+class Problem:
+    """B independent problems of n draws in d dimensions.
+
+    Attributes:
+        x: (B, n, d) points.
+        u: (B, n, d) scores.
+        weights: (B, n) importance weights that sum to one over all ranks, or None.
+        chains: How many chains of equal length lie end to end.
+        labels: A name for each coordinate, or None.
+        ranks: The processes that share the draws; false for one process.
+        generator: The only source of randomness that a method may use.
+        progress: Whether to show progress bars; None leaves it to how long the work takes.
+    """
+
+    x: Tensor
+    u: Tensor
+    weights: Tensor | None = None
+    chains: int = 1
+    labels: list[str] | None = None
+    ranks: Ranks = field(default_factory=Ranks)
+    generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
+    progress: bool | None = False
+
+    @classmethod
+    def of(
+        cls, draws: Draws, generator: torch.Generator | None = None, progress: bool | None = False
+    ) -> "Problem":
+        """The problems in `draws`. Without a generator, the random choices are the same at every call."""
+        ranks = Ranks(draws.process_group)
+        x, u = (to_float64(t).reshape(-1, *t.shape[-2:]) for t in (draws.samples, draws.scores))
+        if ranks and len(x) > 1:
+            raise ValueError("A process_group shares one problem, but the draws hold a batch. Pass (n, d).")
+        weights = None
+        if draws.log_weights is not None:
+            logs = to_float64(draws.log_weights).reshape(x.shape[:2])
+            largest = ranks.max(logs.detach().amax(1, keepdim=True))
+            if ranks and largest.isneginf().any():
+                raise ValueError(
+                    "Every one of log_weights is -inf. At least one draw needs a positive weight."
+                )
+            weights = (logs - largest).exp()
+            weights = weights / ranks.sum(weights.sum(1, keepdim=True))
+        if generator is None:
+            generator = torch.Generator().manual_seed(0)
+        return cls(x, u, weights, draws.num_chains, draws.labels, ranks, generator, progress)
+
+    @cached_property
+    def span(self) -> tuple[int, int]:
+        """Where this rank's draws start among all the draws, and how many there are in all."""
+        return self.ranks.span(self.x.shape[1])
+
+    @cached_property
+    def distinct(self) -> Distinct:
+        """The draws with repeats removed."""
+        return find_distinct(self.x, self.ranks)
+
+    @cached_property
+    def varying(self) -> list[int] | None:
+        """The coordinates that are not constant, or None if all vary.
+
+        Stein's identity fails along a coordinate that never moves, and holds along the rest given it.
+        """
+        x = self.x.detach()
+        moves = self.ranks.max(x.amax(1)) > -self.ranks.max(-x.amin(1))
+        if moves.all():
+            return None
+        if not moves.any(1).all():
+            raise ValueError(
+                "The chain is stuck: every draw is the same point. Run the sampler for longer, or with a "
+                "smaller step size."
+            )
+        if (moves != moves[0]).any():
+            raise ValueError(
+                "A coordinate is constant in some problems of the batch and not in others. Estimate those "
+                "problems in separate calls."
+            )
+        return moves[0].nonzero()[:, 0].tolist()
+
+    def average(self, values: Tensor) -> Tensor:
+        """The plain average (B, k) of `values` (B, n, k), weighted if the draws are."""
+        if self.weights is None:
+            return self.ranks.sum(values.sum(1)) / self.span[1]
+        return self.ranks.sum((self.weights[:, None] @ values)[:, 0])
+
+    def random(self, count: int) -> Tensor:
+        """(count,) uniform numbers, the same for every problem, rank and device."""
+        numbers = torch.rand(
+            count, generator=self.generator, dtype=torch.float64, device=self.generator.device
+        )
+        return self.ranks.stack(numbers.to(self.x.device))[0]

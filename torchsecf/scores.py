@@ -1,0 +1,116 @@
+"""Scores by autograd, and the map from a distribution's support to all of R^d."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, biject_to, constraints
+
+LogProb = Distribution | Callable[[Any], Tensor]
+
+NO_GRADIENT = (
+    "log_prob has no gradient with respect to the samples. Write it in torch operations, without "
+    ".detach(), .item(), .numpy() or no_grad; or compute the scores yourself and call Draws(samples, scores)."
+)
+
+
+def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The gradient of `log_density`, which maps `x` (..., d) to (...), at each point.
+
+    The result joins the graph only if `x` or a parameter of `log_density` wants a gradient.
+    """
+
+    def total(points: Tensor) -> Tensor:
+        result = log_density(points)
+        if not result.requires_grad:
+            raise ValueError(NO_GRADIENT)
+        # A point outside the support often has a finite gradient, which would pass for a score.
+        if not (result > -torch.inf).all():
+            where = (~(result > -torch.inf)).nonzero()[0].tolist()
+            raise ValueError(
+                f"log_prob is NaN or -inf at draw {', '.join(map(str, where))}. "
+                "Check that the draws lie in its support."
+            )
+        return result.sum()
+
+    with torch.autocast(x.device.type, enabled=False):
+        if torch.is_inference_mode_enabled():
+            scores: Tensor = torch.func.grad(total)(x)
+            return scores
+        tracked = torch.is_grad_enabled() and (x.requires_grad or log_density(x).requires_grad)
+        with torch.enable_grad():
+            # A copy, so that only the dependence through the argument counts.
+            points = x.clone() if tracked and x.requires_grad else x.detach().clone().requires_grad_()
+            (found,) = torch.autograd.grad(total(points), points, create_graph=tracked, allow_unused=True)
+    if found is None:
+        raise ValueError(NO_GRADIENT)
+    return found
+
+
+def one_per_point(result: Any, shape: torch.Size, *, squeeze: bool = False) -> Tensor:
+    """Check that what `log_prob` returned has `shape`; `squeeze` forgives a trailing axis of one."""
+    if not isinstance(result, Tensor):
+        raise TypeError(f"log_prob returned {type(result).__name__}, not a tensor. {NO_GRADIENT}")
+    if squeeze and result.shape == (*shape, 1):
+        return result[..., 0]
+    if result.shape != shape:
+        raise ValueError(
+            f"log_prob returned shape {tuple(result.shape)}, where one number a draw, {tuple(shape)}, was "
+            "expected. Sum over the coordinates only, or pass vectorized=False if it is written for one draw."
+        )
+    return result
+
+
+def summed(distribution: Distribution, values: Tensor, shape: torch.Size) -> Tensor:
+    """The log density of `values` (*shape, ...), adding up coordinates that are independent."""
+    try:
+        result = distribution.log_prob(values)
+    except RuntimeError as error:
+        raise ValueError(
+            f"log_prob, a distribution with batch shape {tuple(distribution.batch_shape)} and event shape "
+            f"{tuple(distribution.event_shape)}, failed on {values.dtype} samples of shape "
+            f"{tuple(values.shape)} ({error}). Give them matching shapes, dtypes and devices."
+        ) from error
+    if result.shape[: len(shape)] != shape or result.numel() > values.numel():
+        return one_per_point(result, shape)
+    return result.reshape(*shape, -1).sum(-1)  # type: ignore[no-any-return]
+
+
+def scores_at(log_prob: LogProb, x: Tensor) -> Tensor:
+    """Scores at `x` (..., n, d), with no change of variables."""
+    if isinstance(log_prob, Distribution):
+        return gradient(lambda points: summed(log_prob, points, x.shape[:-1]), x)
+    return gradient(lambda points: one_per_point(log_prob(points), x.shape[:-1], squeeze=True), x)
+
+
+def unconstrained(distribution: Distribution, values: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
+    """Points in R^d and their scores, both (*shape, d), for `values` (*shape, *event) in the support."""
+    support = distribution.support
+    # A mixture wraps its components' support.
+    if isinstance(distribution, torch.distributions.MixtureSameFamily):
+        support = getattr(support, "base_constraint", support)
+    try:
+        transform = biject_to(support)
+    except NotImplementedError as error:
+        raise ValueError(
+            f"log_prob has the support {support}, which torch cannot map to R^d. Stein's method needs "
+            "continuous draws; map them yourself and pass a callable log_prob that includes the Jacobian."
+        ) from error
+    if not isinstance(support, constraints.Constraint) or not support.check(values).all():
+        raise ValueError(f"Some samples lie outside {support}, the support of log_prob. Pass its own draws.")
+    free = transform.inv(values)
+    if not torch.isfinite(free).all():
+        raise ValueError(
+            f"Some samples lie on the edge of {support}, the support of log_prob, where they map to "
+            "infinity. Draw them in float64, or on the unconstrained scale."
+        )
+
+    def log_density(points: Tensor) -> Tensor:
+        point = points.reshape(free.shape)
+        value = transform(point)
+        jacobian: Tensor = transform.log_abs_det_jacobian(point, value)
+        return summed(distribution, value, shape) + jacobian.reshape(*shape, -1).sum(-1)
+
+    points = free.reshape(*shape, -1)
+    return points, gradient(log_density, points)

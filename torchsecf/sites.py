@@ -1,0 +1,55 @@
+"""Named sites: dicts of arrays, packed into the columns of one matrix and back."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .inputs import as_tensor, check_device
+
+Sites = dict[str, Tensor]
+
+
+def as_sites(
+    arrays: Mapping[str, Any], name: str, grouped: bool, device: torch.device | None = None
+) -> Sites:
+    """Tensors that agree on their leading (chains, draws), or (draws,), dimensions."""
+    sites = {key: as_tensor(value, f"{name}[{key!r}]", device) for key, value in arrays.items()}
+    if not sites:
+        raise ValueError(f"There are no draws: {name} is an empty dict. Pass at least one site.")
+    first, lead = next(iter(sites.values())), 2 if grouped else 1
+    for key, site in sites.items():
+        check_device(site, f"{name}[{key!r}]", first.device if device is None else device)
+        if site.dim() < lead or site.shape[:lead] != first.shape[:lead]:
+            shapes = {key: tuple(site.shape) for key, site in sites.items()}
+            raise ValueError(
+                f"The sites of {name} have shapes {shapes}. Each must start with the same "
+                f"{'(chains, draws)' if grouped else 'number of draws'}."
+            )
+    return sites
+
+
+def pack(sites: Sites, lead: int) -> Tensor:
+    """The sites side by side, (*leading, d), where each has `lead` leading dimensions."""
+    return torch.cat([site[..., None].flatten(lead) for site in sites.values()], -1)
+
+
+def unpack(points: Tensor, like: Sites) -> Sites:
+    """Split `points` (n, d) into sites with the shapes of `like`, each (n, *shape)."""
+    parts = points.split([site.shape[1:].numel() for site in like.values()], -1)
+    return {key: part.reshape(site.shape) for (key, site), part in zip(like.items(), parts, strict=True)}
+
+
+def scalar_labels(name: str, shape: torch.Size) -> list[str]:
+    """A label for each scalar of a site, as in `theta[0,1]`."""
+    indices = itertools.product(*map(range, shape))
+    return [f"{name}[{','.join(map(str, index))}]" if index else str(name) for index in indices]
+
+
+def each_draw(function: Callable[[Any], Any], draws: Tensor | Sites, shape: torch.Size) -> list[Any]:
+    """Call a function written for one draw on each, where `shape` is the dimensions that count draws."""
+    if isinstance(draws, Tensor):
+        return [function(draw) for draw in draws.flatten(0, len(shape) - 1)]
+    return [function({key: site[i] for key, site in draws.items()}) for i in range(shape.numel())]
