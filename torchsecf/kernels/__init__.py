@@ -1,0 +1,8 @@
+"""Stein kernels. This is the only folder that imports gpytorch."""
+
+from .base import SteinKernel
+from .matern import MaternSteinKernel
+from .rbf import RBFSteinKernel
+from .rq import RQSteinKernel
+
+__all__ = ["MaternSteinKernel", "RBFSteinKernel", "RQSteinKernel", "SteinKernel"]

@@ -1,0 +1,92 @@
+"""From a user's gpytorch kernel to the `Gram` that a method works with."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from gpytorch.kernels import AdditiveKernel, ProductKernel, ScaleKernel
+from torch import Tensor
+
+from ..inputs import to_float64
+from .base import SteinKernel
+from .combined import SumGram, Term
+from .gram import Gram
+
+
+def check_kernel(kernel: Any) -> None:
+    """Refuse a kernel whose functions do not all integrate to zero."""
+    if isinstance(kernel, ScaleKernel):
+        check_kernel(kernel.base_kernel)
+    elif isinstance(kernel, AdditiveKernel):
+        for part in kernel.kernels:
+            check_kernel(part)
+    elif isinstance(kernel, ProductKernel):
+        raise TypeError(
+            "A product of kernels is not a Stein kernel: it does not integrate to zero. Multiply the base "
+            "kernels, and wrap the product in AutogradSteinKernel."
+        )
+    elif not isinstance(kernel, SteinKernel):
+        raise TypeError(
+            f"kernel must be a Stein kernel, a ScaleKernel of one, or a sum of those, not {kernel!r}. Pass "
+            "RQSteinKernel(), say, or wrap an ordinary gpytorch kernel in AutogradSteinKernel."
+        )
+
+
+def bind(kernel: Any, x: Tensor, varying: list[int] | None = None) -> Gram:
+    """A snapshot of `kernel` for problems like `x` (B, n, d). It will be given only the `varying` coordinates."""
+    check_kernel(kernel)
+    batch, _, d = x.shape
+    if kernel.batch_shape.numel() not in (1, batch):
+        raise ValueError(
+            f"The kernel has batch_shape {tuple(kernel.batch_shape)}, and the draws hold {batch} problem(s). "
+            "Use one kernel for all, or one for each."
+        )
+
+    def placed(parameter: Tensor, owner: Any) -> Tensor:
+        flat = to_float64(parameter).to(x.device).reshape(-1, *parameter.shape[len(owner.batch_shape) :])
+        return flat
+
+    terms, position = [], {j: i for i, j in enumerate(range(d) if varying is None else varying)}
+    for leaf, scales in _leaves(kernel):
+        own = _coordinates(leaf, d)
+        kept = [i for i, j in enumerate(own) if j in position]
+        if not kept:
+            continue
+        gram = leaf._gram(
+            lambda p, leaf=leaf: placed(p, leaf), len(own), kept if len(kept) < len(own) else None
+        )
+        if leaf is kernel and leaf.active_dims is None:
+            return gram  # type: ignore[no-any-return]
+        scale = x.new_ones(1, 1, 1)
+        for factor in scales:
+            scale = scale * to_float64(factor).to(x.device).reshape(-1, 1, 1)
+        index = torch.tensor([position[own[i]] for i in kept], device=x.device)
+        terms.append(Term(gram, scale, None if leaf.active_dims is None else index))
+    if not terms:
+        raise ValueError(
+            "The kernel's active_dims are all constant in the draws. Choose coordinates that vary."
+        )
+    return SumGram(tuple(terms))
+
+
+def _leaves(kernel: Any, scales: tuple[Tensor, ...] = ()) -> Iterator[tuple[Any, tuple[Tensor, ...]]]:
+    if isinstance(kernel, ScaleKernel):
+        if kernel.active_dims is not None and kernel.base_kernel.active_dims is None:
+            raise ValueError("Set active_dims on the Stein kernel, not on the ScaleKernel around it.")
+        yield from _leaves(kernel.base_kernel, (*scales, kernel.outputscale))
+    elif isinstance(kernel, AdditiveKernel):
+        for part in kernel.kernels:
+            yield from _leaves(part, scales)
+    else:
+        yield kernel, scales
+
+
+def _coordinates(kernel: SteinKernel, d: int) -> list[int]:
+    if kernel.active_dims is None:
+        return list(range(d))
+    active: list[int] = kernel.active_dims.tolist()
+    # A packed kernel lists the columns of the scores after those of the points.
+    own = [j for j in active if not (kernel.packed and d <= j < 2 * d)]
+    if not all(0 <= j < d for j in own):
+        raise ValueError(f"The kernel has active_dims={active}, and the draws have d = {d}.")
+    return own

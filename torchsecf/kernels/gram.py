@@ -1,0 +1,118 @@
+"""A Stein kernel as the methods use it: a float64 snapshot that makes its matrices in tiles."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..linalg.tiling import gradients_by_rows, slab_size, split, tile_size, tiles, wants_gradient
+
+
+class Gram(ABC):
+    """k0 as a function of points `x`, `y` and their scores `u`, `v`, each (B, rows, d).
+
+    A subclass gives `block` and `diagonal`, and may give a faster `fill`.
+    """
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Tensor, ...]:
+        """The tensors that the kernel depends on."""
+
+    @abstractmethod
+    def using(self, parameters: Sequence[Tensor]) -> "Gram":
+        """The same kernel with other `parameters`."""
+
+    @abstractmethod
+    def at(self, lengthscale: Tensor, paper: bool = False) -> "Gram":
+        """The kernel at `lengthscale` (B or 1, 1, 1), which is the paper's λ if `paper`."""
+
+    @abstractmethod
+    def block(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """(B, n, m) values in one piece, differentiably."""
+
+    @abstractmethod
+    def diagonal(self, x: Tensor, u: Tensor) -> Tensor:
+        """(B, n) values of k0(x, x), exactly and differentiably."""
+
+    def fill(
+        self,
+        out: Tensor,
+        x: Tensor,
+        u: Tensor,
+        y: Tensor,
+        v: Tensor,
+        upper: bool = False,
+        scale: Tensor | None = None,
+        add: bool = False,
+    ) -> None:
+        """Write, or `add`, `scale` times the values to `out` (B, n, m) or its `upper` triangle. Needs no_grad."""
+        for rows, columns in tiles(out, upper):
+            tile = self.block(x[:, rows], u[:, rows], y[:, columns], v[:, columns])
+            store(out[:, rows, columns], tile, out.new_ones(()) if scale is None else scale, add)
+
+    def detach(self) -> "Gram":
+        """The kernel cut off from the graph, and from later steps of an optimiser."""
+        return self.using([parameter.detach().clone() for parameter in self.parameters])
+
+    @torch.no_grad()
+    def cross(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """(B, n, m) values by the fast path, with no gradient."""
+        out = x.new_empty(*x.shape[:2], y.shape[1])
+        self.fill(out, x, u, y, v)
+        return out
+
+    def lower(self, x: Tensor, u: Tensor) -> Tensor:
+        """K0 (B, n, n) for a Cholesky factorisation, differentiably. Only its lower triangle is sure to be set."""
+        if x.shape[0] * x.shape[1] ** 2 > tile_size(x.device) and x.shape[1] > 64:
+            return _Triangle.apply(self, x, u, *self.parameters).mT  # type: ignore[no-any-return]
+        return with_diagonal(self.block(x, u, x, u), self, x, u)
+
+    def times(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor, coefficients: Tensor) -> Tensor:
+        """k0(x, y) @ `coefficients` (B, m, k), a slab of rows at a time."""
+        make = self.block if wants_gradient(x, u, y, v, coefficients, *self.parameters) else self.cross
+        slabs = split(x.shape[1], slab_size(x.device) // y.shape[:2].numel())
+        return torch.cat([make(x[:, rows], u[:, rows], y, v) @ coefficients for rows in slabs], 1)
+
+
+def store(out: Tensor, tile: Tensor, scale: Tensor, add: bool) -> None:
+    """Write or add `scale * tile` to `out`."""
+    if add:
+        out.addcmul_(tile, scale)
+    else:
+        torch.mul(tile, scale, out=out)
+
+
+def with_diagonal(matrix: Tensor, gram: Gram, x: Tensor, u: Tensor) -> Tensor:
+    """Correct the rounding on the diagonal of `matrix`, in place, leaving its gradient as it is."""
+    with torch.no_grad():
+        matrix.diagonal(0, -2, -1).copy_(gram.diagonal(x, u))
+    return matrix
+
+
+class _Triangle(torch.autograd.Function):
+    """The forward pass is the in-place one even when a gradient is wanted; the backward pass remakes tiles."""
+
+    @staticmethod
+    def forward(ctx: Any, gram: Gram, x: Tensor, u: Tensor, *parameters: Tensor) -> Tensor:
+        ctx.gram = gram
+        ctx.save_for_backward(x, u, *parameters)
+        # The upper triangle by rows is the lower one by columns, which is the layout that LAPACK wants.
+        out = x.new_empty(*x.shape[:2], x.shape[1])
+        gram.fill(out, x, u, x, u, upper=True)
+        return with_diagonal(out, gram, x, u)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, u, *parameters = ctx.saved_tensors
+
+        def term(rows: slice, y: Tensor, v: Tensor, *values: Tensor) -> Tensor:
+            gram: Gram = ctx.gram.using(values)
+            return (gram.block(y[:, rows], v[:, rows], y, v) * grad[:, rows]).sum()
+
+        slabs = split(x.shape[1], max(tile_size(x.device) // x.shape[:2].numel(), 64))
+        return None, *gradients_by_rows(term, [], [x, u, *parameters], ctx.needs_input_grad[1:], slabs)

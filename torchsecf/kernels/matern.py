@@ -1,0 +1,106 @@
+"""The Matérn Stein kernel, for half-integer smoothness."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import check_positive
+from .base import RadialSteinKernel
+from .pairwise import Form
+from .profile import FARTHEST, Profile, decay_
+
+# Beyond this the kernel is the Gaussian one for all purposes, and its polynomials outgrow FARTHEST.
+_SMOOTHEST = 30.5
+
+
+@dataclass(frozen=True)
+class Matern(Profile):
+    """Ψ(z) = exp(-ρ) θ_p(ρ) / θ_p(0), with ρ = √z, ν = p + 1/2 and θ the reverse Bessel polynomials.
+
+    The j-th derivative has (-1/2)^j θ_(p-j) in place of θ_p. The recurrence
+    θ_p = (2p - 1) θ_(p-1) + z θ_(p-2) rids the Stein kernels of the terms that are singular at zero.
+    """
+
+    p: int
+
+    @property
+    def rate(self) -> float:
+        return 2.0 * self.p + 1
+
+    @property
+    def paper_factor(self) -> float:
+        return 1.0
+
+    def at_zero(self) -> tuple[float, float]:
+        slope = -0.5 / (2 * self.p - 1)
+        return slope, -0.5 * slope / (2 * self.p - 3)
+
+    def derivatives(self, z: Tensor, count: int) -> list[Tensor]:
+        rho = z.sqrt().clamp_max(FARTHEST)
+        decay = decay_(rho.clone())
+        return [(-0.5) ** j * self._theta(self.p - j, rho) * decay for j in range(count + 1)]
+
+    def forms(self, order: int, d: int) -> tuple[Form, ...]:
+        p = self.p
+        if order == 1:
+            return Form(z=1), Form(ur=1, vr=-1, one=d + 2 * p - 1), Form(uv=1, one=-1)
+        return (
+            Form(z=1),
+            Form(ur=1, one=d + 2 * p - 1),
+            Form(vr=-1, one=d + 2 * p - 1),
+            Form(uv=1, one=2 * p - 1),
+        )
+
+    def combine(self, order: int, d: int, tiles: list[Tensor]) -> Tensor:
+        z, low, high = tiles[0].clamp_(1e-30, FARTHEST**2), tiles[1], tiles[-1]
+        if order == 2:
+            high.sub_(low).sub_(tiles[2])
+            low.mul_(tiles[2]).add_(z).sub_(4 * self.p + 2 * d - 2)
+        rho = z.rsqrt().mul(z)
+        degree = self.p + 1 - order
+        high.mul_(self._theta(degree, rho)).addcmul_(low, self._theta(degree - 1, rho))
+        return high.mul_(decay_(rho.clone() if rho.requires_grad else rho))
+
+    def _theta(self, n: int, rho: Tensor) -> Tensor:
+        """θ_n(ρ) / θ_p(0), where θ_(-n) = θ_(n-1) / ρ^(2n - 1)."""
+        if n < 0:
+            return self._theta(-n - 1, rho) * rho ** (2 * n + 1)
+        norm = math.prod(range(1, 2 * self.p, 2))
+        first, *rest = (math.perm(n + k, 2 * k) / (math.factorial(k) * 2**k * norm) for k in range(n + 1))
+        if not rest:
+            return rho.new_full((), first)
+        total = torch.add(rho.new_full((), rest[0]), rho, alpha=first)
+        for coefficient in rest[1:]:
+            total.mul_(rho).add_(coefficient)
+        return total
+
+
+class MaternSteinKernel(RadialSteinKernel):
+    """The Stein kernel of a Matérn kernel. The paper's λ is the lengthscale.
+
+    Args:
+        nu: The smoothness, a half-integer: at least 1.5 for the first-order operator, 2.5 for the second.
+        lengthscale: The starting lengthscale; one a coordinate with `ard_num_dims`.
+        **kwargs: `log_prob`, `packed` and `stein_order` as for `SteinKernel`, and gpytorch's own.
+    """
+
+    def __init__(self, nu: float = 4.5, *, lengthscale: Any = None, **kwargs: Any) -> None:
+        if check_positive("nu", nu) % 1 != 0.5 or nu > _SMOOTHEST:
+            raise ValueError(
+                f"nu must be a half-integer (1.5, 2.5, ... {_SMOOTHEST}), not {nu}. For a smoother kernel use "
+                "RBFSteinKernel."
+            )
+        super().__init__(Matern(int(nu)), lengthscale, **kwargs)
+        if nu < self.stein_order:
+            raise ValueError(
+                f"nu={nu} is not smooth enough for the Stein operator of order {self.stein_order}. "
+                f"Use nu={self.stein_order + 0.5} or more."
+            )
+
+    @property
+    def nu(self) -> float:
+        """The smoothness."""
+        return self._profile.rate / 2

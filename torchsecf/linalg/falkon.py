@@ -1,0 +1,214 @@
+"""Tall least squares in bounded memory, by preconditioned CG after FALKON (Rudi, Carratino and Rosasco 2017)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from ..progress import progress_bar
+from .cg import Operator, Solution, conjugate_gradients
+from .cholesky import jittered_cholesky
+from .memory import fits
+from .ranks import Ranks
+from .tiling import slab_size, split
+
+_STRIP = 256
+_ITERATION_LIMIT = 1000
+_REFINEMENT_LIMIT = 100
+
+
+@dataclass(frozen=True)
+class TallSystem:
+    """The least-squares problem min Σᵢ wᵢ (fᵢ - Kᵢa - Pᵢb)² + |Sa|², where K is too large to hold.
+
+    Attributes:
+        block: Makes the given rows of K, (B, rows, n0), in a tensor that the solver may overwrite.
+        columns: (B, n, m) P.
+        unused: (B, m) True for columns of zeros in P.
+        weights: (B, n) w, or None for ones.
+        penalty: (B, q, n0) S, of full column rank.
+        folds: Slices that cover the rows.
+        ranks: The processes that share the rows.
+        progress: Whether to show progress.
+    """
+
+    block: Callable[[slice], Tensor]
+    columns: Tensor
+    unused: Tensor
+    weights: Tensor | None
+    penalty: Tensor
+    folds: list[slice]
+    ranks: Ranks = field(default_factory=Ranks)
+    progress: bool | None = False
+
+    def slabs(self, description: str, quiet: bool = False) -> Iterator[tuple[int, slice]]:
+        """Each slab of rows, with the fold that it lies in."""
+        batch, n, _ = self.columns.shape
+        step = max(slab_size(self.columns.device) // (batch * self.penalty.shape[-1]), _STRIP)
+        progress = False if quiet or self.ranks.rank or (n <= step and not self.progress) else self.progress
+        with progress_bar(n, description, progress) as advance:
+            for number, fold in enumerate(self.folds):
+                for rows in split(fold, step):
+                    yield number, rows
+                    advance(rows.stop - rows.start)
+
+    def predict(self, coefficients: Tensor) -> Tensor:
+        """Ka + Pb (B, n, k), where `coefficients` (folds or 1, B, n0 + m, k) may differ between folds."""
+        n0 = self.penalty.shape[-1]
+        result = self.columns.new_empty(*self.columns.shape[:2], coefficients.shape[-1])
+        for fold, rows in self.slabs("Residuals"):
+            own = coefficients[fold % len(coefficients)]
+            result[:, rows] = self.block(rows) @ own[:, :n0] + self.columns[:, rows] @ own[:, n0:]
+        return result
+
+
+def prefers_one_pass(batch: int, n0: int, right_hand_sides: int, device: torch.device) -> bool:
+    """Whether accumulating the small system costs less than remaking K in every iteration.
+
+    The costs are in floating-point operations for each entry of K. Making an entry is bound by memory, so
+    it is dearer on a GPU, next to that device's matrix products.
+    """
+    entry, iterations = (300 if device.type == "cpu" else 2000), 40
+    return 3 * n0 <= iterations * (entry + 4 * right_hand_sides) and fits(20 * batch * n0**2, device)
+
+
+class Falkon:
+    """Solves a `TallSystem` by CG on its normal equations, with a two-block preconditioner.
+
+    The blocks are the triangular factors of [`sketch`; S] and of P. They are applied to K before any
+    product is formed, because the normal equations would otherwise square its condition number.
+
+    Args:
+        system: The problem.
+        sketch: (B, s, n0) a few rows of K, scaled so that their Gram matrix resembles K'WK.
+        one_pass: Accumulate the preconditioned normal matrix in one pass over K. Its factor then
+            preconditions CG further, at no cost next to that pass. Otherwise K is remade in each iteration.
+        tol: The relative residual at which a column stops.
+        leave_out: Also solve, in the same batch, the problems that leave out one fold each.
+    """
+
+    def __init__(
+        self, system: TallSystem, sketch: Tensor, one_pass: bool, tol: float, leave_out: bool
+    ) -> None:
+        self.system, self.one_pass, self.tol = system, one_pass, tol
+        self.n0 = sketch.shape[-1]
+        self.parts = len(system.folds) if leave_out else 1
+        # Householder QR is accurate when the large rows come first.
+        stacked = torch.cat([system.penalty, sketch], 1)
+        order = stacked.abs().amax(2, keepdim=True).argsort(dim=1, descending=True)
+        self.first: Tensor = torch.linalg.qr(stacked.take_along_dim(order, 1), mode="r")[1]
+        unused = torch.diag_embed(system.unused.to(sketch.dtype))
+        gram = system.ranks.sum(self._weigh(system.columns, slice(None)).mT @ system.columns) + unused
+        self.second = jittered_cholesky(gram)[0].mT
+        penalty = solve_triangular(self.first, system.penalty, upper=True, left=False)
+        size = self.n0 + gram.shape[-1]
+        self.fixed = sketch.new_zeros(len(sketch), size, size)
+        self.fixed[:, : self.n0, : self.n0] = penalty.mT @ penalty
+        self.fixed[:, self.n0 :, self.n0 :] = unused
+        self.normal: Tensor | None = None
+
+    def fit(self, values: Tensor) -> Solution:
+        """[a; b] for `values` (B, n, k): (1, B, n0 + m, k), then one more for each left-out fold."""
+        return self._solve(self._pass(values))
+
+    def last_unknown(self) -> Solution:
+        """y (1, B, n0 + m, 1) that solves the normal equations for the last unit vector: b[-1] = (W[K P]y)'f."""
+        if self.one_pass and self.normal is None:
+            self._pass(self.system.columns[..., :0])
+        rhs = self.fixed.new_zeros(1, *self.fixed.shape[:2], 1)
+        rhs[..., -1, 0] = 1
+        return self._solve(self._precondition(rhs, transpose=True))
+
+    def _solve(self, rhs: Tensor) -> Solution:
+        if self.normal is None:
+            with progress_bar(
+                _ITERATION_LIMIT, "CG", False if self.system.ranks.rank else self.system.progress
+            ) as advance:
+                solution = conjugate_gradients(self._remade(advance), rhs, self.tol, _ITERATION_LIMIT)
+        else:
+            normal = self.normal[: len(rhs)]
+            factor = jittered_cholesky(normal.mT.clone())[0]
+
+            def refine(residual: Tensor) -> Tensor:
+                half = solve_triangular(factor, residual, upper=False)
+                return solve_triangular(factor.mT, half, upper=True)  # type: ignore[no-any-return]
+
+            solution = conjugate_gradients(normal.matmul, rhs, self.tol, _REFINEMENT_LIMIT, refine)
+        return solution._replace(x=self._precondition(solution.x))
+
+    def _pass(self, values: Tensor) -> Tensor:
+        """The right-hand sides; and the normal matrices too, if they are wanted and not yet made."""
+        system, n0 = self.system, self.n0
+        moments = values.new_zeros(self.parts, *self.fixed.shape[:2], values.shape[-1])
+        grams = (
+            values.new_zeros(self.parts, *self.fixed.shape) if self.one_pass and self.normal is None else None
+        )
+        for fold, rows in system.slabs("ASECF"):
+            kernel = system.block(rows)
+            if self.one_pass:
+                solve_triangular(self.first, kernel, upper=True, left=False, out=kernel)
+            columns = solve_triangular(self.second, system.columns[:, rows], upper=True, left=False)
+            weighted, moment = self._weigh(values[:, rows], rows), moments[fold % self.parts]
+            moment[:, :n0] += kernel.mT @ weighted
+            moment[:, n0:] += columns.mT @ weighted
+            if grams is not None:
+                if system.weights is not None:
+                    root = system.weights[:, rows, None].sqrt()
+                    kernel, columns = kernel.mul_(root), columns * root
+                _add_upper_gram(grams[fold % self.parts], kernel, columns)
+        if not self.one_pass:
+            moments[:, :, :n0] = solve_triangular(self.first.mT, moments[:, :, :n0], upper=False)
+        if grams is not None:
+            grams = self._combine(grams).triu_()
+            self.normal = grams.add_(grams.triu(1).mT).add_(self.fixed)
+        return self._combine(moments)
+
+    def _remade(self, advance: Callable[[int], object]) -> Operator:
+        system, n0 = self.system, self.n0
+
+        def apply(direction: Tensor) -> Tensor:
+            # Side by side, the left-out problems share each slab of K.
+            count, _, _, k = direction.shape
+            wide = self._precondition(direction).permute(1, 2, 0, 3).flatten(2)
+            total = torch.zeros_like(wide)
+            for fold, rows in system.slabs("", quiet=True):
+                kernel, columns = system.block(rows), system.columns[:, rows]
+                fitted = self._weigh(kernel @ wide[:, :n0] + columns @ wide[:, n0:], rows)
+                fitted[..., (fold + 1) * k : (fold + 2) * k] = 0
+                total[:, :n0] += kernel.mT @ fitted
+                total[:, n0:] += columns.mT @ fitted
+            advance(1)
+            total = system.ranks.sum(total).unflatten(2, (count, k)).permute(2, 0, 1, 3)
+            return self._precondition(total, transpose=True) + self.fixed @ direction
+
+        return apply
+
+    def _combine(self, by_fold: Tensor) -> Tensor:
+        """The sum over folds and ranks, followed by the sums that leave out one fold each."""
+        by_fold = self.system.ranks.sum(by_fold)
+        if self.parts == 1:
+            return by_fold
+        # Subtracting a fold from the total would cancel badly when that fold holds an outlier.
+        pattern = torch.ones(self.parts + 1, self.parts, dtype=by_fold.dtype, device=by_fold.device)
+        pattern.diagonal(-1).zero_()
+        return (pattern @ by_fold.flatten(1)).unflatten(1, by_fold.shape[1:])
+
+    def _precondition(self, vectors: Tensor, transpose: bool = False) -> Tensor:
+        pieces = zip((self.first, self.second), vectors.tensor_split([self.n0], -2), strict=True)
+        return torch.cat(
+            [solve_triangular(r.mT if transpose else r, v, upper=not transpose) for r, v in pieces], -2
+        )
+
+    def _weigh(self, tensor: Tensor, rows: slice) -> Tensor:
+        return tensor if self.system.weights is None else tensor * self.system.weights[:, rows, None]
+
+
+def _add_upper_gram(gram: Tensor, kernel: Tensor, columns: Tensor) -> None:
+    """Add the upper triangle of [K P]'[K P]. Strips skip most of the lower one, since torch has no syrk."""
+    n0 = kernel.shape[-1]
+    for strip in split(n0, min(_STRIP, max(n0 // 3 + 1, 64))):
+        gram[:, strip, strip.start : n0] += kernel[..., strip].mT @ kernel[..., strip.start :]
+    gram[:, :n0, n0:] += kernel.mT @ columns
+    gram[:, n0:, n0:] += columns.mT @ columns

@@ -1,0 +1,75 @@
+"""The system [K P; P' 0] [a; b] = [f; 0], by one Cholesky factorisation for every right-hand side."""
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from .cholesky import invert_lower, jittered_cholesky
+
+
+class Saddle:
+    """A factorised saddle-point system, whose last unknown b[-1] is the number wanted.
+
+    With K = LL' and L⁻¹P = UR, the matrix Q = L⁻ᵀ(I - UU')L⁻¹ gives a = Qf.
+
+    Args:
+        matrix: (B, n, n) K. Only the lower triangle is read, and the diagonal may gain jitter.
+        columns: (B, n, m) P.
+        unused: (B, m) True for columns of zeros, whose coefficients become zero.
+
+    Attributes:
+        jitter: (B,) the relative jitter that K needed.
+    """
+
+    def __init__(self, matrix: Tensor, columns: Tensor, unused: Tensor | None = None) -> None:
+        self.factor, self.jitter = jittered_cholesky(matrix)
+        whitened = solve_triangular(self.factor, columns, upper=False)
+        if unused is not None:
+            whitened = torch.cat([whitened, torch.diag_embed(unused.to(whitened.dtype))], 1)
+        basis, self.triangle = torch.linalg.qr(whitened)
+        self.basis: Tensor = basis[:, : columns.shape[1]]
+
+    def weights(self) -> Tensor:
+        """(B, n) w, such that b[-1] = w'f."""
+        last = self.basis[..., -1:] / self.triangle[:, -1:, -1:]
+        return self._back(last)[..., 0]
+
+    def weight_norm(self) -> Tensor:
+        """(B,) sqrt(w'Kw)."""
+        norm: Tensor = 1 / self.triangle[:, -1, -1].abs()
+        return norm
+
+    @torch.no_grad()
+    def solve(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For `values` (B, n, k): a (B, n, k), b (B, m, k) and a'Ka (B, k)."""
+        whitened = solve_triangular(self.factor, values, upper=False)
+        inside = self.basis.mT @ whitened
+        outside = whitened - self.basis @ inside
+        return (
+            self._back(outside),
+            solve_triangular(self.triangle, inside, upper=True),
+            outside.square().sum(1),
+        )
+
+    @torch.no_grad()
+    def left_out(self, a: Tensor, folds: list[slice]) -> tuple[Tensor, Tensor]:
+        """Each fold's residuals when it is left out, and the change that makes in b[-1]; both (B, n, k).
+
+        No refit is needed: the residuals of fold s are Q[s, s]⁻¹ a[s], and b[-1] falls by w[s]' times them.
+        """
+        inverse, spread, weights = invert_lower(self.factor), self._back(self.basis), self.weights()
+        residuals, shifts = torch.empty_like(a), torch.empty_like(a)
+        for fold in (fold for fold in folds if fold.stop > fold.start):
+            strip = inverse[:, fold.start :, fold]
+            block = strip.mT @ strip
+            scale = block.diagonal(0, 1, 2).clone()
+            block.baddbmm_(spread[:, fold], spread[:, fold].mT, alpha=-1)
+            factor = jittered_cholesky(block.mT, scale)[0]
+            half = solve_triangular(factor, a[:, fold], upper=False)
+            residuals[:, fold] = solve_triangular(factor.mT, half, upper=True)
+            shifts[:, fold] = -weights[:, None, fold] @ residuals[:, fold]
+        return residuals, shifts
+
+    def _back(self, whitened: Tensor) -> Tensor:
+        result: Tensor = solve_triangular(self.factor.mT, whitened, upper=True)
+        return result

@@ -1,0 +1,68 @@
+"""Splitting large matrices into pieces that suit the device."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+_WIDEST_CPU_TILE = 1024
+
+
+def tile_size(device: torch.device) -> int:
+    """Entries in a tile for elementwise work: what a CPU's cache holds, or enough to keep a GPU busy."""
+    return 2**17 if device.type == "cpu" else 2**24
+
+
+def slab_size(device: torch.device) -> int:
+    """Entries in a slab of whole rows, for matrix products."""
+    return 2**21 if device.type == "cpu" else 2**25
+
+
+def split(span: slice | int, step: int) -> list[slice]:
+    """Consecutive slices of at most `step` that cover `span`."""
+    start, stop = (0, span) if isinstance(span, int) else (span.start, span.stop)
+    step = max(step, 1)
+    return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
+
+
+def tiles(matrix: Tensor, upper: bool = False) -> Iterator[tuple[slice, slice]]:
+    """The rows and columns of tiles that cover `matrix` (B, n, m), or only its upper triangle."""
+    batch, n, m = matrix.shape
+    size = tile_size(matrix.device) // batch
+    width = min(m, _WIDEST_CPU_TILE) if matrix.device.type == "cpu" else m
+    for rows in split(n, max(size // width, 16)):
+        for columns in split(slice(rows.start if upper else 0, m), width):
+            yield rows, columns
+
+
+def wants_gradient(*tensors: Tensor | None) -> bool:
+    """Whether autograd would record an operation on these."""
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+
+
+def gradients_by_rows(
+    term: Callable[..., Tensor],
+    by_row: Sequence[Tensor],
+    shared: Sequence[Tensor],
+    needed: Sequence[bool],
+    slabs: Sequence[slice],
+) -> list[Tensor | None]:
+    """Gradients of the sum over slabs of `term(rows, *by_row[:, rows], *shared)`, holding one graph at a time.
+
+    `needed` says which of the tensors, those in `by_row` first, want one.
+    """
+    totals = [
+        torch.zeros_like(t) if need else None for t, need in zip((*by_row, *shared), needed, strict=True)
+    ]
+    for rows in slabs:
+        pieces = [*(t[:, rows] for t in by_row), *shared]
+        leaves = [t.detach().requires_grad_(need) for t, need in zip(pieces, needed, strict=True)]
+        for i, (leaf, total) in enumerate(zip(leaves, totals, strict=True)):
+            if total is not None:
+                # Autograd adds into .grad in place, so each slab lands in its own rows of the total.
+                leaf.grad = total[:, rows] if i < len(by_row) else total
+        with torch.enable_grad():
+            result = term(rows, *leaves)
+        if result.requires_grad:
+            result.backward(inputs=[leaf for leaf in leaves if leaf.requires_grad])
+    return totals
