@@ -1,0 +1,1 @@
+"""Short scripts that use torchsecf, and the models that they share."""
