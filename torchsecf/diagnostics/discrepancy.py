@@ -1,0 +1,82 @@
+"""The kernel Stein discrepancy and Stein thinning, neither of which holds K0."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..linalg.tiling import gradients_by_rows, slab_size, split, tile_size
+from ..progress import progress_bar
+
+if TYPE_CHECKING:
+    from ..kernels.gram import Gram
+
+
+def discrepancy(gram: "Gram", x: Tensor, u: Tensor, weights: Tensor, progress: bool | None) -> Tensor:
+    """sqrt(w'K0 w) (B,) for points `x` and scores `u` (B, n, d) and `weights` (B, n), differentiably."""
+    square: Tensor = _Quadratic.apply(gram, progress, x, u, weights, *gram.parameters)
+    return square.clamp_min(torch.finfo(square.dtype).tiny).sqrt()
+
+
+@torch.no_grad()
+def choose(
+    gram: "Gram", x: Tensor, u: Tensor, m: int, barred: Tensor | None, progress: bool | None
+) -> Tensor:
+    """Indices (B, m) of rows of `x` and `u` (B, n, d), each the one that leaves the least discrepancy.
+
+    `barred` (B, n) is True for rows that may not be chosen.
+    """
+    batch, n, d = x.shape
+    slabs = split(n, max(tile_size(x.device) // (batch * d), 256))
+    # Half of what each row would add to the sum of K0 over the chosen ones.
+    cost = torch.cat([gram.diagonal(x[:, rows], u[:, rows]) for rows in slabs], 1) / 2
+    if barred is not None:
+        cost.masked_fill_(barred, torch.inf)
+    chosen = [cost.argmin(1, keepdim=True)]
+    with progress_bar(m - 1, "Stein thinning", progress) as advance:
+        while len(chosen) < m:
+            y, v = (t.take_along_dim(chosen[-1][..., None], 1) for t in (x, u))
+            for rows in slabs:
+                cost[:, rows] += gram.cross(x[:, rows], u[:, rows], y, v)[..., 0]
+            chosen.append(cost.argmin(1, keepdim=True))
+            advance(1)
+    if cost.isnan().any() or cost.isinf().all(1).any():
+        raise ValueError("The Stein kernel overflowed. Rescale the draws, or drop those with huge scores.")
+    return torch.cat(chosen, 1)
+
+
+class _Quadratic(torch.autograd.Function):
+    """w'K0 w from one triangle of square blocks. The backward pass remakes them."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, gram: "Gram", progress: bool | None, x: Tensor, u: Tensor, w: Tensor, *parameters: Tensor
+    ) -> Tensor:
+        ctx.gram = gram
+        ctx.save_for_backward(x, u, w, *parameters)
+        blocks = split(x.shape[1], max(math.isqrt(slab_size(x.device) // len(x)), 16))
+        total = x.new_zeros(len(x))
+        with progress_bar(math.comb(len(blocks) + 1, 2), "Stein discrepancy", progress) as advance:
+            for first, rows in enumerate(blocks):
+                for columns in blocks[first:]:
+                    block = gram.cross(x[:, rows], u[:, rows], x[:, columns], u[:, columns])
+                    if rows == columns:
+                        block.diagonal(0, 1, 2).copy_(gram.diagonal(x[:, rows], u[:, rows]))
+                    part = w[:, None, rows] @ block @ w[:, columns, None]
+                    total.add_(part[:, 0, 0], alpha=1 if rows == columns else 2)
+                    advance(1)
+        return total
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        def term(rows: slice, x: Tensor, u: Tensor, w: Tensor, *parameters: Tensor) -> Tensor:
+            gram: Gram = ctx.gram.using(parameters)
+            part = w[:, None, rows] @ gram.block(x[:, rows], u[:, rows], x, u) @ w[..., None]
+            return part[:, 0, 0] @ grad
+
+        x = ctx.saved_tensors[0]
+        slabs = split(x.shape[1], max(slab_size(x.device) // x.shape[:2].numel(), 16))
+        return None, None, *gradients_by_rows(term, [], ctx.saved_tensors, ctx.needs_input_grad[2:], slabs)
