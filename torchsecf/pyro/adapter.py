@@ -57,9 +57,9 @@ def from_pyro(
                 "An MCMC run knows its own samples, arguments and chains. Call from_pyro(mcmc), or "
                 "from_pyro(model, samples, ...) with the model itself."
             )
-        run.check_run(model)
-        with isolated(next(iter(model._samples.values())).device):
-            return _from_run(model, progress)
+        sites = run.samples_of(model)
+        with isolated(next(iter(sites.values())).device):
+            return _from_run(model, draw_at(sites, slice(None)), progress)
     if not callable(model) or isinstance(model, MCMCKernel) or not isinstance(samples, Mapping):
         raise TypeError(
             "from_pyro needs a finished MCMC, or a model and the dict from get_samples(), but got "
@@ -86,8 +86,7 @@ def as_draws(draws: Draws | MCMC, progress: bool | None = None) -> Draws:
     )
 
 
-def _from_run(mcmc: MCMC, progress: bool | None) -> Draws:
-    sites = {name: value.detach().flatten(0, 1).clone() for name, value in mcmc._samples.items()}
+def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
     record = run.recorded(mcmc, sites)
     points = unconstrain(sites, mcmc.transforms) if record is None else record.points
     model, transforms = run.model_of(mcmc, points, sites)

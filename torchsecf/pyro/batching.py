@@ -1,5 +1,6 @@
 """Evaluating a function of one draw at every draw: in chunks by `vmap`, or else in a loop."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -13,6 +14,7 @@ from ..progress import progress_bar
 from ..sites import Sites
 
 _CHUNK_BYTES = 2**27  # for all the tensors that one chunk's forward pass makes
+_GET_DATA = inspect.getattr_static(Tensor, "data").__get__
 
 
 def map_draws(function: Callable[[Sites], Sites], sites: Sites, title: str, progress: bool | None) -> Sites:
@@ -28,7 +30,8 @@ def scores_at(potential: Callable[[Sites], Tensor], points: Sites, progress: boo
 
     def score(function: Callable[[Sites], Tensor], draws: Sites) -> Sites:
         leaves = [value.requires_grad_() for value in draws.values()]
-        # Draws do not interact, so the gradient of the sum holds the gradient of each.
+        # Draws do not interact, so the gradient of the sum holds the gradient of each. Plain autograd
+        # also spares the second or two that torch.func.grad takes to import the compiler.
         gradients = torch.autograd.grad(-function(draws).sum(), leaves, materialize_grads=True)
         return dict(zip(draws, gradients, strict=True))
 
@@ -101,7 +104,7 @@ def _run(
 
 def _attempt(vectorised: Callable[[Sites], Sites], sites: Sites) -> Sites | None:
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _DataAsDetach():
             warnings.filterwarnings("ignore", message="There is a performance drop")
             return vectorised(sites)
     except Exception:  # vmap fails in many ways; a fault of the model recurs in the loop
@@ -111,6 +114,13 @@ def _attempt(vectorised: Callable[[Sites], Sites], sites: Sites) -> Sites | None
 def _matches(part: Sites, first: Sites) -> bool:
     a, b = (torch.cat([v.flatten() for v in s.values()]) for s in (first, draw_at(part, 0)))
     return agree(a, b, torch.finfo(a.dtype).eps ** -0.6)
+
+
+class _DataAsDetach(TorchFunctionMode):
+    """Answers `tensor.data`, which vmap refuses and Pyro reads at every site, with `tensor.detach()`."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return args[0].detach() if func == _GET_DATA else func(*args, **(kwargs or {}))
 
 
 class _Footprint(TorchFunctionMode):

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import torch
 from pyro.infer.autoguide import init_to_uniform
-from pyro.infer.mcmc.adaptation import WarmupAdapter
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyro.infer.mcmc.util import initialize_model
 from torch import Tensor
@@ -16,7 +15,7 @@ from torch.distributions import Transform
 from ..errors import check_flag, check_positive
 from ..sites import Sites
 from .proposal import Proposal
-from .warmup import Warmup
+from .warmup import Adapter, Warmup
 
 _MAX_ENERGY_ERROR = 1000.0  # beyond which Pyro's HMC, too, reports a divergence
 
@@ -75,7 +74,7 @@ class LangevinKernel(MCMCKernel):
             "skip_jit_warnings": ignore_jit_warnings,
             "init_strategy": init_strategy,
         }
-        self._adapter = WarmupAdapter(
+        self._adapter = Adapter(
             check_positive("step_size", step_size),
             adapt_step_size=check_flag("adapt_step_size", adapt_step_size),
             target_accept_prob=target_accept_prob,

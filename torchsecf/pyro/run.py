@@ -17,8 +17,8 @@ from .transforms import Transforms, constrain
 _COMPARED = 32  # draws at which a compiled potential is compared with the model
 
 
-def check_run(mcmc: MCMC) -> None:
-    """Raise unless `mcmc` is finished and holds every site's draws."""
+def samples_of(mcmc: MCMC) -> Sites:
+    """The draws, each site `(chains * n, *shape)`; an error unless the run is finished and has them all."""
     samples, kernel = mcmc._samples, mcmc.kernel
     if samples is None:
         raise ValueError("This MCMC has not been run. Call mcmc.run(...) first.")
@@ -44,6 +44,7 @@ def check_run(mcmc: MCMC) -> None:
             f"save_params ({quoted(samples)}) is not sorted, so Pyro has swapped the values of these sites, "
             "in get_samples() too. Sample again, with a new kernel and without save_params."
         )
+    return {name: value.detach().flatten(0, 1) for name, value in samples.items()}
 
 
 def warn_of_trouble(mcmc: MCMC) -> None:
@@ -53,7 +54,8 @@ def warn_of_trouble(mcmc: MCMC) -> None:
             "The kernel's last run was interrupted, so the draws come from an earlier run, perhaps with "
             "other arguments than the scores. Let mcmc.run(...) finish."
         )
-    if count := sum(len((chain or {}).get("divergences", ())) for chain in mcmc._diagnostics):
+    chains: list[Any] = mcmc._diagnostics
+    if count := sum(len(chain.get("divergences", ())) for chain in chains if chain):
         warn(
             f"The sampler reported {count} divergence{'s' * (count > 1)}, so it may have missed part of the "
             "posterior, which neither the estimates nor their errors can make up for. Raise "
@@ -80,7 +82,7 @@ def model_of(mcmc: MCMC, points: Sites, sites: Sites) -> tuple[Model | None, Tra
     kernel = mcmc.kernel
     if getattr(kernel, "model", None) is not None:
         # Not the kernel's potential: parallel chains may leave none, and a later run replaces it.
-        function, args, kwargs = kernel.model, mcmc._args, mcmc._kwargs
+        function, args, kwargs = kernel.model, mcmc._args or (), mcmc._kwargs or {}
         transforms, nesting = getattr(kernel, "transforms", None), getattr(kernel, "_max_plate_nesting", None)
     elif (maker := _maker_of(kernel)) is not None:
         function, args, kwargs = maker.model, maker.model_args, maker.model_kwargs
@@ -104,7 +106,7 @@ def check_compiled(kernel: Any, points: Sites) -> None:
         return
     some = spread(points, _COMPARED)
     draws = [draw_at(some, i) for i in range(num_draws(some))]
-    with torch.no_grad(), torch.jit.optimized_execution(False):
+    with torch.no_grad(), torch.jit.optimized_execution(False):  # type: ignore[attr-defined]
         compiled = torch.stack([maker._compiled_fn(*(z[name] for name in sorted(z))) for z in draws])
         eager = torch.stack([maker._potential_fn(z) for z in draws])
     if not same_potential(compiled, eager):

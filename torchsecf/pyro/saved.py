@@ -49,7 +49,7 @@ def latent_values(model: Model, sites: Sites) -> Sites:
                 "the samples have a chain dimension."
             )
         values[name] = value.reshape(len(value), *shape).clone()
-    return values
+    return {name: values[name] for name in sorted(values)}
 
 
 def warn_if_resampled(points: Tensor) -> None:

@@ -6,12 +6,33 @@ from typing import Any
 import numpy as np
 import torch
 from pyro.infer.mcmc.adaptation import WarmupAdapter
+from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from ..inputs import as_tensor
 from .proposal import Proposal, State
 
 _BLOCK = ("x",)  # Pyro's adapter sees all the coordinates as one site
+
+
+class Adapter(WarmupAdapter):
+    """Pyro's adapter, made steadier: one Langevin step says far less than one trajectory of HMC does."""
+
+    def __init__(self, step_size: float, **options: Any) -> None:
+        WarmupAdapter.__init__(self, step_size, **options)
+        self._step_size_adapt_scheme = DualAveraging(gamma=0.3)
+
+    def configure(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        """Keep a fifth of the warm-up, or up to a third of a short one, for the final step size."""
+        self._adapt_start_buffer = min(75, warmup_steps // 6)
+        self._adapt_end_buffer = max(warmup_steps // 5, min(50, warmup_steps // 3))
+        self._adapt_initial_window = min(25, warmup_steps // 3)
+        WarmupAdapter.configure(self, warmup_steps, *args, **kwargs)
+
+    def reset_step_size_adaptation(self, z: Any) -> None:
+        """Shrink towards the step size found. Pyro aims ten times higher, to shorten trajectories."""
+        WarmupAdapter.reset_step_size_adaptation(self, z)
+        self._step_size_adapt_scheme.prox_center = math.log(self.step_size)
 
 
 class Warmup:
@@ -74,7 +95,7 @@ class Warmup:
 
 def _checked(preconditioner: Any) -> Tensor:
     """A copy of Σ, `(d,)` or `(d, d)`, once it is known to be positive definite."""
-    sigma = torch.atleast_1d(as_tensor(preconditioner, "preconditioner")).detach().clone()
+    sigma: Tensor = torch.atleast_1d(as_tensor(preconditioner, "preconditioner")).detach().clone()
     if sigma.dim() == 1:
         valid = bool((sigma > 0).all())
     elif sigma.dim() == 2 and sigma.shape[0] == sigma.shape[1]:
