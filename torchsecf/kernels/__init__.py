@@ -1,8 +1,9 @@
 """Stein kernels. This is the only folder that imports gpytorch."""
 
+from .autograd import AutogradSteinKernel
 from .base import SteinKernel
 from .matern import MaternSteinKernel
 from .rbf import RBFSteinKernel
 from .rq import RQSteinKernel
 
-__all__ = ["MaternSteinKernel", "RBFSteinKernel", "RQSteinKernel", "SteinKernel"]
+__all__ = ["AutogradSteinKernel", "MaternSteinKernel", "RBFSteinKernel", "RQSteinKernel", "SteinKernel"]

@@ -1,6 +1,5 @@
 """The gpytorch face of a Stein kernel."""
 
-from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -15,9 +14,6 @@ from ..scores import LogProb, scores_at
 from .gram import Gram, with_diagonal
 from .profile import Profile
 from .radial import RadialGram
-
-# Brings a parameter (*kernel batch, rest) to float64, the right device and one batch dimension.
-Place = Callable[[Tensor], Tensor]
 
 
 class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
@@ -53,8 +49,8 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
     def is_stationary(self) -> bool:
         return False
 
-    def _gram(self, place: Place, d: int, kept: list[int] | None) -> Gram:
-        """A snapshot of this kernel on d coordinates, of which only `kept` will be passed to it."""
+    def _gram(self, batch: torch.Size, device: torch.device, d: int, kept: list[int] | None) -> Gram:
+        """A snapshot, expanded to `batch`, on d coordinates of which only `kept` will be passed to it."""
         raise NotImplementedError(f"{type(self).__name__} is abstract. Use one of its subclasses.")
 
     def forward(
@@ -71,12 +67,7 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
         x, u, y, v = (
             to_float64(t).expand(*batch, -1, -1).reshape(-1, *t.shape[-2:]) for t in (*left, *right)
         )
-
-        def place(parameter: Tensor) -> Tensor:
-            shape = parameter.shape[len(self.batch_shape) :]
-            return to_float64(parameter).to(x.device).expand(*batch, *shape).reshape(-1, *shape)
-
-        gram = self._gram(place, x.shape[-1], None)
+        gram = self._gram(batch, x.device, x.shape[-1], None)
         if diag and (x1 is x2 or (equal and not wants_gradient(x, u, y, v))):
             result = gram.diagonal(x, u)
         elif diag:
@@ -117,8 +108,8 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
             return inputs, scores_at(self.log_prob, inputs)
         if not self.packed or inputs.shape[-1] % 2:
             raise ValueError(
-                f"{type(self).__name__} got {inputs.shape[-1]} columns and no log_prob. Give it log_prob=, or "
-                "packed=True and inputs torch.cat([samples, scores], -1)."
+                f"{type(self).__name__} got {inputs.shape[-1]} columns and no log_prob. Give it log_prob=, "
+                "or packed=True and inputs torch.cat([samples, scores], -1)."
             )
         half = inputs.shape[-1] // 2
         return inputs[..., :half], inputs[..., half:]
@@ -147,31 +138,35 @@ class RadialSteinKernel(SteinKernel):
         self._set_lengthscale(value)
 
     def _set_lengthscale(self, value: Any) -> None:
-        wanted = to_float64(as_tensor(value, "lengthscale").detach()).to(
-            to_float64(self.raw_lengthscale).device
-        )
+        wanted = to_float64(as_tensor(value, "lengthscale")).to(to_float64(self.raw_lengthscale).device)
         raw = self.raw_lengthscale_constraint.inverse_transform(wanted)
         if not (torch.isfinite(raw) & (wanted > 0)).all():
             raise ValueError(
-                f"lengthscale must be positive, finite and inside {self.raw_lengthscale_constraint}, not {value}."
+                f"lengthscale must be positive, finite and inside {self.raw_lengthscale_constraint}, "
+                f"not {value}."
             )
         shape = self.raw_lengthscale.shape
-        if raw.numel() not in (1, shape[-1], shape.numel()):
+        if raw.numel() == shape.numel():
+            raw = raw.reshape(shape)
+        elif raw.numel() in (1, shape[-1]) and self._strict_init:
+            raw = raw.flatten().expand(shape)
+        # gpytorch lifts the strictness to load a batch of posterior samples.
+        elif self._strict_init:
             raise ValueError(
-                f"lengthscale has {raw.numel()} entries, and the kernel holds {tuple(shape)}. Set ard_num_dims "
-                "or batch_shape to match."
+                f"lengthscale has {raw.numel()} entries, and the kernel holds {tuple(shape)}. Set "
+                "ard_num_dims or batch_shape to match."
             )
-        raw = raw.reshape(shape) if raw.numel() == shape.numel() else raw.flatten().expand(shape)
-        self.raw_lengthscale.data = raw.to(self.raw_lengthscale, copy=True)
-        self.raw_lengthscale_remainder = (raw - to_float64(self.raw_lengthscale.data)).to(
-            self.raw_lengthscale
-        )
+        rounded = raw.to(self.raw_lengthscale, copy=True)
+        self.raw_lengthscale_remainder = (raw - to_float64(rounded)).detach().to(rounded)
+        # Under `pyro_sample_from_prior` this keeps the sample's graph.
+        self.initialize(raw_lengthscale=rounded)
 
-    def _gram(self, place: Place, d: int, kept: list[int] | None) -> Gram:
+    def _gram(self, batch: torch.Size, device: torch.device, d: int, kept: list[int] | None) -> Gram:
         if self.ard_num_dims not in (None, d):
             raise ValueError(f"The kernel has ard_num_dims={self.ard_num_dims}, and the points have d = {d}.")
         raw = to_float64(self.raw_lengthscale) + to_float64(self.raw_lengthscale_remainder)
-        lengthscale = place(self.raw_lengthscale_constraint.transform(raw))
+        lengthscale = self.raw_lengthscale_constraint.transform(raw).to(device)
+        lengthscale = lengthscale.expand(*batch, 1, -1).reshape(batch.numel(), 1, -1)
         if kept is not None and lengthscale.shape[-1] > 1:
             lengthscale = lengthscale[..., torch.tensor(kept, device=lengthscale.device)]
         return RadialGram(self._profile, self.stein_order, lengthscale)

@@ -33,7 +33,7 @@ def check_kernel(kernel: Any) -> None:
 
 
 def bind(kernel: Any, x: Tensor, varying: list[int] | None = None) -> Gram:
-    """A snapshot of `kernel` for problems like `x` (B, n, d). It will be given only the `varying` coordinates."""
+    """A snapshot of `kernel` for problems like `x` (B, n, d). It gets only the `varying` coordinates."""
     check_kernel(kernel)
     batch, _, d = x.shape
     if kernel.batch_shape.numel() not in (1, batch):
@@ -42,19 +42,13 @@ def bind(kernel: Any, x: Tensor, varying: list[int] | None = None) -> Gram:
             "Use one kernel for all, or one for each."
         )
 
-    def placed(parameter: Tensor, owner: Any) -> Tensor:
-        flat = to_float64(parameter).to(x.device).reshape(-1, *parameter.shape[len(owner.batch_shape) :])
-        return flat
-
     terms, position = [], {j: i for i, j in enumerate(range(d) if varying is None else varying)}
     for leaf, scales in _leaves(kernel):
         own = _coordinates(leaf, d)
         kept = [i for i, j in enumerate(own) if j in position]
         if not kept:
             continue
-        gram = leaf._gram(
-            lambda p, leaf=leaf: placed(p, leaf), len(own), kept if len(kept) < len(own) else None
-        )
+        gram = leaf._gram(leaf.batch_shape, x.device, len(own), kept if len(kept) < len(own) else None)
         if leaf is kernel and leaf.active_dims is None:
             return gram  # type: ignore[no-any-return]
         scale = x.new_ones(1, 1, 1)

@@ -1,0 +1,57 @@
+"""Finding out whether a base kernel is smooth enough for a Stein operator."""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .smooth import at_pairs, derivative, parts
+
+
+def check_smooth(kernel: Any, batch: torch.Size, order: int, d: int, device: torch.device) -> None:
+    """Refuse a `smooth_copy` whose derivatives jump along a line, or are wrong where its points coincide."""
+    lengthscales = [part.raw_lengthscale.detach().min() for part in parts(kernel) if part.has_lengthscale]
+    one = torch.ones((), dtype=torch.float64, device=device)
+    unit = torch.stack(lengthscales).min() if lengthscales else one
+    # Neither the line nor the point on it is special for any kernel.
+    angles = torch.arange(1, d + 1, dtype=torch.float64, device=device)
+    origin, direction = 0.3 * unit * angles.sin(), unit * (1 + angles.cos() / 2) / d**0.5
+
+    def along(offsets: Tensor) -> Tensor:
+        """The kernel, then `order` derivatives in y, then `order` in x, where x - y is each of `offsets`."""
+        s = offsets[:, None, None].repeat(1, batch.numel(), 1).requires_grad_()
+        t = torch.zeros_like(s, requires_grad=True)
+        found = [at_pairs(kernel, batch, origin + s * direction, origin + t * direction)]
+        for moving in [t] * order + [s] * order:
+            found.append(derivative(found[-1], moving)[..., 0])
+        return torch.stack(found).detach().sum(-1)
+
+    try:
+        near = along(one.new_tensor([0, 1e-7, -1e-7, 1e-5, -1e-5]))
+    except NotImplementedError as error:
+        raise ValueError(_message(order, f"torch cannot differentiate it often enough ({error})")) from error
+    # Towards the diagonal the gaps of a continuous function shrink; at a jump they stay.
+    gaps = (near[:, 1:] - near[:, :1]).abs()
+    if not (gaps[:, :2].amax(1) <= gaps[:, 2:].amax(1) / 10 + 1e-10 * near.abs().max()).all():
+        raise ValueError(
+            _message(order, "its derivatives jump, or are not finite, where two points coincide")
+        )
+
+    # A jump elsewhere is a change that the next derivative does not explain, however close one looks.
+    grid, defects = torch.linspace(-8, 8.1, 65, dtype=torch.float64, device=device), []
+    for _ in range(4):
+        *_, values, slopes = along(grid)
+        defect, worst = (values.diff() - grid.diff() * (slopes[1:] + slopes[:-1]) / 2).abs().max(0)
+        defects.append((defect, values.abs().max()))
+        grid = grid[worst] + (grid - grid[0]) / 64
+    noise = 1e-8 * defects[0][1]
+    if all(fine > coarse / 4 + noise for (coarse, _), (fine, _) in pairwise(defects[1:])):
+        raise ValueError(_message(order, "its derivatives jump between some points, as a ReLU's does"))
+
+
+def _message(order: int, cause: str) -> str:
+    return (
+        f"The base kernel is not smooth enough for the Stein operator of order {order}: {cause}. Use a "
+        f"kernel with {order} continuous derivative(s) in each argument, written without abs, norm or cdist."
+    )
