@@ -2,8 +2,28 @@
 
 from .draws import Draws
 from .errors import SteinWarning
+from .estimation import estimate, weights
+from .kernels import MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
+from .methods import ASECF, CF, MC, SECF, ZV
+from .pyro import MALA, ULA, from_pyro
+from .result import Estimate
 
 __all__ = [
+    "ASECF",
+    "CF",
+    "MALA",
+    "MC",
+    "SECF",
+    "ULA",
+    "ZV",
     "Draws",
+    "Estimate",
+    "MaternSteinKernel",
+    "RBFSteinKernel",
+    "RQSteinKernel",
+    "SteinKernel",
     "SteinWarning",
+    "estimate",
+    "from_pyro",
+    "weights",
 ]

@@ -170,7 +170,7 @@ class Draws:
 
 
 def attach_sites(draws: Draws, sites: Sites, labels: list[str] | None) -> Draws:
-    """A copy of `draws` whose integrands get `sites`, each (n, *shape), and whose coordinates are `labels`."""
+    """A copy of `draws` whose integrands get `sites`, each (n, *shape), and with coordinate `labels`."""
     named = copy.copy(draws)
     named.sites, named.labels = sites, labels
     return named

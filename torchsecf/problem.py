@@ -97,6 +97,25 @@ class Problem:
             return self.ranks.sum(values.sum(1)) / self.span[1]
         return self.ranks.sum((self.weights[:, None] @ values)[:, 0])
 
+    def distinct_at(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """Points and scores (B, q, d) at `positions` (B, q) among the distinct draws of all ranks."""
+        distinct, mask = self.distinct, self.distinct.mask
+        if mask is not None:
+            if self.ranks:
+                shares = self.ranks.gather((mask.shape[1], int(~mask[0, 0])))
+                mask = torch.cat([torch.arange(m, device=mask.device) >= skip for m, skip in shares])[None]
+            positions = (~mask).argsort(dim=1, stable=True).gather(1, positions)
+        x, u = (self.ranks.rows(distinct.select(t), positions) for t in (self.x, self.u))
+        return x, u
+
+    def spread(self, count: int) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Up to `count` evenly spaced distinct draws: points, scores, and a mask of those not padding."""
+        sizes = self.distinct.sizes[:, None]
+        most = self.distinct.fewest if self.ranks else self.distinct.folds[-1].stop
+        steps, own = torch.arange(min(count, most), device=sizes.device), sizes.clamp_max(count)
+        x, u = self.distinct_at(steps % own * sizes // own)
+        return x, u, steps < own if self.distinct.fewest < len(steps) else None
+
     def random(self, count: int) -> Tensor:
         """(count,) uniform numbers, the same for every problem, rank and device."""
         numbers = torch.rand(

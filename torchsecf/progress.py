@@ -8,12 +8,14 @@ _PATIENCE = 2.0
 
 
 @contextmanager
-def progress_bar(total: int, description: str, progress: bool | None) -> Iterator[Callable[[int], object]]:
+def progress_bar(
+    total: int | None, description: str, progress: bool | None
+) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar, which is cleared on exit and on Ctrl-C.
 
     With `progress=None` the bar appears only once the work has taken a couple of seconds.
     """
-    if progress is False or (progress is None and total <= 1):
+    if progress is False or (progress is None and total in (0, 1)):
         yield lambda steps: None
         return
     with warnings.catch_warnings():

@@ -40,13 +40,16 @@ class Distinct:
         """(B, n, k) to (B, m, k), taking the first of each set of repeats."""
         return tensor if self.index is None else tensor.take_along_dim(self.index[..., None], 1)
 
-    def average(self, tensor: Tensor) -> Tensor:
-        """(B, n, k) to (B, m, k), averaging over each set of repeats. Padding is zero."""
+    def total(self, tensor: Tensor) -> Tensor:
+        """(B, n, k) to (B, m, k), adding up each set of repeats. Padding is zero."""
         if self.slot is None or self.counts is None:
             return tensor
         total = tensor.new_zeros(*self.counts.shape, tensor.shape[-1])
-        total = total.scatter_add(1, self.slot[..., None].expand_as(tensor), tensor)
-        return total / self.counts.clamp_min(1)[..., None]
+        return total.scatter_add(1, self.slot[..., None].expand_as(tensor), tensor)
+
+    def average(self, tensor: Tensor) -> Tensor:
+        """(B, n, k) to (B, m, k), averaging over each set of repeats. Padding is zero."""
+        return tensor if self.counts is None else self.total(tensor) / self.counts.clamp_min(1)[..., None]
 
     def expand(self, tensor: Tensor) -> Tensor:
         """(B, m, k) to (B, n, k), giving every repeat its slot's value."""

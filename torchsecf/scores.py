@@ -74,7 +74,7 @@ def summed(distribution: Distribution, values: Tensor, shape: torch.Size) -> Ten
         ) from error
     if result.shape[: len(shape)] != shape or result.numel() > values.numel():
         return one_per_point(result, shape)
-    return result.reshape(*shape, -1).sum(-1)  # type: ignore[no-any-return]
+    return result.reshape(*shape, -1).sum(-1)
 
 
 def scores_at(log_prob: LogProb, x: Tensor) -> Tensor:

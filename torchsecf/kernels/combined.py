@@ -43,6 +43,9 @@ class SumGram(Gram):
     def at(self, lengthscale: Tensor, paper: bool = False) -> Gram:
         return replace(self, terms=tuple(t._replace(gram=t.gram.at(lengthscale, paper)) for t in self.terms))
 
+    def tuned_lengthscale(self) -> Tensor:
+        return self.terms[0].gram.tuned_lengthscale()
+
     def block(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return sum((t.scale * t.gram.block(*t.own(x, u, y, v)) for t in self.terms), x.new_zeros(()))
 

@@ -49,10 +49,14 @@ class Gram(ABC):
         scale: Tensor | None = None,
         add: bool = False,
     ) -> None:
-        """Write, or `add`, `scale` times the values to `out` (B, n, m) or its `upper` triangle. Needs no_grad."""
+        """Under no_grad, write or `add` `scale` times the values to `out` (B, n, m), or its `upper` half."""
         for rows, columns in tiles(out, upper):
             tile = self.block(x[:, rows], u[:, rows], y[:, columns], v[:, columns])
             store(out[:, rows, columns], tile, out.new_ones(()) if scale is None else scale, add)
+
+    def tuned_lengthscale(self) -> Tensor:
+        """(B or 1,) the lengthscale that `at` set, in gpytorch's convention; NaN if the kernel cannot say."""
+        return self.parameters[0].new_full((1,), torch.nan)
 
     def detach(self) -> "Gram":
         """The kernel cut off from the graph, and from later steps of an optimiser."""
@@ -66,9 +70,9 @@ class Gram(ABC):
         return out
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
-        """K0 (B, n, n) for a Cholesky factorisation, differentiably. Only its lower triangle is sure to be set."""
+        """K0 (B, n, n) to factorise, differentiably. Only its lower triangle is sure to be set."""
         if x.shape[0] * x.shape[1] ** 2 > tile_size(x.device) and x.shape[1] > 64:
-            return _Triangle.apply(self, x, u, *self.parameters).mT  # type: ignore[no-any-return]
+            return _Triangle.apply(self, x, u, *self.parameters).mT  # type: ignore[no-any-return, no-untyped-call]
         return with_diagonal(self.block(x, u, x, u), self, x, u)
 
     def times(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor, coefficients: Tensor) -> Tensor:
@@ -94,7 +98,7 @@ def with_diagonal(matrix: Tensor, gram: Gram, x: Tensor, u: Tensor) -> Tensor:
 
 
 class _Triangle(torch.autograd.Function):
-    """The forward pass is the in-place one even when a gradient is wanted; the backward pass remakes tiles."""
+    """Forward is the in-place fast path even when a gradient is wanted; backward remakes the tiles."""
 
     @staticmethod
     def forward(ctx: Any, gram: Gram, x: Tensor, u: Tensor, *parameters: Tensor) -> Tensor:

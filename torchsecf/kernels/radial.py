@@ -36,6 +36,9 @@ class RadialGram(Gram):
     def at(self, lengthscale: Tensor, paper: bool = False) -> Gram:
         return replace(self, lengthscale=lengthscale * self.profile.paper_factor if paper else lengthscale)
 
+    def tuned_lengthscale(self) -> Tensor:
+        return self.lengthscale.detach()[:, 0, 0]
+
     def diagonal(self, x: Tensor, u: Tensor) -> Tensor:
         slope, curvature = self.profile.at_zero()
         metric = self._metric(x)

@@ -34,6 +34,12 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None) -> tuple[Tens
     )
 
 
+def solve_cholesky(factor: Tensor, rhs: Tensor) -> Tensor:
+    """(LL')⁻¹ `rhs` (..., n, k), for the lower `factor` L. torch's cholesky_solve would copy L."""
+    half = torch.linalg.solve_triangular(factor, rhs, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)  # type: ignore[no-any-return]
+
+
 def invert_lower(factor: Tensor) -> Tensor:
     """The inverse of `factor` (..., n, n), by halves: a third of the work of solving against the identity."""
     inverse = torch.zeros_like(factor)

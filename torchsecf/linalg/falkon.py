@@ -1,7 +1,8 @@
-"""Tall least squares in bounded memory, by preconditioned CG after FALKON (Rudi, Carratino and Rosasco 2017)."""
+"""Tall least squares in bounded memory, by preconditioned CG after FALKON (Rudi and others 2017)."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,14 +10,13 @@ from torch.linalg import solve_triangular
 
 from ..progress import progress_bar
 from .cg import Operator, Solution, conjugate_gradients
-from .cholesky import jittered_cholesky
+from .cholesky import jittered_cholesky, solve_cholesky
 from .memory import fits
 from .ranks import Ranks
 from .tiling import slab_size, split
 
 _STRIP = 256
-_ITERATION_LIMIT = 1000
-_REFINEMENT_LIMIT = 100
+_ITERATION_LIMIT = 200
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class TallSystem:
     Attributes:
         block: Makes the given rows of K, (B, rows, n0), in a tensor that the solver may overwrite.
         columns: (B, n, m) P.
-        unused: (B, m) True for columns of zeros in P.
+        unused: (B, m) True for columns of zeros in P, or None.
         weights: (B, n) w, or None for ones.
         penalty: (B, q, n0) S, of full column rank.
         folds: Slices that cover the rows.
@@ -36,7 +36,7 @@ class TallSystem:
 
     block: Callable[[slice], Tensor]
     columns: Tensor
-    unused: Tensor
+    unused: Tensor | None
     weights: Tensor | None
     penalty: Tensor
     folds: list[slice]
@@ -64,47 +64,51 @@ class TallSystem:
         return result
 
 
-def prefers_one_pass(batch: int, n0: int, right_hand_sides: int, device: torch.device) -> bool:
+def prefers_one_pass(batch: int, n0: int, integrands: int, systems: int, device: torch.device) -> bool:
     """Whether accumulating the small system costs less than remaking K in every iteration.
 
     The costs are in floating-point operations for each entry of K. Making an entry is bound by memory, so
     it is dearer on a GPU, next to that device's matrix products.
     """
-    entry, iterations = (300 if device.type == "cpu" else 2000), 40
-    return 3 * n0 <= iterations * (entry + 4 * right_hand_sides) and fits(20 * batch * n0**2, device)
+    entry, iterations = (300 if device.type == "cpu" else 2000), 25
+    return 3 * n0 <= iterations * (entry + 4 * integrands * systems) and fits(
+        (16 + 5 * systems) * batch * n0**2, device
+    )
 
 
 class Falkon:
     """Solves a `TallSystem` by CG on its normal equations, with a two-block preconditioner.
 
-    The blocks are the triangular factors of [`sketch`; S] and of P. They are applied to K before any
-    product is formed, because the normal equations would otherwise square its condition number.
+    The blocks are the triangular factors of [`sample`; S] and of P. They are applied to K before any
+    product is formed, because the normal equations would otherwise square its condition number. Two blocks
+    cannot see that a wide kernel nearly spans P, so the factor of what the first pass accumulates
+    preconditions CG further.
 
     Args:
         system: The problem.
-        sketch: (B, s, n0) a few rows of K, scaled so that their Gram matrix resembles K'WK.
-        one_pass: Accumulate the preconditioned normal matrix in one pass over K. Its factor then
-            preconditions CG further, at no cost next to that pass. Otherwise K is remade in each iteration.
+        sample: (B, s, n0) a few rows of K, scaled so that their Gram matrix resembles K'WK.
+        one_pass: Accumulate the preconditioned normal matrix in one pass over K, and iterate on that.
+            Otherwise the pass accumulates a random sketch of it, and K is remade in each iteration.
         tol: The relative residual at which a column stops.
         leave_out: Also solve, in the same batch, the problems that leave out one fold each.
     """
 
     def __init__(
-        self, system: TallSystem, sketch: Tensor, one_pass: bool, tol: float, leave_out: bool
+        self, system: TallSystem, sample: Tensor, one_pass: bool, tol: float, leave_out: bool
     ) -> None:
         self.system, self.one_pass, self.tol = system, one_pass, tol
-        self.n0 = sketch.shape[-1]
+        self.n0 = sample.shape[-1]
         self.parts = len(system.folds) if leave_out else 1
         # Householder QR is accurate when the large rows come first.
-        stacked = torch.cat([system.penalty, sketch], 1)
+        stacked = torch.cat([system.penalty, sample], 1)
         order = stacked.abs().amax(2, keepdim=True).argsort(dim=1, descending=True)
         self.first: Tensor = torch.linalg.qr(stacked.take_along_dim(order, 1), mode="r")[1]
-        unused = torch.diag_embed(system.unused.to(sketch.dtype))
+        unused = 0 if system.unused is None else torch.diag_embed(system.unused.to(sample.dtype))
         gram = system.ranks.sum(self._weigh(system.columns, slice(None)).mT @ system.columns) + unused
         self.second = jittered_cholesky(gram)[0].mT
         penalty = solve_triangular(self.first, system.penalty, upper=True, left=False)
         size = self.n0 + gram.shape[-1]
-        self.fixed = sketch.new_zeros(len(sketch), size, size)
+        self.fixed = sample.new_zeros(len(sample), size, size)
         self.fixed[:, : self.n0, : self.n0] = penalty.mT @ penalty
         self.fixed[:, self.n0 :, self.n0 :] = unused
         self.normal: Tensor | None = None
@@ -114,37 +118,33 @@ class Falkon:
         return self._solve(self._pass(values))
 
     def last_unknown(self) -> Solution:
-        """y (1, B, n0 + m, 1) that solves the normal equations for the last unit vector: b[-1] = (W[K P]y)'f."""
-        if self.one_pass and self.normal is None:
+        """y (1, B, n0 + m, 1), the solution for the last unit vector, so that b[-1] = (W[K P]y)'f."""
+        if self.normal is None:
             self._pass(self.system.columns[..., :0])
         rhs = self.fixed.new_zeros(1, *self.fixed.shape[:2], 1)
         rhs[..., -1, 0] = 1
         return self._solve(self._precondition(rhs, transpose=True))
 
     def _solve(self, rhs: Tensor) -> Solution:
-        if self.normal is None:
-            with progress_bar(
-                _ITERATION_LIMIT, "CG", False if self.system.ranks.rank else self.system.progress
-            ) as advance:
-                solution = conjugate_gradients(self._remade(advance), rhs, self.tol, _ITERATION_LIMIT)
-        else:
-            normal = self.normal[: len(rhs)]
-            factor = jittered_cholesky(normal.mT.clone())[0]
-
-            def refine(residual: Tensor) -> Tensor:
-                half = solve_triangular(factor, residual, upper=False)
-                return solve_triangular(factor.mT, half, upper=True)  # type: ignore[no-any-return]
-
-            solution = conjugate_gradients(normal.matmul, rhs, self.tol, _REFINEMENT_LIMIT, refine)
+        assert self.normal is not None
+        normal = self.normal[: len(rhs)]
+        refine = partial(solve_cholesky, jittered_cholesky(normal.mT.clone())[0])
+        show = False if self.one_pass or self.system.ranks.rank else self.system.progress
+        with progress_bar(None, "CG iterations", show) as advance:
+            apply = normal.matmul if self.one_pass else self._remade(advance)
+            solution = conjugate_gradients(apply, rhs, self.tol, _ITERATION_LIMIT, refine)
         return solution._replace(x=self._precondition(solution.x))
 
     def _pass(self, values: Tensor) -> Tensor:
-        """The right-hand sides; and the normal matrices too, if they are wanted and not yet made."""
-        system, n0 = self.system, self.n0
-        moments = values.new_zeros(self.parts, *self.fixed.shape[:2], values.shape[-1])
-        grams = (
-            values.new_zeros(self.parts, *self.fixed.shape) if self.one_pass and self.normal is None else None
-        )
+        """The right-hand sides; and on the first pass the normal matrices, or a sketch of the whole one."""
+        system, n0, (batch, size, _) = self.system, self.n0, self.fixed.shape
+        moments = values.new_zeros(self.parts, batch, size, values.shape[-1])
+        total = None
+        if self.normal is None:
+            total = values.new_zeros(
+                (self.parts, batch, size, size) if self.one_pass else (batch, 4 * size, size)
+            )
+        generator = torch.Generator().manual_seed(system.ranks.rank)
         for fold, rows in system.slabs("ASECF"):
             kernel = system.block(rows)
             if self.one_pass:
@@ -153,16 +153,24 @@ class Falkon:
             weighted, moment = self._weigh(values[:, rows], rows), moments[fold % self.parts]
             moment[:, :n0] += kernel.mT @ weighted
             moment[:, n0:] += columns.mT @ weighted
-            if grams is not None:
-                if system.weights is not None:
-                    root = system.weights[:, rows, None].sqrt()
-                    kernel, columns = kernel.mul_(root), columns * root
-                _add_upper_gram(grams[fold % self.parts], kernel, columns)
+            if total is None:
+                continue
+            if system.weights is not None:
+                root = system.weights[:, rows, None].sqrt()
+                kernel, columns = kernel.mul_(root), columns * root
+            if self.one_pass:
+                _add_upper_gram(total[fold % self.parts], kernel, columns)
+            else:
+                _add_to_sketch(total, torch.cat([kernel, columns], -1), generator)
         if not self.one_pass:
             moments[:, :, :n0] = solve_triangular(self.first.mT, moments[:, :, :n0], upper=False)
-        if grams is not None:
-            grams = self._combine(grams).triu_()
-            self.normal = grams.add_(grams.triu(1).mT).add_(self.fixed)
+        if total is not None and self.one_pass:
+            total = self._combine(total).triu_()
+            self.normal = total.add_(total.triu(1).mT).add_(self.fixed)
+        elif total is not None:
+            total = system.ranks.sum(total)
+            total[..., :n0] = solve_triangular(self.first, total[..., :n0], upper=True, left=False)
+            self.normal = torch.baddbmm(self.fixed, total.mT, total)[None]
         return self._combine(moments)
 
     def _remade(self, advance: Callable[[int], object]) -> Operator:
@@ -193,7 +201,7 @@ class Falkon:
         # Subtracting a fold from the total would cancel badly when that fold holds an outlier.
         pattern = torch.ones(self.parts + 1, self.parts, dtype=by_fold.dtype, device=by_fold.device)
         pattern.diagonal(-1).zero_()
-        return (pattern @ by_fold.flatten(1)).unflatten(1, by_fold.shape[1:])
+        return torch.tensordot(pattern, by_fold, 1)  # type: ignore[no-any-return]
 
     def _precondition(self, vectors: Tensor, transpose: bool = False) -> Tensor:
         pieces = zip((self.first, self.second), vectors.tensor_split([self.n0], -2), strict=True)
@@ -212,3 +220,11 @@ def _add_upper_gram(gram: Tensor, kernel: Tensor, columns: Tensor) -> None:
         gram[:, strip, strip.start : n0] += kernel[..., strip].mT @ kernel[..., strip.start :]
     gram[:, :n0, n0:] += kernel.mT @ columns
     gram[:, n0:, n0:] += columns.mT @ columns
+
+
+def _add_to_sketch(sketch: Tensor, rows: Tensor, generator: torch.Generator) -> None:
+    """Add each row, with random signs, to a few rows of `sketch`. Sampling rows would miss the outliers."""
+    copies, count = 4, rows.shape[1]
+    choices = torch.randint(2 * sketch.shape[1], (copies, count), generator=generator, device="cpu")
+    for choice in choices.to(rows.device):
+        sketch.index_add_(1, choice // 2, rows * (2 * (choice % 2) - 1)[:, None], alpha=copies**-0.5)

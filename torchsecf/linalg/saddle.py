@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from .cholesky import invert_lower, jittered_cholesky
+from .cholesky import invert_lower, jittered_cholesky, solve_cholesky
 
 
 class Saddle:
@@ -64,9 +64,7 @@ class Saddle:
             block = strip.mT @ strip
             scale = block.diagonal(0, 1, 2).clone()
             block.baddbmm_(spread[:, fold], spread[:, fold].mT, alpha=-1)
-            factor = jittered_cholesky(block.mT, scale)[0]
-            half = solve_triangular(factor, a[:, fold], upper=False)
-            residuals[:, fold] = solve_triangular(factor.mT, half, upper=True)
+            residuals[:, fold] = solve_cholesky(jittered_cholesky(block.mT, scale)[0], a[:, fold])
             shifts[:, fold] = -weights[:, None, fold] @ residuals[:, fold]
         return residuals, shifts
 

@@ -47,7 +47,7 @@ def gradients_by_rows(
     needed: Sequence[bool],
     slabs: Sequence[slice],
 ) -> list[Tensor | None]:
-    """Gradients of the sum over slabs of `term(rows, *by_row[:, rows], *shared)`, holding one graph at a time.
+    """Gradients of the sum over slabs of `term(rows, *by_row[:, rows], *shared)`, one graph at a time.
 
     `needed` says which of the tensors, those in `by_row` first, want one.
     """

@@ -21,7 +21,7 @@ class Fit:
         mean: (B, k) the estimate, differentiable.
         interpolant: The fitted function, cut off from the graph.
         held_out: (B, n, k) each value less the control variate that was fitted without its fold. Their
-            average is the cross-fitted estimate. None without diagnostics, or with too few draws to leave out.
+            average is the cross-fitted estimate. None without diagnostics, or with too few draws.
         extra_variance: (B, k) variance that `held_out` does not show.
         ksd: (B, k) sqrt(w'K0 w).
         bound: (B, k) `ksd` times sqrt(a'K0 a).
@@ -42,6 +42,8 @@ class Method(torch.nn.Module):
 
     #: Whether the draws may be shared between the ranks of a process group.
     _distributed = False
+    #: Whether a wrong score would make the estimate wrong.
+    _uses_scores = True
 
     def _fit(self, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
         """Integrate `values` (B, n, k), which are float64, centred, and at most of order one."""

@@ -1,0 +1,1 @@
+"""Standard errors, and checks of the draws and their scores."""

@@ -1,0 +1,160 @@
+"""The entry points: `estimate` and `weights`."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .diagnostics.score_check import check_scores
+from .diagnostics.standard_error import standard_errors
+from .draws import Draws
+from .errors import check_flag
+from .inputs import to_float64
+from .integrand import integrand_values
+from .linalg.ranks import Ranks
+from .linalg.tiling import wants_gradient
+from .methods import SECF, Method
+from .problem import Problem
+from .pyro import as_draws
+from .result import Estimate, Fitted
+
+_NO_GRADIENT = (
+    "Gradients do not flow across a process_group. Detach the inputs, or call under torch.no_grad()."
+)
+
+
+def estimate(
+    f: Any,
+    draws: Any,
+    method: Method | None = None,
+    *,
+    vectorized: bool = True,
+    diagnostics: bool = True,
+    progress: bool | None = None,
+    generator: torch.Generator | None = None,
+) -> Estimate:
+    """Estimate the expectation of `f` under the target of `draws`.
+
+    Args:
+        f: The integrand's values, `(..., n, *shape)` with chains grouped or concatenated. Or a callable,
+            which gets the dict of constrained sites where the draws have names, else the samples.
+        draws: A `Draws`, or a finished Pyro `MCMC`.
+        method: How to integrate; by default `Auto()`.
+        vectorized: False if the callable is written for one draw.
+        diagnostics: False computes only `mean`, `mc_mean` and `info`, and skips the check of the scores.
+        progress: Whether to show progress bars. By default one appears after a couple of seconds.
+        generator: For the random choices, which are otherwise the same at every call.
+
+    Returns:
+        The estimate and its standard error. Any `SteinWarning` about them is raised inside this call.
+    """
+    draws = as_draws(draws, progress)
+    method = SECF(whiten=True) if method is None else method
+    ranks = Ranks(draws.process_group)
+    with ranks.fail_together():
+        _check_options(vectorized, diagnostics, progress, generator)
+        values = integrand_values(f, draws, vectorized)
+        _check_method(method, draws, values)
+    batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
+    shape = torch.Size((*batch, *values.shape[len(batch) + 1 :]))
+    if ranks:
+        ranks.check_same((tuple(shape), repr(method), diagnostics), "(shape of f, method, diagnostics)")
+    problem = Problem.of(draws, generator, progress)
+    if diagnostics and method._uses_scores:
+        check_scores(problem)
+
+    values, centre, scale = _standardised(problem, to_float64(values).reshape(batch.numel(), n, -1))
+    with torch.no_grad() if ranks else nullcontext():
+        fit = method._fit(problem, values, diagnostics)
+    mean = _guarded(centre + scale * fit.mean, method, ranks)
+    fields = {"mean": mean, "mc_mean": centre + scale * problem.average(values)}
+    if diagnostics:
+        mcse, plain = standard_errors(problem, values, fit.mean, fit.held_out, fit.extra_variance)
+        fields |= {"mcse": scale * mcse, "mc_mcse": scale * plain}
+        fields["gain"] = (plain / mcse).square().where(plain != mcse, 1)
+        if fit.ksd is not None and fit.bound is not None:
+            fields |= {"ksd": fit.ksd, "bound": scale * fit.bound}
+    fitted = Fitted(
+        fit.interpolant, centre[:, None], scale[:, None], batch, problem.x.shape[2], list(draws.sites or ())
+    )
+    info = {"method": type(method).__name__, **{key: _readable(v, batch) for key, v in fit.info.items()}}
+    results = {name: _like_draws(value.reshape(shape), draws) for name, value in fields.items()}
+    return Estimate(**results, info=info, _fitted=fitted)
+
+
+def weights(draws: Any, method: Method) -> Tensor:
+    """Cubature weights `(..., n)`, such that `weights @ values` is the estimate. They sum to one.
+
+    There is no integrand to tune on, so `tune="auto"` means the median heuristic here, and a method that
+    needs one is refused. Repeats of a draw share its weight.
+
+    Args:
+        draws: A `Draws`, or a finished Pyro `MCMC`.
+        method: `MC`, an unpenalised `ZV`, `CF`, `SECF` or `ASECF`.
+    """
+    draws = as_draws(draws)
+    ranks = Ranks(draws.process_group)
+    with ranks.fail_together():
+        _check_method(method, draws)
+    if ranks:
+        ranks.check_same(repr(method), "the method")
+    with torch.no_grad() if ranks else nullcontext():
+        result = method._weights(Problem.of(draws, progress=None))
+    return _like_draws(_guarded(result, method, ranks).reshape(draws.samples.shape[:-1]), draws)
+
+
+def _check_options(vectorized: Any, diagnostics: Any, progress: Any, generator: Any) -> None:
+    check_flag("vectorized", vectorized)
+    check_flag("diagnostics", diagnostics)
+    if progress is not None:
+        check_flag("progress", progress)
+    if not (generator is None or isinstance(generator, torch.Generator)):
+        raise TypeError(f"generator must be None or a torch.Generator, not {generator!r}.")
+
+
+def _check_method(method: Any, draws: Draws, values: Tensor | None = None) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as SECF(order=2), ZV() or Auto(), not {method!r}.")
+    if draws.process_group is None:
+        return
+    if not method._distributed:
+        raise ValueError(f"{type(method).__name__} cannot work across a process_group. Use ASECF or ZV.")
+    if wants_gradient(values, draws.samples, draws.scores, draws.log_weights):
+        raise ValueError(_NO_GRADIENT)
+
+
+def _guarded(result: Tensor, method: Method, ranks: Ranks) -> Tensor:
+    """A kernel's parameters always want a gradient, so across ranks it is refused only when asked for."""
+    if ranks and wants_gradient(*method.parameters()) and not getattr(method, "_own_kernel", False):
+
+        def refuse(grad: Tensor) -> None:
+            raise ValueError(_NO_GRADIENT)
+
+        result.requires_grad_().register_hook(refuse)
+    return result
+
+
+def _standardised(problem: Problem, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`values` (B, n, k) less a centre and over a scale, each (B, k), so that an offset costs no digits."""
+    fixed, ranks = values.detach(), problem.ranks
+    low, high = -ranks.max(-fixed.amin(1)), ranks.max(fixed.amax(1))
+    # The clamp makes the centre of a constant exact.
+    centre = problem.average(fixed).clamp(low, high)
+    scale = torch.maximum(high - centre, centre - low)
+    scale = scale.where(scale > 0, 1)
+    return (values - centre[:, None]).div_(scale[:, None]), centre, scale
+
+
+def _like_draws(result: Tensor, draws: Draws) -> Tensor:
+    dtype = torch.float64 if draws.samples.dtype == torch.float64 else torch.float32
+    return result.to(dtype).to(draws.samples.device)
+
+
+def _readable(value: Any, batch: torch.Size) -> Any:
+    """A tensor (B, ...) as one number if its entries are all alike, else as lists."""
+    if not isinstance(value, Tensor):
+        return value
+    value = value.detach().cpu()
+    flat = value.flatten().tolist()
+    return flat[0] if len(set(flat)) == 1 else value.reshape((*batch, *value.shape[1:])).tolist()

@@ -1,0 +1,85 @@
+"""Reading an integrand: its values at the draws, however the user gave them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .draws import Draws, integrand_argument
+from .inputs import as_tensor, check_device, check_finite
+from .sites import each_draw
+
+_ONE_DRAW = "Pass vectorized=False if it is written for one draw."
+
+
+def integrand_values(f: Any, draws: Draws, vectorized: bool) -> Tensor:
+    """(..., n, *shape) values, chains concatenated, from an array or a callable."""
+    lead = draws.samples.shape[:-1]
+    name = "the output of the integrand f" if callable(f) else "the integrand f"
+    if callable(f):
+        values = _call(f, draws) if vectorized else _call_each(f, draws)
+    else:
+        values = _concatenated(_read(f, name, draws), draws)
+    if values.shape[: len(lead)] != lead:
+        _refuse_shape(values, draws, name, callable(f))
+    if values.numel() == 0:
+        raise ValueError(f"There is nothing to estimate: {name} has shape {tuple(values.shape)}.")
+    check_finite(values, name, len(lead) - 1, draws.num_chains)
+    return values
+
+
+def _read(value: Any, name: str, draws: Draws) -> Tensor:
+    if isinstance(value, Mapping):
+        raise TypeError(f"Got a dict as {name}. Stack its entries in one tensor, or call summary(draws).")
+    values = as_tensor(value, name, draws.samples.device)
+    check_device(values, name, draws.samples.device)
+    return values
+
+
+def _concatenated(values: Tensor, draws: Draws) -> Tensor:
+    *batch, n = draws.samples.shape[:-1]
+    grouped = (*batch, draws.num_chains, n // draws.num_chains)
+    # A Pyro run of one chain also gives its draws as (1, n, ...).
+    if draws._grouped and values.shape[: len(grouped)] == grouped:
+        return values.flatten(len(batch), len(batch) + 1)
+    return values
+
+
+def _call(f: Any, draws: Draws) -> Tensor:
+    argument = integrand_argument(draws)
+    try:
+        result = f(argument)
+    except KeyError as error:
+        sites = list(argument) if isinstance(argument, dict) else "not named"
+        raise ValueError(f"The integrand f asked for {error}. The sites are {sites}.") from error
+    except (RuntimeError, IndexError, ValueError, TypeError) as error:
+        given = "the dict of sites" if isinstance(argument, dict) else f"shape {tuple(argument.shape)}"
+        raise ValueError(
+            f"The integrand f failed on all the draws, {given} ({error}). {_ONE_DRAW}"
+        ) from error
+    return _read(result, "the output of the integrand f", draws)
+
+
+def _call_each(f: Any, draws: Draws) -> Tensor:
+    lead = draws.samples.shape[:-1]
+    results = each_draw(f, integrand_argument(draws), lead)
+    if not all(isinstance(result, Tensor) for result in results):
+        results = [_read(result, "the output of the integrand f", draws) for result in results]
+    if len(shapes := {tuple(result.shape) for result in results}) > 1:
+        raise ValueError(
+            f"The integrand f returned the shapes {sorted(shapes)}. Return one shape at every draw."
+        )
+    return _read(torch.stack(results).unflatten(0, lead), "the output of the integrand f", draws)
+
+
+def _refuse_shape(values: Tensor, draws: Draws, name: str, called: bool) -> None:
+    lead = tuple(draws.samples.shape[:-1])
+    remedy = _ONE_DRAW if called else "Pass one value, or one array, for each draw."
+    if values.dim() > len(lead) and values.shape[-1] == lead[-1]:
+        remedy = "It looks transposed: draws come first. " + (_ONE_DRAW if called else "")
+    elif values.dim() > len(lead) and values.shape[len(lead) - 1 : len(lead) + 1].numel() == lead[-1]:
+        remedy = "If it is grouped by chain, build the Draws with group_by_chain=True too."
+    raise ValueError(
+        f"Got shape {tuple(values.shape)} for {name}, which must start with {lead}. {remedy}".strip()
+    )

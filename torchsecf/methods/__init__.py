@@ -1,0 +1,9 @@
+"""The estimators."""
+
+from .asecf import ASECF
+from .base import Method
+from .mc import MC
+from .secf import CF, SECF
+from .zv import ZV
+
+__all__ = ["ASECF", "CF", "MC", "SECF", "ZV", "Method"]

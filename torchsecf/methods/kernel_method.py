@@ -1,0 +1,104 @@
+"""What CF, SECF and ASECF share: their options, and the way from draws to a solve and back."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..errors import check_flag, check_positive
+from ..kernels import RQSteinKernel
+from ..kernels.binding import bind, check_kernel
+from ..kernels.gram import Gram
+from ..polynomials import Basis, Family
+from ..problem import Problem
+from ..whitening import Frame, whitened
+from .base import Fit, Method
+from .design import build_design, can_leave_out
+from .solver import Setting, Solver
+from .tuning import Tune, candidates, check_tune, cross_validate
+
+
+class KernelMethod(Method):
+    """A polynomial part and a Stein kernel, fitted together to the distinct draws."""
+
+    def __init__(
+        self,
+        order: int = 1,
+        kernel: Any = None,
+        *,
+        tune: Tune = "auto",
+        whiten: bool = False,
+        nugget: float = 0.0,
+        subset: Sequence[int] | None = None,
+        basis: Basis | None = None,
+    ) -> None:
+        super().__init__()
+        family = Family.checked(order, subset, basis)
+        self.order, self.subset, self.basis = family.order, family.subset, basis
+        self.kernel = RQSteinKernel() if kernel is None else kernel
+        check_kernel(self.kernel)
+        self.tune, self._own_kernel = check_tune(tune), kernel is None
+        self.whiten, self.nugget = (
+            check_flag("whiten", whiten),
+            check_positive("nugget", nugget, or_zero=True),
+        )
+
+    def extra_repr(self) -> str:
+        return f"order={self.order}, tune={self.tune!r}, whiten={self.whiten}, nugget={self.nugget}"
+
+    def _check_memory(self, problem: Problem, leave_out: bool) -> None:
+        """Refuse a problem that would not fit."""
+
+    def _solver(self, setting: Setting) -> "Solver":
+        """What solves the problems in `setting`, for one kernel after another."""
+        raise NotImplementedError
+
+    def _fit(self, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
+        tune = self._tuning("cv")
+        self._check_memory(problem, diagnostics or tune not in (False, "median"))
+        setting, gram = self._prepare(problem)
+        enough = can_leave_out(problem, setting.design)
+        grams, info = candidates(gram, tune, setting, enough)
+        solver, distinct = self._solver(setting), problem.distinct
+        averaged = distinct.average(values)
+        if len(grams) == 1:
+            solved = solver.solve(grams[0], averaged, diagnostics and enough)
+        else:
+            solved = cross_validate(solver, grams, averaged, setting)
+        solver.report(solved)
+        held_out = None
+        if diagnostics and solved.control is not None:
+            held_out = values.detach() - distinct.expand(solved.control)
+        frame, design, part = setting.frame.detach(), setting.design.at, solved.kernel_part
+        coefficients = solved.coefficients
+
+        def interpolant(x: Tensor, u: Tensor) -> Tensor:
+            return part(*frame(x, u)) + design(x, u) @ coefficients
+
+        info = {"order": self.order, "distinct_draws": distinct.sizes, **info, **solved.info}
+        return Fit(solved.mean, interpolant, held_out, None, solved.ksd, solved.bound, info)
+
+    def _weights(self, problem: Problem) -> Tensor:
+        tune = self._tuning("median")
+        if tune == "cv" or (isinstance(tune, tuple) and len(tune) > 1):
+            raise ValueError(
+                f"tune={self.tune!r} cross-validates on an integrand, and weights() has none. Pass "
+                'tune="median", or a kernel with its lengthscale set.'
+            )
+        self._check_memory(problem, False)
+        setting, gram = self._prepare(problem)
+        (gram,), _ = candidates(gram, tune, setting, False)
+        return problem.distinct.share(self._solver(setting).weights(gram))
+
+    def _tuning(self, automatic: str) -> Tune:
+        tune = check_tune(self.tune)
+        return tune if tune != "auto" else automatic if self._own_kernel else False
+
+    def _prepare(self, problem: Problem) -> tuple[Setting, Gram]:
+        family, distinct = Family.checked(self.order, self.subset, self.basis), problem.distinct
+        gram = bind(self.kernel, problem.x, problem.varying)
+        frame = whitened(problem) if self.whiten else Frame(problem.varying)
+        x, u = distinct.select(problem.x), distinct.select(problem.u)
+        present = None if distinct.mask is None else distinct.mask.to(x.dtype)
+        design = build_design(family, problem, frame, x, u, present)
+        return Setting(problem, family, frame, *frame(x, u), design, self.nugget), gram

@@ -1,0 +1,211 @@
+"""The paper's Nyström least-squares problem, its solution and its gradient."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..errors import warn
+from ..kernels.gram import Gram
+from ..linalg.cholesky import jittered_cholesky
+from ..linalg.falkon import Falkon, TallSystem, prefers_one_pass
+from ..linalg.memory import require
+from ..linalg.tiling import gradients_by_rows, split, tile_size, wants_gradient
+from .design import features_of, with_constant
+from .landmarks import Landmarks
+from .solver import Setting, Solved, Solver
+
+# Singular values of the kernel block below this share of its size are rounding error, and are damped.
+_FLOOR = 1e-13
+# Remade tiles meet the preconditioner only after their products, which costs digits.
+_FLOOR_WHEN_REMADE = 1e-10
+
+# From the gradient of the output: the values (B, m, k), their mix (B, k, 1), and solutions y and θ (B, p, 1).
+_Adjoint = Callable[[Tensor], tuple[Tensor, Tensor, Tensor, Tensor]]
+
+
+class Nystrom(Solver):
+    """Minimises Σ w (f - Ka - Pb)² + |P0'a|² + σ a'K00 a, where K's columns are the landmarks'."""
+
+    def __init__(self, setting: Setting, landmarks: Landmarks, tol: float) -> None:
+        super().__init__(setting)
+        problem, (batch, n0, _) = setting.problem, landmarks.x.shape
+        with problem.ranks.fail_together():
+            require(
+                16 * batch * n0**2, problem.x.device, f"ASECF with {n0:,} landmarks", "Use fewer landmarks."
+            )
+        self.tol, self.mask = tol, landmarks.mask
+        self.y, self.v = setting.frame(landmarks.x, landmarks.u)
+        features = features_of(setting.family, problem, setting.frame, centred=False)
+        self.constraint = with_constant(features(landmarks.x, landmarks.u)).mT
+        self.counts = torch.full_like(problem.distinct.sizes, n0) if self.mask is None else self.mask.sum(1)
+        complete = (self.counts >= problem.distinct.sizes)[:, None, None]
+        self.complete = complete if complete.any() else None
+        if self.complete is not None:
+            self.balanced = setting.design.at(landmarks.x, landmarks.u).mT
+
+    def solve(self, gram: Gram, values: Tensor, leave_out: bool) -> Solved:
+        one_pass, n0 = self._one_pass(values.shape[-1], leave_out), self.y.shape[1]
+        penalty = self._penalty(gram, one_pass)
+        with torch.no_grad():
+            falkon = self._falkon(gram.detach(), penalty.detach(), one_pass, leave_out)
+            solution = falkon.fit(values)
+            theta, residuals, control = solution.x[0], None, None
+            if leave_out:
+                slopes = solution.x[1:].clone()
+                slopes[:, :, -1] = 0
+                control = falkon.system.predict(slopes)
+                residuals = values - control
+                for fold, own in zip(falkon.system.folds, solution.x[1:], strict=True):
+                    residuals[:, fold] -= own[:, -1:]
+
+        def adjoint(grad: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            return values, grad[..., None], self._last_unknown(falkon), theta @ grad[..., None]
+
+        mean = self._attach(theta[:, -1], adjoint, gram, values, penalty)
+        a = theta[:, :n0] if self.mask is None else theta[:, :n0] * self.mask[..., None]
+        part = partial(gram.detach().times, y=self.y.detach(), v=self.v.detach(), coefficients=a)
+        info = {
+            "landmarks": self.counts[:, None].expand_as(mean),
+            "iterations": solution.iterations[0],
+            "residual": solution.residual[0],
+        }
+        return Solved(mean, part, theta[:, n0:], info, residuals, control)
+
+    def weights(self, gram: Gram) -> Tensor:
+        one_pass, row_weights = self._one_pass(1, False), self.setting.weights
+        penalty = self._penalty(gram, one_pass)
+        with torch.no_grad():
+            falkon = self._falkon(gram.detach(), penalty.detach(), one_pass, False)
+            y = self._last_unknown(falkon)
+            weights = falkon.system.predict(y[None])[..., 0]
+            weights = weights if row_weights is None else weights * row_weights
+            # CG leaves the sum off by its tolerance, which an integrand's offset would magnify.
+            weights = weights / self.setting.problem.ranks.sum(weights.sum(1, keepdim=True))
+
+        def adjoint(grad: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            solution = falkon.fit(grad[..., None])
+            self._check(solution.residual)
+            return grad[..., None], torch.ones_like(y[:, :1]), y, solution.x[0]
+
+        return self._attach(weights, adjoint, gram, weights[..., None], penalty)
+
+    def report(self, solved: Solved) -> None:
+        self._check(solved.info["residual"])
+
+    def _check(self, residual: Tensor) -> None:
+        # The true residual, unlike the running one, carries rounding error.
+        if not (worst := float(residual.max())) <= 2 * self.tol:
+            warn(
+                f"ASECF did not converge: the relative residual is {worst:.1e}, and tol={self.tol:g}. Add a "
+                "small nugget, pass whiten=True, shorten the lengthscale, or raise tol."
+            )
+
+    def _last_unknown(self, falkon: Falkon) -> Tensor:
+        solution = falkon.last_unknown()
+        self._check(solution.residual)
+        return solution.x[0]
+
+    def _masked(self, block: Tensor) -> Tensor:
+        return block if self.mask is None else block * self.mask[:, None]
+
+    def _one_pass(self, integrands: int, leave_out: bool) -> bool:
+        problem, (batch, n0, _) = self.setting.problem, self.y.shape
+        systems = 1 + leave_out * len(problem.distinct.folds)
+        return all(problem.ranks.gather(prefers_one_pass(batch, n0, integrands, systems, self.y.device)))
+
+    def _penalty(self, gram: Gram, one_pass: bool) -> Tensor:
+        """S (B, q, n0), differentiably."""
+        setting, n0 = self.setting, self.y.shape[1]
+        size = setting.mean_diagonal(gram)[..., None]
+        constraint = self.constraint
+        if self.complete is not None:
+            # With every draw a landmark P0'a vanishes at any scale, so take the one that suits the kernel.
+            constraint = (self.balanced * size).where(self.complete, constraint)
+        rows = [self._masked(constraint)]
+        identity = torch.eye(n0, dtype=size.dtype, device=size.device)
+        if setting.nugget:
+            inner = gram.lower(self.y, self.v)
+            if self.mask is not None:
+                inner = inner.where(self.mask[:, None] & self.mask[..., None], identity)
+            rows.append((setting.nugget * size).sqrt() * jittered_cholesky(inner)[0].mT)
+        floor = _FLOOR if one_pass else _FLOOR_WHEN_REMADE
+        rows.append(floor * setting.problem.distinct.sizes[:, None, None].to(size).sqrt() * size * identity)
+        return torch.cat(rows, 1)
+
+    def _falkon(self, gram: Gram, penalty: Tensor, one_pass: bool, leave_out: bool) -> Falkon:
+        setting, problem, design = self.setting, self.setting.problem, self.setting.design
+        x, u, y, v = (t.detach() for t in (setting.x, setting.u, self.y, self.v))
+        system = TallSystem(
+            lambda rows: self._masked(gram.cross(x[:, rows], u[:, rows], y, v)),
+            design.columns.detach(),
+            design.unused,
+            None if setting.weights is None else setting.weights.detach(),
+            penalty,
+            problem.distinct.folds,
+            problem.ranks,
+            problem.progress,
+        )
+        share = problem.distinct.sizes[:, None, None].to(x) / y.shape[1]
+        return Falkon(
+            system, self._masked(gram.cross(y, v, y, v)) * share.sqrt(), one_pass, self.tol, leave_out
+        )
+
+    def _attach(
+        self, result: Tensor, adjoint: _Adjoint, gram: Gram, values: Tensor, penalty: Tensor
+    ) -> Tensor:
+        """Join `result` to the graph, if anything that it depends on is in one."""
+        setting = self.setting
+        weights = torch.ones_like(setting.x[..., 0]) if setting.weights is None else setting.weights
+        by_row = (values, setting.x, setting.u, setting.design.columns, weights)
+        inputs = (*by_row, penalty, self.y, self.v, *gram.parameters)
+        if not wants_gradient(*inputs):
+            return result
+        return _Implicit.apply(result, adjoint, gram, self._masked, *inputs)  # type: ignore[no-any-return, no-untyped-call]
+
+
+class _Implicit(torch.autograd.Function):
+    """With A = [K P], Nθ = A'Wf and Ny the last unit vector, the estimate θ[-1] has the gradient of
+
+        (Ay)'W(f - Aθ) - (Sy)'(Sθ),
+
+    with y and θ held constant. So the backward pass is one more solve, and one more pass over the draws.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, result: Tensor, adjoint: _Adjoint, gram: Gram, masked: Any, *inputs: Tensor
+    ) -> Tensor:
+        ctx.adjoint, ctx.gram, ctx.masked = adjoint, gram, masked
+        ctx.save_for_backward(*inputs)
+        return result.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        _, x, u, columns, weights, *shared = ctx.saved_tensors
+        values, mix, y, theta = ctx.adjoint(grad)
+        both, n0 = torch.cat([y, theta], -1), shared[1].shape[1]
+
+        def term(rows: slice, f: Tensor, x: Tensor, u: Tensor, p: Tensor, w: Tensor, *rest: Tensor) -> Tensor:
+            penalty, points, scores, *parameters = rest
+            kernel: Tensor = ctx.masked(ctx.gram.using(parameters).block(x, u, points, scores))
+            along, fitted = (kernel @ both[:, :n0] + p @ both[:, n0:]).unbind(-1)
+            total: Tensor = (along * w * ((f @ mix)[..., 0] - fitted)).sum()
+            if rows.start == 0:
+                first, second = (penalty @ both[:, :n0]).unbind(-1)
+                total = total - (first * second).sum()
+            return total
+
+        slabs = split(x.shape[1], max(4 * tile_size(x.device) // (len(x) * n0), 64))
+        by_row = [values, x, u, columns, weights]
+        return (
+            None,
+            None,
+            None,
+            None,
+            *gradients_by_rows(term, by_row, shared, ctx.needs_input_grad[4:], slabs),
+        )

@@ -1,0 +1,96 @@
+"""What `estimate` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .draws import Draws
+from .inputs import check_device, to_float64
+from .methods.base import Interpolant
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A method's interpolant, on the user's scale and in the user's shapes.
+
+    Attributes:
+        function: The method's own, for standardised values.
+        centre: (B, 1, k) what was taken from the values.
+        scale: (B, 1, k) what they were then divided by.
+        batch: The batch shape of the draws.
+        d: Their dimension.
+        sites: The names of their sites, in order.
+    """
+
+    function: Interpolant
+    centre: Tensor
+    scale: Tensor
+    batch: torch.Size
+    d: int
+    sites: list[str]
+
+    def __call__(self, samples: Any, scores: Any, like: Tensor) -> Tensor:
+        if isinstance(samples, Mapping) and set(samples) == set(self.sites):
+            samples = {name: samples[name] for name in self.sites}
+        draws = Draws(samples, scores)
+        if isinstance(samples, Tensor):
+            check_device(like, "the estimate", samples.device)
+        *batch, q, d = draws.samples.shape
+        if d != self.d or tuple(batch) not in ((), self.batch):
+            raise ValueError(
+                f"The new points have shape {tuple(draws.samples.shape)}. Pass {(*self.batch, 'q', self.d)}, "
+                "in the same unconstrained coordinates as draws.samples."
+            )
+        x, u = (
+            to_float64(t).to(self.centre.device).expand(*self.batch, q, d).reshape(-1, q, d)
+            for t in (draws.samples, draws.scores)
+        )
+        values = self.centre + self.scale * self.function(x, u)
+        return values.reshape(*self.batch, q, *like.shape[len(self.batch) :]).to(like.dtype).to(like.device)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An estimate of E[f], and how far to trust it.
+
+    Each tensor has the shape `(..., *shape)`, where `shape` is the integrand's. With `diagnostics=False`
+    only `mean`, `mc_mean` and `info` are set.
+
+    Attributes:
+        mean: The estimate; float64 for float64 draws, else float32. It is differentiable.
+        mc_mean: The plain average.
+        mcse: The standard error of `mean`.
+        mc_mcse: The standard error of `mc_mean`.
+        gain: `(mc_mcse / mcse) ** 2`: how many times longer the chain would have had to run.
+        ksd: For CF and SECF, sqrt(w'K0 w), the kernel Stein discrepancy of the weighted draws.
+        bound: For CF and SECF, `ksd` times sqrt(a'K0 a), the paper's approximate bound on the error.
+        info: What was chosen and how it went, for people to read. Its keys may change between releases.
+    """
+
+    mean: Tensor
+    mc_mean: Tensor
+    mcse: Tensor | None = None
+    mc_mcse: Tensor | None = None
+    gain: Tensor | None = None
+    ksd: Tensor | None = field(default=None, repr=False)
+    bound: Tensor | None = field(default=None, repr=False)
+    info: dict[str, Any] = field(default_factory=dict, repr=False)
+    _fitted: Fitted | None = field(default=None, repr=False)
+
+    def interpolant(self, samples: Any, scores: Any) -> Tensor:
+        """The fitted function, `(..., q, *shape)`, at new points and their scores, each `(..., q, d)`.
+
+        Its expectation under the target is `mean`.
+        """
+        if self._fitted is None:
+            raise ValueError(
+                "A pickled Estimate keeps its numbers but not its interpolant. Call estimate() again."
+            )
+        return self._fitted(samples, scores, self.mean)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The interpolant holds closures, and a copy of the draws.
+        return {**self.__dict__, "_fitted": None}
