@@ -82,8 +82,8 @@ def _gram(kernel: Any, problem: Problem) -> Gram:
     distinct = problem.distinct
     if distinct.fewest < 2:
         raise ValueError(
-            "The median heuristic needs two distinct draws, and every draw is the same point. Run the sampler "
-            "for longer, or pass a kernel."
+            "The median heuristic needs two distinct draws, and every draw is the same point. Run the "
+            "sampler for longer, or pass a kernel."
         )
     lengthscales = []
     # One problem at a time bounds the memory, and gives each the lengthscale that it would have alone.

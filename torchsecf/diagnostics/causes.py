@@ -30,8 +30,8 @@ def out_of_step(lags: Tensor, unequal: Tensor) -> Cause | None:
         return Cause(
             lags != 0,
             "the rows of the scores are out of step with the draws",
-            f"The score in row i fits the draw in row i {'-' if lag > 0 else '+'} {abs(lag)}. Store each score "
-            "with the point where it was computed, and drop the same draws from both.",
+            f"The score in row i fits the draw in row i {'-' if lag > 0 else '+'} {abs(lag)}. Store each "
+            "score with the point where it was computed, and drop the same draws from both.",
         )
     if unequal.any():
         return Cause(

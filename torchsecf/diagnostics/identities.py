@@ -71,7 +71,7 @@ def check_identities(sample: Sample) -> Identities:
         crossed = _crossed(sample, sample.precision, hidden)
     midpoint = (z + sample.following) / 2
     steep = _too_steep(sample.average(sample.residual(midpoint) * pull, 2 * mixing), d)
-    steep |= ~_may_be_ula(sample) & (slope.mean > _LARGEST_BIAS) & (slope.mean - slope.margin(d) > 1)
+    steep |= _too_steep(slope, d, _largest_bias(sample))
     shallow, steep = shallow & moves, steep & moves
 
     if d > 1:
@@ -89,14 +89,16 @@ def check_identities(sample: Sample) -> Identities:
     return Identities(off_centre, shallow, steep, crossed, constrained, mean, slope)
 
 
-def _may_be_ula(sample: Sample) -> Tensor:
-    """(B, 1) whether the draws look like ULA's, which never repeat and have some slow coordinate.
+def _largest_bias(sample: Sample) -> Tensor:
+    """(B, 1) the largest slope that is put down to the sampler, whatever the midpoint says.
 
-    With a step so large that it forgets its past in every coordinate, ULA doubles the variance. Its draws
-    then cannot be told from exact ones with doubled scores, and either deserves a warning.
+    ULA never repeats a draw. With a step so large that it forgets its past in every coordinate it doubles
+    the variance: its draws cannot be told from exact ones with doubled scores, and either deserves a warning.
     """
     repeats = (sample.z == sample.following).all(1).sum(1, keepdim=True) >= 10
-    return ~repeats & (sample.mean(sample.z * sample.following).amax(1) > 0.3)
+    memory = sample.mean(sample.z * sample.following).amax(1)
+    limit = torch.full_like(memory, _LARGEST_BIAS).masked_fill(memory > 0.3, torch.inf)
+    return limit.masked_fill(repeats, _LARGEST_SLOPE)
 
 
 def _too_shallow(slope: Average, mixing: Tensor, hidden: Tensor, tests: int) -> Tensor:
@@ -106,11 +108,10 @@ def _too_shallow(slope: Average, mixing: Tensor, hidden: Tensor, tests: int) -> 
     return (slope.mean < _SMALLEST_SLOPE * expected) & (slope.mean + slope.margin(tests) < unlucky * expected)
 
 
-def _too_steep(slope: Average, tests: int) -> Tensor:
-    margin = slope.margin(tests)
-    # The error grows with the slope, so in a slow chain a huge one is judged by its logarithm.
-    huge = (slope.mean > 3 * slope.error) & (slope.mean.log() - margin / slope.mean > 1)
-    return huge | ((slope.mean > _LARGEST_SLOPE) & (slope.mean - margin > 1))
+def _too_steep(slope: Average, tests: int, limit: Tensor | float = _LARGEST_SLOPE) -> Tensor:
+    # The error grows with the slope, so it is judged by its logarithm.
+    significant = (slope.mean > 3 * slope.error) & (slope.mean.log() > slope.margin(tests) / slope.mean)
+    return significant & (slope.mean > limit)
 
 
 def _crossed(sample: Sample, precision: Tensor, hidden: Tensor) -> Tensor:

@@ -107,6 +107,8 @@ def _starts_far(
     noise = (time / counts).clamp(max=1.0) + time / (half * chains)
     limit = (1.2 * threshold(batch * k * chains * len(counts)) + math.sqrt(freedom) - 1) ** 2
     limit = (limit * noise * (1 + 4 * time / (half * chains))).clamp(min=1.0)
+    # Warm-up begins at its farthest. A chain that leaves and comes back is more likely to be in a tail.
+    limit = limit.where(start[..., :2].mean(-1, keepdim=True) / start > 0.8, 2 * limit)
     # On a skewed target one of the two lags behind the other.
     pulled = (torch.minimum(far, energy) > limit / 2) & (far * energy > limit**2)
 
