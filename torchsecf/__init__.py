@@ -3,9 +3,10 @@
 from .draws import Draws
 from .errors import SteinWarning
 from .estimation import estimate, weights
-from .kernels import MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
+from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV
 from .pyro import MALA, ULA, from_pyro
+from .quality import ksd, thin
 from .result import Estimate
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "SECF",
     "ULA",
     "ZV",
+    "AutogradSteinKernel",
     "Draws",
     "Estimate",
     "MaternSteinKernel",
@@ -25,5 +27,7 @@ __all__ = [
     "SteinWarning",
     "estimate",
     "from_pyro",
+    "ksd",
+    "thin",
     "weights",
 ]

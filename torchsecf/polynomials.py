@@ -72,7 +72,7 @@ def stein_monomials(x: Tensor, u: Tensor, order: int) -> Tensor:
 
 @lru_cache(maxsize=32)
 def _steps(d: int, order: int) -> list[np.ndarray]:
-    """For each degree from 2: every monomial's parent, last coordinate j, j's power there, and grandparent."""
+    """For each degree from 2: each monomial's parent, last coordinate j, j's power there, and grandparent."""
     last, power, origin = np.arange(d), np.ones(d, np.int64), np.zeros(d, np.int64)
     steps = []
     for _ in range(order - 1):
