@@ -4,9 +4,10 @@ from .draws import Draws
 from .errors import SteinWarning
 from .estimation import estimate, weights
 from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
-from .methods import ASECF, CF, MC, SECF, ZV
+from .methods import ASECF, CF, MC, SECF, ZV, AutoZV
 from .pyro import MALA, ULA, from_pyro
 from .quality import ksd, thin
+from .report import Summary, summary
 from .result import Estimate
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "SECF",
     "ULA",
     "ZV",
+    "AutoZV",
     "AutogradSteinKernel",
     "Draws",
     "Estimate",
@@ -25,9 +27,11 @@ __all__ = [
     "RQSteinKernel",
     "SteinKernel",
     "SteinWarning",
+    "Summary",
     "estimate",
     "from_pyro",
     "ksd",
+    "summary",
     "thin",
     "weights",
 ]

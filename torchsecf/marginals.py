@@ -1,0 +1,125 @@
+"""Statistics of each scalar on its own: moments that use the scores, and plain ones that do not."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from pyro.ops import stats
+from torch import Tensor
+
+from .draws import Draws
+from .estimation import estimate
+from .inputs import to_float64
+from .methods import Method
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The mean and standard deviation of k scalars, each field (k,) and float64.
+
+    Attributes:
+        mean: The variance-reduced mean.
+        mcse: Its standard error.
+        std: The variance-reduced standard deviation, or the plain one where `plain_std` says so.
+        std_mcse: Its standard error.
+        plain_std: Where the estimated variance could not be told from zero, and so was not used.
+        mc_mean: The plain average.
+        mc_mcse: Its standard error.
+        mc_std: The plain standard deviation.
+        method: The name of the method.
+    """
+
+    mean: Tensor
+    mcse: Tensor
+    std: Tensor
+    std_mcse: Tensor
+    plain_std: Tensor
+    mc_mean: Tensor
+    mc_mcse: Tensor
+    mc_std: Tensor
+    method: str
+
+
+def standardise(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """`values` (n, k) less their average and over their reach, then that average and reach, each (k,)."""
+    low, high = values.aminmax(dim=0)
+    # The clamp makes the centre of a constant exact.
+    centre = (values.mean(0) if weights is None else weights @ values).clamp(low, high)
+    scale = torch.maximum(high - centre, centre - low)
+    return (values - centre).div_(scale.where(scale > 0, 1)), centre, scale
+
+
+def moments(
+    values: Tensor, weights: Tensor | None, draws: Draws, method: Method | None, progress: bool | None
+) -> Moments:
+    """Estimate both moments of finite `values` (n, k) in one solve. `weights` (n,) sum to one.
+
+    The squares are taken about the plain average, so an offset costs the variance no digits.
+    """
+    z, centre, scale = standardise(values, weights)
+    # Constants need no solve. If nothing moves, the method is the one to say so.
+    solved = scale > 0 if scale.any() else torch.ones_like(scale, dtype=torch.bool)
+    z = z[:, solved]
+    result = estimate(_near(torch.stack([z, z.square()], 1), draws), draws, method, progress=progress)
+
+    def spread(field: Tensor | None) -> Tensor:
+        assert field is not None
+        full = values.new_zeros(2, len(scale))
+        full[:, solved] = to_float64(field)
+        return full
+
+    (shift, square), (mcse, square_mcse) = spread(result.mean), spread(result.mcse)
+    mc_square, (mc_mcse, mc_square_mcse) = spread(result.mc_mean)[1], spread(result.mc_mcse)
+    variance, error = square - shift.square(), square_mcse + 2 * shift.abs() * mcse
+    lost = (variance < error) & (mc_square_mcse < error) & error.isfinite()
+    plain_std = (lost | (variance <= 0)) & (scale > 0)
+    std = mc_square.where(plain_std, variance).clamp_min(0).sqrt()
+    std_mcse = (mc_square_mcse.where(plain_std, error) / (2 * std)).where(std > 0, 0)
+    scale = scale.where(scale > 0, 1)
+    return Moments(
+        centre + scale * shift,
+        scale * mcse,
+        scale * std,
+        scale * std_mcse,
+        plain_std,
+        centre,
+        scale * mc_mcse,
+        scale * mc_square.sqrt(),
+        result.info["method"],
+    )
+
+
+def quantiles(values: Tensor, weights: Tensor | None, prob: float) -> Tensor:
+    """(3, k) the median of `values` (n, k), and the ends of the central interval of mass `prob`."""
+    if weights is None:
+        ends = stats.pi(values, prob).clamp(*values.aminmax(dim=0))
+        return torch.cat([values.median(0, keepdim=True).values, ends])
+    # Pyro's weighed_quantile interpolates towards draws whose weight is zero.
+    ordered, order = values.T.contiguous().sort(1)
+    mass = weights[order].cumsum(1)
+    levels = values.new_tensor([0.5, (1 - prob) / 2, (1 + prob) / 2]) * mass[:, -1:]
+    return ordered.gather(1, torch.searchsorted(mass, levels)).T
+
+
+def mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:
+    """Pyro's `n_eff` and split `r_hat`, each (k,), of `values` (n, k). NaN below four draws a chain."""
+    n = len(values) // chains
+    if n < 4:
+        return torch.full_like(values[0], torch.nan), torch.full_like(values[0], torch.nan)
+    z = standardise(values, None)[0].unflatten(0, (chains, n))
+    # Pyro's effective_sample_size takes memory in n² for its running minimum. This is the same sum.
+    covariance = stats.autocovariance(z, 1).mean(0)
+    gap = z.mean(1).var(0) - z.var(1).mean(0) / n if chains > 1 else 0
+    total = covariance[0] + (z.mean(1).var(0) if chains > 1 else 0)
+    correlation = (gap + covariance) / total
+    correlation[0] = 1
+    pairs = correlation[: n // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    time = 2 * (pairs[0] + pairs[1:].clamp_min(0).cummin(0).values.sum(0)) - 1
+    # Stan's floor: without it an antithetic chain can have a negative size.
+    time = time.clamp_min(1 / max(math.log10(len(values)), 1))
+    return (len(values) / time).where(total > 0, torch.nan), stats.split_gelman_rubin(z)
+
+
+def _near(values: Tensor, draws: Draws) -> Tensor:
+    """`values` where the draws are, which holds only float32 if they had to leave for float64."""
+    return values if values.device == draws.samples.device else values.float().to(draws.samples.device)

@@ -1,0 +1,225 @@
+"""`summary`: Pyro's table of the posterior, with variance-reduced means and standard deviations."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .draws import Draws, integrand_argument
+from .errors import check_integer, check_positive, warn
+from .inputs import to_float64
+from .marginals import Moments, mixing, moments, quantiles
+from .methods import Method
+from .pyro import as_draws
+from .sites import Sites, pack, scalar_labels
+from .table import Table, digits, listed, printable, shown_rows, two_digits
+
+_MOST_ROWS = 100
+
+
+class Summary(Mapping[str, dict[str, Tensor]]):
+    """What `summary` returns. `table["mu"]["mean"]` is a tensor in the shape of the site `mu`.
+
+    It prints as a table and renders in a notebook, shortened beyond 100 rows.
+    """
+
+    def __init__(
+        self, shapes: dict[str, torch.Size], columns: dict[str, Tensor], found: Moments, notes: list[str]
+    ) -> None:
+        self._shapes, self._columns, self._moments, self._notes = shapes, columns, found, notes
+        self._sizes = [shape.numel() for shape in shapes.values()]
+        parts = {key: column.split(self._sizes) for key, column in columns.items()}
+        self._sites = {
+            name: {key: part[number].reshape(shape) for key, part in parts.items()}
+            for number, (name, shape) in enumerate(shapes.items())
+        }
+
+    def __getitem__(self, site: str) -> dict[str, Tensor]:
+        if site not in self._sites:
+            raise KeyError(f"There is no site {site!r}. The sites are {listed(list(map(str, self)), 20)}.")
+        return dict(self._sites[site])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sites)
+
+    def __len__(self) -> int:
+        return len(self._sites)
+
+    def __repr__(self) -> str:
+        return self.to_string(_MOST_ROWS)
+
+    def _repr_html_(self) -> str:
+        return self._table(_MOST_ROWS).html()
+
+    def to_string(self, max_rows: int | None = None) -> str:
+        """The printed table, with every row unless `max_rows` is given."""
+        return self._table(None if max_rows is None else check_integer("max_rows", max_rows, 1)).text()
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with every row, unrounded, indexed by labels such as `theta[0]`."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError('to_pandas needs pandas: pip install "torchsecf[pandas]".') from error
+        columns = {key: column.cpu().numpy() for key, column in self._columns.items()}
+        return pandas.DataFrame(columns, index=_labels(self._shapes))
+
+    def _table(self, most: int | None) -> Table:
+        labels, shown = _labels(self._shapes), shown_rows(self._sizes, most)
+        rows: list[list[str] | None] = []
+        for previous, row, cells in zip([-1, *shown], shown, self._cells(shown), strict=False):
+            rows += [None] * (row > previous + 1) + [[labels[row], *cells]]
+        notes = list(self._notes)
+        if len(shown) < len(labels):
+            rows += [None] * (shown[-1] < len(labels) - 1)
+            notes.append(
+                f"{len(shown):,} of {len(labels):,} rows; to_string() and to_pandas() give them all."
+            )
+            r_hat = self._columns["r_hat"].nan_to_num(-1, torch.inf)
+            if r_hat[worst := int(r_hat.argmax())] > 0:
+                notes.append(
+                    f"The largest r_hat of all is {r_hat[worst]:.2f}, at {printable(labels[worst])}."
+                )
+        return Table(list(self._columns), rows, notes)
+
+    def _cells(self, rows: list[int]) -> Iterator[list[str]]:
+        """Each number to the leading digit of its own standard error."""
+        found = self._moments
+        most = 15 if self._columns["mean"].dtype == torch.float64 else 7
+        fields = (*self._columns.values(), found.std_mcse, found.mc_mcse, found.plain_std)
+        for row in zip(*(field[rows].tolist() for field in fields), strict=True):
+            mean, std, *ends, mcse, gain, n_eff, r_hat, std_mcse, mc_mcse, plain = row
+            # An exact fit has an error near 1e-16, and nobody wants to read that many digits.
+            finest, coarsest = 1e-6 * std, std / 10
+            errors = [min(max(error, finest), coarsest) for error in (mcse, std_mcse, mc_mcse)]
+            yield [
+                digits(mean, errors[0], most),
+                digits(std, errors[1], most) + "*" * plain,
+                *(digits(end, errors[2], most) for end in ends),
+                two_digits(mcse),
+                two_digits(gain),
+                f"{n_eff:.0f}",
+                f"{r_hat:.2f}" if r_hat < 1000 else two_digits(r_hat),
+            ]
+
+
+def summary(
+    draws: Any, method: Method | None = None, *, prob: float = 0.9, progress: bool | None = None
+) -> Summary:
+    """Summarise every scalar of every site. Unnamed draws are one site, `x`, on their original scale.
+
+    `mean` and `std` are variance-reduced, all in one solve. `mcse` is the standard error of `mean`, and
+    `gain` how many times longer the chain would have had to run to match it. The quantiles, `n_eff` and
+    `r_hat` describe the plain draws. Nothing in the table carries a gradient.
+
+    Args:
+        draws: A `Draws` of one problem, or a finished Pyro `MCMC`.
+        method: How to integrate; by default `Auto()`.
+        prob: The mass between the two outer quantiles.
+        progress: Whether to show progress bars. By default one appears after a couple of seconds.
+    """
+    if check_positive("prob", prob) >= 1:
+        raise ValueError(f"prob must lie between 0 and 1, as in prob=0.9, not {prob}.")
+    draws = one_problem(draws, "summary", progress)
+    sites = _sites(draws)
+    shapes = {name: site.shape[1:] for name, site in sites.items()}
+    labels = _labels(shapes)
+    with torch.no_grad():
+        values = pack({name: to_float64(site) for name, site in sites.items()}, 1)
+        finite = values.isfinite().all(0)
+        values = values.where(finite, 0)
+        weights = None if draws.log_weights is None else to_float64(draws.log_weights).softmax(0)
+        found = moments(values, weights, draws, method, progress)
+        binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in sites.values()])
+        found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
+        columns = _columns(values, weights, found, draws, float(prob))
+    notes = _notes(draws, found, labels, finite)
+    columns = {key: column.where(finite.to(column.device), torch.nan) for key, column in columns.items()}
+    return Summary(shapes, columns, found, notes)
+
+
+def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
+    """`draws` as a `Draws`, refused unless it is one problem that this process holds whole."""
+    result = as_draws(draws, progress)
+    if batch := tuple(result.samples.shape[:-2]):
+        raise ValueError(
+            f"{caller} describes one problem, but the draws are a batch of shape {batch}. If those are "
+            "chains, build the Draws with group_by_chain=True; else pass one at a time, or call estimate()."
+        )
+    if result.process_group is not None:
+        raise ValueError(
+            f"{caller} needs all the draws in one process, but these are shared across a process_group. "
+            "Gather them, or call estimate()."
+        )
+    return result
+
+
+def _sites(draws: Draws) -> Sites:
+    given = integrand_argument(draws)
+    sites = {}
+    for name, site in given.items() if isinstance(given, dict) else [("x", given)]:
+        sites |= {f"{name}.real": site.real, f"{name}.imag": site.imag} if site.is_complex() else {name: site}
+    return sites
+
+
+def _labels(shapes: dict[str, torch.Size]) -> list[str]:
+    return [label for name, shape in shapes.items() for label in scalar_labels(name, shape)]
+
+
+def _columns(
+    values: Tensor, weights: Tensor | None, found: Moments, draws: Draws, prob: float
+) -> dict[str, Tensor]:
+    """The table's columns, each (k,), in the dtype and on the device that an `Estimate` would have."""
+    dtype = torch.float64 if draws.samples.dtype == torch.float64 else torch.float32
+    # Rounding a mean to float32 can cost more than the fit's own error.
+    mcse, mc_mcse = (error.hypot(found.mean.to(dtype) - found.mean) for error in (found.mcse, found.mc_mcse))
+    n_eff, r_hat = mixing(values, draws.num_chains)
+    if weights is not None:
+        n_eff = (found.mc_std / found.mc_mcse).square()
+    # Pyro's names for the ends, with more decimals only where one would make them the same.
+    places = max(1, math.ceil(-math.log10(50 * prob)))
+    names = ("median", *(f"{50 * (1 + sign * prob):.{places}f}%" for sign in (-1, 1)))
+    columns = {
+        "mean": found.mean,
+        "std": found.std,
+        **dict(zip(names, quantiles(values, weights, prob), strict=True)),
+        "mcse": mcse,
+        "gain": (mc_mcse / mcse).square().where(mc_mcse != mcse, 1),
+        "n_eff": n_eff,
+        "r_hat": r_hat,
+    }
+    return {key: column.to(dtype).to(draws.samples.device) for key, column in columns.items()}
+
+
+def _notes(draws: Draws, found: Moments, labels: list[str], finite: Tensor) -> list[str]:
+    """The sentences under the table. Those that cast doubt on a row are warnings too."""
+
+    def where(mask: Tensor) -> str:
+        return listed([labels[row] for row in mask.nonzero()[:, 0].tolist()])
+
+    kind = "draws" if draws.log_weights is None else "weighted draws"
+    chains = f" in {draws.num_chains} chains" if draws.num_chains > 1 else ""
+    columns = (
+        "Every column is plain."
+        if found.method == "MC"
+        else f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
+    )
+    notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}"]
+    if names := where((found.mc_std == 0) & finite):
+        notes.append(f"The same at every draw: {names}.")
+    if names := where(found.plain_std):
+        notes.append("* The plain std: the variance-reduced one could not be told from zero.")
+        warn(
+            f"The variance of {names} could not be told from zero, so std is the plain one there. The fit is "
+            "poor, and its mean deserves doubt too. Draw more, or use a simpler method."
+        )
+    if names := where(~finite):
+        notes.append(f"Not finite at every draw: {names}.")
+        warn(
+            f"Found NaN or infinity in {names}, so those rows are NaN. Find what overflows or leaves its "
+            "domain there; dropping such draws would bias the estimate."
+        )
+    return notes

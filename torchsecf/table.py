@@ -1,0 +1,133 @@
+"""Numbers to the digits that their errors allow, and tables of them as text and as HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+_GAP = "..."
+_KEPT = 3  # rows at each end of a site that is shortened
+
+
+def digits(value: float, resolution: float, most: int = 15) -> str:
+    """`value` down to the leading digit of `resolution`, in at most `most` significant digits.
+
+    With no finite, positive resolution, it gets up to six digits.
+    """
+    if not (math.isfinite(value) and 0 < resolution < math.inf):
+        return f"{value:.6g}"
+    first = _exponent(max(abs(value), resolution))
+    last = max(_exponent(resolution), first - most + 1)
+    # Rounding first turns 9.996 into 10.00 and -0.0001 into 0.00.
+    value = round(value, -last) + 0.0
+    if -5 <= first <= 6 and last <= 3:
+        return f"{value:.{max(-last, 0)}f}"
+    return f"{value:.{max(_exponent(abs(value)) - last, 0)}e}" if value else f"0e{last:+03d}"
+
+
+def two_digits(value: float) -> str:
+    """`value` to two significant digits."""
+    if not 0 < abs(value) < math.inf:
+        return f"{value:g}"
+    value = float(f"{value:.1e}")
+    return f"{value:.{max(1 - _exponent(abs(value)), 0)}f}" if 1e-4 <= abs(value) < 1e6 else f"{value:.1e}"
+
+
+def printable(name: str) -> str:
+    """`name` on one line, with control characters spelled out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """The first few names, and a count of the rest."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(printable, names[:most])) + rest
+
+
+def shown_rows(sizes: Sequence[int], most: int | None) -> list[int]:
+    """At most `most` rows of sites with `sizes` rows each: the longest sites lose their middles first."""
+    kept = list(sizes)
+    excess = 0 if most is None else sum(sizes) - most
+    for site in sorted(range(len(sizes)), key=lambda site: -sizes[site]):
+        if excess > 0 and sizes[site] > 2 * _KEPT + 1:
+            kept[site], excess = 2 * _KEPT, excess - sizes[site] + 2 * _KEPT
+    rows: list[int] = []
+    start = 0
+    for size, count in zip(sizes, kept, strict=True):
+        rows += _ends(range(start, start + size), count)
+        start += size
+    return rows if most is None else _ends(rows, most)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Formatted cells.
+
+    Attributes:
+        header: The names of the columns.
+        rows: A label and then a cell for each column, or None where rows were left out.
+        notes: Sentences to put underneath.
+    """
+
+    header: list[str]
+    rows: list[list[str] | None]
+    notes: list[str]
+
+    def text(self) -> str:
+        """Fixed-width lines."""
+        header, *rows = self._aligned()
+        lines = ["  ".join(row).rstrip() for row in (header, *rows)]
+        width = max(len(lines[0]), 60)
+        notes = (textwrap.fill(note, width, break_on_hyphens=False) for note in self.notes)
+        return "\n".join([*lines, "", *notes])
+
+    def html(self) -> str:
+        """A table in which every name is text. The classes keep a notebook from reading `$` as mathematics."""
+
+        def cell(tag: str, text: str, side: str) -> str:
+            style = f"text-align:{side};white-space:pre;font-family:monospace"
+            return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
+
+        def line(row: list[str], tag: str) -> str:
+            cells = "".join(cell(tag, text, "right") for text in row[1:])
+            return f"<tr>{cell('th', row[0].rstrip(), 'left')}{cells}</tr>"
+
+        header, *rows = self._aligned()
+        body = "\n".join(line(row, "td") for row in rows)
+        notes = "<br>".join(map(html.escape, self.notes))
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">\n<table>\n<thead>{line(header, "th")}</thead>\n'
+            f"<tbody>\n{body}\n</tbody>\n</table>\n<p><small>{notes}</small></p>\n</div>"
+        )
+
+    def _aligned(self) -> list[list[str]]:
+        """The header and the rows, padded so that the decimal points of each column line up."""
+        rows = [[_GAP] + [""] * len(self.header) if row is None else row for row in self.rows]
+        labels = ["", *(printable(row[0]) for row in rows)]
+        width = max(map(len, labels))
+        columns = [[label.ljust(width) for label in labels]]
+        for number, name in enumerate(self.header, 1):
+            wholes = [_whole(row[number]) for row in rows]
+            before = max(wholes)
+            cells = [" " * (before - whole) + row[number] for whole, row in zip(wholes, rows, strict=True)]
+            width = max(map(len, cells))
+            columns.append(
+                [text.rjust(max(width, len(name))) for text in (name, *(c.ljust(width) for c in cells))]
+            )
+        return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _exponent(positive: float) -> int:
+    return math.floor(math.log10(positive))
+
+
+def _ends(rows: Sequence[int], count: int) -> list[int]:
+    if count >= len(rows):
+        return list(rows)
+    return [*rows[: (count + 1) // 2], *rows[len(rows) - count // 2 :]]
+
+
+def _whole(cell: str) -> int:
+    """How many characters stand before the decimal point, or before where it would be."""
+    return min((cell.index(mark) for mark in ".e*" if mark in cell), default=len(cell))
