@@ -1,5 +1,6 @@
 """Precise posterior expectations from MCMC draws and their scores."""
 
+from . import plot
 from .draws import Draws
 from .errors import SteinWarning
 from .estimation import estimate, weights
@@ -31,6 +32,7 @@ __all__ = [
     "estimate",
     "from_pyro",
     "ksd",
+    "plot",
     "summary",
     "thin",
     "weights",

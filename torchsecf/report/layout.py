@@ -83,7 +83,7 @@ class Table:
         return "\n".join([*lines, "", *notes])
 
     def html(self) -> str:
-        """A table in which every name is text. The classes keep a notebook from reading `$` as mathematics."""
+        """A table in which every name is text. The classes keep a notebook from typesetting `$`."""
 
         def cell(tag: str, text: str, side: str) -> str:
             style = f"text-align:{side};white-space:pre;font-family:monospace"

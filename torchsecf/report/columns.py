@@ -1,109 +1,21 @@
 """`summary`: Pyro's table of the posterior, with variance-reduced means and standard deviations."""
 
 import math
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .draws import Draws, integrand_argument
-from .errors import check_integer, check_positive, warn
-from .inputs import to_float64
+from ..draws import Draws, integrand_argument
+from ..errors import check_positive, warn
+from ..inputs import to_float64
+from ..methods import Method
+from ..pyro import as_draws
+from ..sites import Sites, pack
+from .layout import listed
 from .marginals import Moments, mixing, moments, quantiles
-from .methods import Method
-from .pyro import as_draws
-from .sites import Sites, pack, scalar_labels
-from .table import Table, digits, listed, printable, shown_rows, two_digits
-
-_MOST_ROWS = 100
-
-
-class Summary(Mapping[str, dict[str, Tensor]]):
-    """What `summary` returns. `table["mu"]["mean"]` is a tensor in the shape of the site `mu`.
-
-    It prints as a table and renders in a notebook, shortened beyond 100 rows.
-    """
-
-    def __init__(
-        self, shapes: dict[str, torch.Size], columns: dict[str, Tensor], found: Moments, notes: list[str]
-    ) -> None:
-        self._shapes, self._columns, self._moments, self._notes = shapes, columns, found, notes
-        self._sizes = [shape.numel() for shape in shapes.values()]
-        parts = {key: column.split(self._sizes) for key, column in columns.items()}
-        self._sites = {
-            name: {key: part[number].reshape(shape) for key, part in parts.items()}
-            for number, (name, shape) in enumerate(shapes.items())
-        }
-
-    def __getitem__(self, site: str) -> dict[str, Tensor]:
-        if site not in self._sites:
-            raise KeyError(f"There is no site {site!r}. The sites are {listed(list(map(str, self)), 20)}.")
-        return dict(self._sites[site])
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._sites)
-
-    def __len__(self) -> int:
-        return len(self._sites)
-
-    def __repr__(self) -> str:
-        return self.to_string(_MOST_ROWS)
-
-    def _repr_html_(self) -> str:
-        return self._table(_MOST_ROWS).html()
-
-    def to_string(self, max_rows: int | None = None) -> str:
-        """The printed table, with every row unless `max_rows` is given."""
-        return self._table(None if max_rows is None else check_integer("max_rows", max_rows, 1)).text()
-
-    def to_pandas(self) -> Any:
-        """A `pandas.DataFrame` with every row, unrounded, indexed by labels such as `theta[0]`."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError('to_pandas needs pandas: pip install "torchsecf[pandas]".') from error
-        columns = {key: column.cpu().numpy() for key, column in self._columns.items()}
-        return pandas.DataFrame(columns, index=_labels(self._shapes))
-
-    def _table(self, most: int | None) -> Table:
-        labels, shown = _labels(self._shapes), shown_rows(self._sizes, most)
-        rows: list[list[str] | None] = []
-        for previous, row, cells in zip([-1, *shown], shown, self._cells(shown), strict=False):
-            rows += [None] * (row > previous + 1) + [[labels[row], *cells]]
-        notes = list(self._notes)
-        if len(shown) < len(labels):
-            rows += [None] * (shown[-1] < len(labels) - 1)
-            notes.append(
-                f"{len(shown):,} of {len(labels):,} rows; to_string() and to_pandas() give them all."
-            )
-            r_hat = self._columns["r_hat"].nan_to_num(-1, torch.inf)
-            if r_hat[worst := int(r_hat.argmax())] > 0:
-                notes.append(
-                    f"The largest r_hat of all is {r_hat[worst]:.2f}, at {printable(labels[worst])}."
-                )
-        return Table(list(self._columns), rows, notes)
-
-    def _cells(self, rows: list[int]) -> Iterator[list[str]]:
-        """Each number to the leading digit of its own standard error."""
-        found = self._moments
-        most = 15 if self._columns["mean"].dtype == torch.float64 else 7
-        fields = (*self._columns.values(), found.std_mcse, found.mc_mcse, found.plain_std)
-        for row in zip(*(field[rows].tolist() for field in fields), strict=True):
-            mean, std, *ends, mcse, gain, n_eff, r_hat, std_mcse, mc_mcse, plain = row
-            # An exact fit has an error near 1e-16, and nobody wants to read that many digits.
-            finest, coarsest = 1e-6 * std, std / 10
-            errors = [min(max(error, finest), coarsest) for error in (mcse, std_mcse, mc_mcse)]
-            yield [
-                digits(mean, errors[0], most),
-                digits(std, errors[1], most) + "*" * plain,
-                *(digits(end, errors[2], most) for end in ends),
-                two_digits(mcse),
-                two_digits(gain),
-                f"{n_eff:.0f}",
-                f"{r_hat:.2f}" if r_hat < 1000 else two_digits(r_hat),
-            ]
+from .table import Summary, row_labels
 
 
 def summary(
@@ -124,9 +36,9 @@ def summary(
     if check_positive("prob", prob) >= 1:
         raise ValueError(f"prob must lie between 0 and 1, as in prob=0.9, not {prob}.")
     draws = one_problem(draws, "summary", progress)
-    sites = _sites(draws)
+    sites = named_values(draws)
     shapes = {name: site.shape[1:] for name, site in sites.items()}
-    labels = _labels(shapes)
+    labels = row_labels(shapes)
     with torch.no_grad():
         values = pack({name: to_float64(site) for name, site in sites.items()}, 1)
         finite = values.isfinite().all(0)
@@ -157,16 +69,13 @@ def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
     return result
 
 
-def _sites(draws: Draws) -> Sites:
+def named_values(draws: Draws) -> Sites:
+    """The real-valued sites that the rows of a summary come from, each (n, *shape)."""
     given = integrand_argument(draws)
     sites = {}
     for name, site in given.items() if isinstance(given, dict) else [("x", given)]:
         sites |= {f"{name}.real": site.real, f"{name}.imag": site.imag} if site.is_complex() else {name: site}
     return sites
-
-
-def _labels(shapes: dict[str, torch.Size]) -> list[str]:
-    return [label for name, shape in shapes.items() for label in scalar_labels(name, shape)]
 
 
 def _columns(

@@ -7,10 +7,10 @@ import torch
 from pyro.ops import stats
 from torch import Tensor
 
-from .draws import Draws
-from .estimation import estimate
-from .inputs import to_float64
-from .methods import Method
+from ..draws import Draws
+from ..estimation import estimate
+from ..inputs import to_float64
+from ..methods import Method
 
 
 @dataclass(frozen=True)
@@ -109,9 +109,10 @@ def mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:
     z = standardise(values, None)[0].unflatten(0, (chains, n))
     # Pyro's effective_sample_size takes memory in n² for its running minimum. This is the same sum.
     covariance = stats.autocovariance(z, 1).mean(0)
-    gap = z.mean(1).var(0) - z.var(1).mean(0) / n if chains > 1 else 0
-    total = covariance[0] + (z.mean(1).var(0) if chains > 1 else 0)
-    correlation = (gap + covariance) / total
+    within = total = covariance[0]
+    if chains > 1:
+        within, total = within * n / (n - 1), total + z.mean(1).var(0)
+    correlation = 1 - (within - covariance) / total
     correlation[0] = 1
     pairs = correlation[: n // 2 * 2].unflatten(0, (-1, 2)).sum(1)
     time = 2 * (pairs[0] + pairs[1:].clamp_min(0).cummin(0).values.sum(0)) - 1

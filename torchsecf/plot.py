@@ -1,0 +1,197 @@
+"""Matplotlib figures of how precise the estimates are. Each takes `ax=` and returns it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .inputs import as_tensor
+from .methods import SECF, Method
+from .report import Summary, summary
+from .report.history import History, history
+from .report.layout import digits, listed, printable, shown_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "diagnostic", "intervals"]
+
+_Z = 1.96  # standard errors in half of a 95% interval
+_MOST_ROWS = 40
+_PLAIN: dict[str, Any] = {"color": "0.6"}
+_REDUCED: dict[str, Any] = {"color": "C0"}
+# A name with a dollar sign or an underscore in it is not mathematics.
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def intervals(
+    draws: Any,
+    method: Method | None = None,
+    *,
+    sites: str | Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The 95% Monte Carlo interval of each posterior mean, beside that of the plain average.
+
+    Each row is centred on its estimate and in units of its posterior standard deviation, so that all
+    share one axis. Beyond 40 rows the longest sites lose their middles.
+
+    Args:
+        draws: What `summary` returned, which costs no new solve; or a `Draws` or a finished `MCMC`.
+        method: As for `summary`.
+        sites: The sites to show, in order. By default all.
+        ax: Where to draw. By default a new figure.
+    """
+    _pyplot()
+    if isinstance(draws, Summary) and method is not None:
+        raise TypeError("A summary has been fitted already. Pass method to summary(), or pass the draws.")
+    table = draws if isinstance(draws, Summary) else summary(draws, method)
+    rows, total = _rows(table, sites)
+    found, columns = table._moments, table._columns
+    fields = (columns["mean"], columns["mcse"], found.mc_mean - found.mean, found.mc_mcse, found.std)
+    mean, mcse, gap, mc_mcse, std = (field[rows].cpu().double().numpy() for field in fields)
+    unit = np.where(np.isnan(mean), np.nan, np.where(std > 0, std, 1))
+    gap, plain, reduced = gap / unit, _Z * mc_mcse / unit, _Z * mcse / unit
+    ends = np.concatenate([abs(gap), abs(gap) + plain, reduced])
+    limit = 1.08 * ends[np.isfinite(ends)].max(initial=0) or 1.0
+
+    ax, y = _axes(ax, 1.5 + 0.27 * len(rows)), np.arange(len(rows))
+    for centre, half, offset, style, label in (
+        (gap, plain, -0.17, _PLAIN, "plain average"),
+        (0 * gap, reduced, 0.17, _REDUCED, found.method),
+    ):
+        # An infinite interval runs off both sides.
+        half = np.minimum(half, 2 * limit)
+        ax.errorbar(centre, y + offset, xerr=half, fmt="o", markersize=3, elinewidth=2, label=label, **style)
+    ax.axvline(0, color="0.85", linewidth=0.8, zorder=0)
+    ax.set(xlim=(-limit, limit), ylim=(len(rows) - 0.4, -0.6))
+    ax.set_xlabel("Distance from the estimate, in posterior standard deviations")
+    ax.set_yticks(y, [printable(table._labels[row]) for row in rows], **_AS_TEXT)
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(y, list(map(_plus_minus, mean, _Z * mcse, std)), **_AS_TEXT)
+    for axes in (ax, right):
+        axes.tick_params(axis="y", length=0)
+    title = "Posterior means, with 95% Monte Carlo intervals"
+    ax.set_title(title + f" ({len(rows)} of {total:,})" * (len(rows) < total), pad=22)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, borderaxespad=0)
+    return ax
+
+
+def convergence(
+    f: Any, draws: Any, method: Method | None = None, *, vectorized: bool = True, ax: "Axes | None" = None
+) -> "Axes":
+    """The estimate and its 95% interval as draws accumulate, beside the plain average's.
+
+    The method is fitted to the start of every chain, at up to ten lengths. A cross marks a length
+    that drew a `SteinWarning`; only those about the whole run are raised.
+
+    Args:
+        f: A scalar integrand, as for `estimate`; or the label of a row of `summary`, such as `"theta[0]"`.
+        draws: A `Draws` of one problem, or a finished Pyro `MCMC`.
+        method: As for `estimate`.
+        vectorized: As for `estimate`.
+        ax: Where to draw. By default a new figure.
+    """
+    _pyplot()
+    run = history(f, draws, method, vectorized)
+    ax, sizes = _axes(ax, 3.8), run.sizes
+    for prefix, style, label in (("mc_", _PLAIN, "plain average"), ("", _REDUCED, run.method)):
+        mean, half = run.field(f"{prefix}mean"), _Z * run.field(f"{prefix}mcse")
+        # With no standard error there is nothing to trust, so the point is left out with its band.
+        mean = np.where(np.isfinite(half) | (sizes == sizes[-1]), mean, np.nan)
+        ax.plot(sizes, mean, marker="o", markersize=3, label=label, **style)
+        ax.fill_between(sizes, mean - half, mean + half, alpha=0.3, linewidth=0, **style)
+    ax.set_ylabel(f"Mean of {_name(f)}", **_AS_TEXT)
+    return _against_draws(ax, run, mean, "The estimate and its 95% interval as draws accumulate")
+
+
+def diagnostic(
+    f: Any,
+    draws: Any,
+    method: Method | None = None,
+    *,
+    truth: float | None = None,
+    vectorized: bool = True,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The paper's approximate error bound, sqrt(w'K0 w) sqrt(a'K0 a), as draws accumulate.
+
+    It is drawn beside the standard errors, and should fall. It is usually far above the real error.
+
+    Args:
+        f: As for `convergence`.
+        draws: As for `convergence`.
+        method: `SECF` or `CF`, the methods that have the bound. By default `SECF(whiten=True)`.
+        truth: The exact expectation, if it is known, to draw the real error too.
+        vectorized: As for `estimate`.
+        ax: Where to draw. By default a new figure.
+    """
+    _pyplot()
+    method = SECF(whiten=True) if method is None else method
+    if not isinstance(method, SECF):
+        raise ValueError(f"Only SECF and CF have the paper's bound, so pass one of those, not {method!r}.")
+    exact = None if truth is None else as_tensor(truth, "truth").detach()
+    if exact is not None and (exact.numel() != 1 or not exact.isfinite().all()):
+        raise ValueError(f"truth must be one finite number, not {truth!r}.")
+    run = history(f, draws, method, vectorized)
+    ax, name = _axes(ax, 3.8), run.method
+    lines = [
+        (run.field("bound"), f"{name} error bound", {"color": "C1"}),
+        (run.field("mc_mcse"), "plain standard error", _PLAIN),
+        (run.field("mcse"), f"{name} standard error", _REDUCED),
+    ]
+    if exact is not None:
+        error = abs(run.field("mean") - exact.item())
+        lines.append((error, f"{name} real error", {"color": "black", "linestyle": ":"}))
+    for line, label, style in lines:
+        ax.plot(run.sizes, line, marker="o", markersize=3, label=label, **style)
+    # A constant integrand has no error to take the logarithm of.
+    if any((line > 0).any() for line, _, _ in lines):
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set_ylabel(f"Error in the mean of {_name(f)}", **_AS_TEXT)
+    return _against_draws(ax, run, run.field("bound"), "The error bound as draws accumulate")
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('torchsecf.plot needs Matplotlib: pip install "torchsecf[plot]".') from error
+    return pyplot
+
+
+def _axes(ax: "Axes | None", height: float) -> "Axes":
+    return ax or _pyplot().subplots(figsize=(7, height), layout="constrained")[1]
+
+
+def _rows(table: Summary, sites: str | Sequence[str] | None) -> tuple[list[int], int]:
+    """The rows to draw, and how many `sites` have in all."""
+    chosen = list(table) if sites is None else [sites] if isinstance(sites, str) else list(sites)
+    spans = table._spans
+    if any(name not in spans for name in chosen) or not any(spans[name] for name in chosen):
+        raise ValueError(
+            f"sites is {sites!r}. Choose from {listed([str(k) for k in spans if spans[k]], 20)}."
+        )
+    rows = [row for name in chosen for row in spans[name]]
+    return [rows[i] for i in shown_rows([len(spans[name]) for name in chosen], _MOST_ROWS)], len(rows)
+
+
+def _against_draws(ax: "Axes", run: History, line: Any, title: str) -> "Axes":
+    if run.warned.any():
+        ax.plot(run.sizes[run.warned], line[run.warned], "x", color="C3", label="with a warning")
+    ax.set(xscale="log", xlabel="Draws", title=title)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.xaxis.set_minor_formatter("")
+    if run.sizes[-1] < 1000 * run.sizes[0]:
+        ax.xaxis.set_major_locator(_pyplot().LogLocator(subs=(1, 2, 5)))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _plus_minus(mean: float, half: float, std: float) -> str:
+    resolution = max(half, 1e-6 * std)
+    return f"{digits(mean, resolution)} ± {digits(half, half)}"
+
+
+def _name(f: Any) -> str:
+    return printable(f) if isinstance(f, str) else "f"

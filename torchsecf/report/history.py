@@ -1,0 +1,106 @@
+"""One estimate, repeated on longer and longer starts of the chains."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..draws import Draws
+from ..errors import SteinWarning, check_flag, warn
+from ..estimation import estimate
+from ..integrand import integrand_values
+from ..methods import Method
+from ..result import Estimate
+from ..sites import scalar_labels
+from .columns import named_values, one_problem
+from .layout import listed
+
+_FEWEST_DRAWS, _LENGTHS = 20, 10
+
+
+@dataclass(frozen=True)
+class History:
+    """Estimates at m lengths, the last of which is the whole run.
+
+    Attributes:
+        sizes: (m,) the number of draws, over all chains.
+        results: The estimate at each.
+        warned: (m,) whether it drew a `SteinWarning`.
+        method: The name of the method.
+    """
+
+    sizes: NDArray[np.int64]
+    results: list[Estimate]
+    warned: NDArray[np.bool_]
+    method: str
+
+    def field(self, name: str) -> NDArray[np.float64]:
+        """(m,) one attribute of each estimate."""
+        return np.array([float(getattr(result, name)) for result in self.results])
+
+
+def history(f: Any, draws: Any, method: Method | None, vectorized: bool) -> History:
+    """Estimate the scalar `f`, or the row of the summary that it names, at geometrically spaced lengths."""
+    draws = one_problem(draws, "A plot")
+    values = _scalar(f, draws, check_flag("vectorized", vectorized))
+    length = len(values) // draws.num_chains
+    shortest = min(max(_FEWEST_DRAWS // draws.num_chains, length // 100, 4), length)
+    # The whole run goes first, so that what is wrong with the call is raised and not skipped.
+    whole, doubts = _attempt(values, draws, method)
+    for doubt in doubts:
+        warn(doubt)
+    steps = []
+    for count in np.unique(np.geomspace(shortest, length, _LENGTHS).round().astype(int))[:-1].tolist():
+        try:
+            steps.append((count, *_attempt(*_start(values, draws, count), method)))
+        except ValueError:
+            continue  # too few draws for this method, or none with any weight
+    counts, results, said = zip(*steps, (length, whole, doubts), strict=True)
+    warned = np.array(list(map(bool, said)))
+    return History(np.array(counts) * draws.num_chains, list(results), warned, whole.info["method"])
+
+
+def _attempt(values: Tensor, draws: Draws, method: Method | None) -> tuple[Estimate, list[str]]:
+    """The estimate from `values` (n,), and the text of its Stein warnings. Other warnings pass through."""
+    with torch.no_grad(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SteinWarning)
+        result = estimate(values, draws, method)
+    for other in (w for w in caught if not issubclass(w.category, SteinWarning)):
+        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+    return result, [str(w.message) for w in caught if issubclass(w.category, SteinWarning)]
+
+
+def _start(values: Tensor, draws: Draws, count: int) -> tuple[Tensor, Draws]:
+    """`values` (n,) and `draws`, cut to the first `count` of each chain."""
+
+    def first(tensor: Tensor) -> Tensor:
+        return tensor.unflatten(0, (draws.num_chains, -1))[:, :count]
+
+    logs = None if draws.log_weights is None else first(draws.log_weights)
+    start = Draws(first(draws.samples), first(draws.scores), group_by_chain=True, log_weights=logs)
+    return first(values).flatten(), start
+
+
+def _scalar(f: Any, draws: Draws, vectorized: bool) -> Tensor:
+    """(n,) the values of `f`."""
+    values = integrand_values(_row(f, draws) if isinstance(f, str) else f, draws, vectorized).detach()
+    if values[0].numel() != 1:
+        raise ValueError(
+            f"A plot follows one number, but f has the shape {tuple(values.shape[1:])} at each draw. "
+            "Pick one entry."
+        )
+    return values.flatten()
+
+
+def _row(label: str, draws: Draws) -> Tensor:
+    known = []
+    for name, site in named_values(draws).items():
+        labels = scalar_labels(name, site.shape[1:])
+        if label in labels or (label == name and len(labels) == 1):
+            return site.reshape(len(site), -1)[:, labels.index(label) if label != name else 0]
+        known += labels
+    raise ValueError(f"No scalar is called {label!r}. Choose from {listed(known, 20)}.")

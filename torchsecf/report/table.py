@@ -1,0 +1,108 @@
+"""What `summary` returns."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import check_integer
+from ..sites import scalar_labels
+from .layout import Table, digits, listed, printable, shown_rows, two_digits
+from .marginals import Moments
+
+_MOST_ROWS = 100
+
+
+class Summary(Mapping[str, dict[str, Tensor]]):
+    """What `summary` returns. `table["mu"]["mean"]` is a tensor in the shape of the site `mu`.
+
+    It prints as a table and renders in a notebook, shortened beyond 100 rows.
+    """
+
+    def __init__(
+        self, shapes: dict[str, torch.Size], columns: dict[str, Tensor], found: Moments, notes: list[str]
+    ) -> None:
+        self._shapes, self._columns, self._moments, self._notes = shapes, columns, found, notes
+        self._labels = row_labels(shapes)
+        self._sizes = [shape.numel() for shape in shapes.values()]
+        stops = itertools.accumulate(self._sizes)
+        self._spans = {
+            name: range(stop - size, stop)
+            for name, size, stop in zip(shapes, self._sizes, stops, strict=True)
+        }
+
+    def __getitem__(self, site: str) -> dict[str, Tensor]:
+        if site not in self._shapes:
+            raise KeyError(f"There is no site {site!r}. The sites are {listed(list(map(str, self)), 20)}.")
+        span, shape = self._spans[site], self._shapes[site]
+        return {key: column[span.start : span.stop].reshape(shape) for key, column in self._columns.items()}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._shapes)
+
+    def __len__(self) -> int:
+        return len(self._shapes)
+
+    def __repr__(self) -> str:
+        return self.to_string(_MOST_ROWS)
+
+    def _repr_html_(self) -> str:
+        return self._table(_MOST_ROWS).html()
+
+    def to_string(self, max_rows: int | None = None) -> str:
+        """The printed table, with every row unless `max_rows` is given."""
+        return self._table(None if max_rows is None else check_integer("max_rows", max_rows, 1)).text()
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with every row, unrounded, indexed by labels such as `theta[0]`."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError('to_pandas needs pandas: pip install "torchsecf[pandas]".') from error
+        columns = {key: column.cpu().numpy() for key, column in self._columns.items()}
+        return pandas.DataFrame(columns, index=self._labels)
+
+    def _table(self, most: int | None) -> Table:
+        labels, shown = self._labels, shown_rows(self._sizes, most)
+        rows: list[list[str] | None] = []
+        for previous, row, cells in zip([-1, *shown], shown, self._cells(shown), strict=False):
+            rows += [None] * (row > previous + 1) + [[labels[row], *cells]]
+        notes = list(self._notes)
+        if len(shown) < len(labels):
+            rows += [None] * (shown[-1] < len(labels) - 1)
+            notes.append(
+                f"{len(shown):,} of {len(labels):,} rows; to_string() and to_pandas() give them all."
+            )
+            r_hat = self._columns["r_hat"].nan_to_num(-1, torch.inf)
+            if r_hat[worst := int(r_hat.argmax())] > 0:
+                notes.append(
+                    f"The largest r_hat of all is {r_hat[worst]:.2f}, at {printable(labels[worst])}."
+                )
+        return Table(list(self._columns), rows, notes)
+
+    def _cells(self, rows: list[int]) -> Iterator[list[str]]:
+        """Each number to the leading digit of its own standard error."""
+        found = self._moments
+        most = 15 if self._columns["mean"].dtype == torch.float64 else 7
+        fields = (*self._columns.values(), found.std_mcse, found.mc_mcse, found.plain_std)
+        for row in zip(*(field[rows].tolist() for field in fields), strict=True):
+            mean, std, *ends, mcse, gain, n_eff, r_hat, std_mcse, mc_mcse, plain = row
+            # An exact fit has an error near 1e-16, and nobody wants to read that many digits.
+            finest, coarsest = 1e-6 * std, std / 10
+            errors = [min(max(error, finest), coarsest) for error in (mcse, std_mcse, mc_mcse)]
+            yield [
+                digits(mean, errors[0], most),
+                digits(std, errors[1], most) + "*" * plain,
+                *(digits(end, errors[2], most) for end in ends),
+                two_digits(mcse),
+                two_digits(gain),
+                f"{n_eff:.0f}",
+                f"{r_hat:.2f}" if r_hat < 1000 else two_digits(r_hat),
+            ]
+
+
+def row_labels(shapes: dict[str, torch.Size]) -> list[str]:
+    """A label for each scalar of sites with these shapes."""
+    return [label for name, shape in shapes.items() for label in scalar_labels(name, shape)]
