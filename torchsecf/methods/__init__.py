@@ -1,9 +1,10 @@
 """The estimators."""
 
 from .asecf import ASECF
+from .auto_zv import AutoZV
 from .base import Method
 from .mc import MC
 from .secf import CF, SECF
 from .zv import ZV
 
-__all__ = ["ASECF", "CF", "MC", "SECF", "ZV", "Method"]
+__all__ = ["ASECF", "CF", "MC", "SECF", "ZV", "AutoZV", "Method"]

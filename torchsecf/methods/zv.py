@@ -1,16 +1,21 @@
 """Zero-variance control variates: least squares on polynomials under the Stein operator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from ..linalg.cholesky import jittered_cholesky, solve_cholesky
+from ..linalg.penalised import compress, lasso, ridge
+from ..linalg.tiling import wants_gradient
 from ..polynomials import Basis, Family
 from ..problem import Problem
+from ..progress import progress_bar
 from ..whitening import Frame
 from .base import Fit, Method
-from .design import Design, build_design, can_leave_out
+from .design import Design, UndefinedEstimateError, build_design, can_leave_out, check_size, features_of
+
+_PENALTIES = {"lasso": lasso, "ridge": ridge}
 
 
 class ZV(Method):
@@ -18,6 +23,9 @@ class ZV(Method):
 
     Args:
         order: The highest degree. The estimate is exact for polynomials of that degree under a Gaussian.
+        penalty: `"lasso"` or `"ridge"`, for when the columns are many for the draws, or outnumber them. The
+            lasso suits an integrand that needs few of them. Its strength is cross-validated for each
+            integrand, so a penalised fit has no cubature weights; nor has it a gradient.
         subset: The coordinates that the polynomial uses.
         basis: A callable from float64 points `(n, d)` to functions φ, `(n, m)`, in place of the monomials.
     """
@@ -25,16 +33,26 @@ class ZV(Method):
     _distributed = True
 
     def __init__(
-        self, order: int = 1, *, subset: Sequence[int] | None = None, basis: Basis | None = None
+        self,
+        order: int = 1,
+        *,
+        penalty: str | None = None,
+        subset: Sequence[int] | None = None,
+        basis: Basis | None = None,
     ) -> None:
         super().__init__()
         family = Family.checked(order, subset, basis)
         self.order, self.subset, self.basis = family.order, family.subset, basis
+        if penalty not in (None, *_PENALTIES):
+            raise ValueError(f'penalty must be None, "lasso" or "ridge", not {penalty!r}.')
+        self.penalty = penalty
 
     def extra_repr(self) -> str:
-        return f"order={self.order}"
+        return f"order={self.order}" + (f", penalty={self.penalty!r}" if self.penalty else "")
 
     def _fit(self, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
+        if self.penalty is not None:
+            return self._fit_penalised(self.penalty, problem, values, diagnostics)
         design, weighted, factor = self._factorise(problem)
         coefficients = solve_cholesky(factor, problem.ranks.sum(weighted.mT @ values))
         fixed = coefficients.detach()
@@ -45,6 +63,8 @@ class ZV(Method):
         return Fit(coefficients[:, -1], lambda x, u: design.at(x, u) @ fixed, held_out, info=info)
 
     def _weights(self, problem: Problem) -> Tensor:
+        if self.penalty is not None:
+            return super()._weights(problem)
         _, weighted, factor = self._factorise(problem)
         last = torch.zeros_like(factor[..., :1])
         last[:, -1] = 1
@@ -57,6 +77,68 @@ class ZV(Method):
         weighted = design.columns if problem.weights is None else design.columns * problem.weights[..., None]
         gram = problem.ranks.sum(weighted.mT @ design.columns)
         return design, weighted, jittered_cholesky(_padded(gram, design))[0]
+
+    def _fit_penalised(self, penalty: str, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
+        check_penalisable(self, problem, values)
+        family, distinct = Family.checked(self.order, self.subset, self.basis), problem.distinct
+        check_size(family, problem, enough_draws=False)
+        features = features_of(family, problem, Frame(problem.varying))
+        columns = features(problem.x, problem.u)
+        check_penalisable(self, problem, columns)
+        scale = _column_scale(problem, columns, family)
+        columns, m = columns / scale, columns.shape[-1]
+
+        weights = torch.ones_like(values[..., :1]) if problem.weights is None else problem.weights[..., None]
+        root, rows = distinct.total(weights).sqrt(), distinct.select(columns)
+        targets = distinct.total(weights * values) / root.where(root > 0, 1)
+        folds = [
+            compress(torch.cat([root[:, f], rows[:, f] * root[:, f], targets[:, f]], -1))
+            for f in distinct.folds
+        ]
+        with progress_bar(
+            len(values) * values.shape[2], f"Order {self.order} {penalty}", problem.progress
+        ) as step:
+            slopes, left_out, strength = _PENALTIES[penalty](folds, m, step)
+
+        mean, unscaled = problem.average(values - columns @ slopes), slopes / scale.mT
+        held_out = values - _control(problem, rows, left_out.unbind(1)) if diagnostics else None
+        info = {"order": self.order, "columns": m + 1, "penalty": penalty, "strength": strength}
+        info["nonzero"] = slopes.count_nonzero(1)
+        return Fit(mean, lambda x, u: mean[:, None] + features(x, u) @ unscaled, held_out, info=info)
+
+
+def check_penalisable(method: Method, problem: Problem, tensor: Tensor) -> None:
+    """Refuse what a cross-validated penalty cannot do. `tensor` is one more input, of any shape."""
+    if problem.ranks:
+        raise ValueError(f"{method!r} cannot work across a process_group. Use ASECF or an unpenalised ZV.")
+    if wants_gradient(tensor, problem.x, problem.u, problem.weights):
+        raise ValueError(
+            f"{method!r} has no gradient, and an input requires one. Use an unpenalised ZV or SECF; or, if no "
+            "gradient is wanted, detach the inputs or call it under torch.no_grad()."
+        )
+    if (fewest := problem.distinct.fewest) < len(problem.distinct.folds):
+        raise ValueError(
+            f"{method!r} cross-validates on {len(problem.distinct.folds)} folds, and there are only {fewest} "
+            "distinct draws. Draw more, or use MC()."
+        )
+
+
+def _column_scale(problem: Problem, columns: Tensor, family: Family) -> Tensor:
+    """(B, 1, m) root mean squares. The true means are zero, so a slow chain does not shrink these."""
+    scale = problem.average(columns.square()).sqrt()[:, None]
+    if not scale.isfinite().all():
+        raise UndefinedEstimateError(
+            "The polynomial columns overflow float64. Lower the order, or rescale the coordinates."
+        )
+    if family.basis is not None and not scale.any():
+        raise ValueError("basis has no gradient with respect to the points. Write it in torch operations.")
+    return scale.where(scale > 0, 1)
+
+
+def _control(problem: Problem, rows: Tensor, slopes: Iterable[Tensor]) -> Tensor:
+    """(B, n, k) from the distinct draws' `rows` (B, r, m), each fold's by its own `slopes` (B, m, k)."""
+    pairs = zip(problem.distinct.folds, slopes, strict=True)
+    return problem.distinct.expand(torch.cat([rows[:, fold] @ own for fold, own in pairs], 1))
 
 
 def _padded(gram: Tensor, design: Design) -> Tensor:
@@ -82,7 +164,4 @@ def _held_out(problem: Problem, design: Design, values: Tensor) -> Tensor:
         _padded(torch.tensordot(others, grams, 1), design), scale.expand(len(grams), -1, -1)
     )[0]
     slopes = solve_cholesky(factor, torch.tensordot(others, moments, 1))[:, :, :-1]
-    control = torch.cat(
-        [columns[:, fold, :-1] @ own for fold, own in zip(distinct.folds, slopes, strict=True)], 1
-    )
-    return values - distinct.expand(control)
+    return values - _control(problem, columns[..., :-1], slopes)

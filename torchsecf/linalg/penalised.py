@@ -1,0 +1,167 @@
+"""Ridge and lasso regression, with the penalty chosen by cross-validation for each response.
+
+Both take `folds`: for each, the rows (B, r, 1 + m + k) of [1, X, Y], times the roots of their weights. The
+intercept is free. The loss is half the weighted mean square, and X should have columns of about unit size.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Beyond this many columns the lasso works on the rows, since six Gram matrices would be too large.
+_WIDEST_GRAM = 2500
+# Lasso penalties, as shares of the least that leaves every slope zero. They are tried a stage at a time.
+_SHARES = np.logspace(0, -5.75, 24)
+_STAGE = 3
+_SWEEPS = 100
+
+
+class Penalised(NamedTuple):
+    """The result for B problems, m columns and k responses.
+
+    Attributes:
+        slopes: (B, m, k) fitted to every row.
+        left_out: (B, folds, m, k) fitted without each fold, at the penalty that the other folds prefer.
+        strength: (B, k) the penalty that `slopes` has.
+    """
+
+    slopes: Tensor
+    left_out: Tensor
+    strength: Tensor
+
+
+def compress(rows: Tensor) -> Tensor:
+    """No more rows than `rows` (B, r, c) has columns, with the same inner products between the columns."""
+    return torch.linalg.qr(rows, mode="r")[1] if rows.shape[1] > rows.shape[2] else rows  # type: ignore[no-any-return]
+
+
+def ridge(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Penalised:
+    """The penalty is `strength` times half the squared norm. One eigendecomposition serves every strength."""
+    grid = torch.logspace(4, -12, 49, dtype=folds[0].dtype, device=folds[0].device)
+    spectra, errors = [], []
+    for train, test in _splits(folds):
+        x, y = train[..., :m], train[..., m:]
+        if m <= x.shape[1]:
+            values, basis = torch.linalg.eigh(x.mT @ x)
+            projected = basis.mT @ (x.mT @ y)
+        else:
+            values, vectors = torch.linalg.eigh(x @ x.mT)
+            basis, projected = x.mT @ vectors, vectors.mT @ y
+        values, rotated = values.clamp_min(0)[..., None], test[..., :m] @ basis
+        spectra.append((basis, projected, values))
+        errors.append([(rotated @ (projected / (values + s)) - test[..., m:]).square().sum(1) for s in grid])
+    chosen = grid[_choose(torch.stack([torch.stack(row) for row in errors]))]
+    slopes = [v @ (p / (e + s[:, None])) for (v, p, e), s in zip(spectra, chosen, strict=True)]
+    advance(chosen[-1].numel())
+    return Penalised(slopes[-1], torch.stack(slopes[:-1], 1), chosen[-1])
+
+
+def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Penalised:
+    """The penalty is `strength` times the 1-norm. It runs on the CPU, by scikit-learn's coordinate descent."""
+    like = folds[0]
+    batch, k = len(like), like.shape[2] - 1 - m
+    slopes, strength = np.zeros((batch, len(folds) + 1, m, k)), np.zeros((batch, k))
+    with _quiet():
+        for b in range(batch):
+            splits = [
+                _Split(train[0], test[0], m) for train, test in _splits([f[b, None].cpu() for f in folds])
+            ]
+            for j in range(k):
+                slopes[b, ..., j], strength[b, j] = _search(splits, j)
+                advance(1)
+    result = torch.from_numpy(slopes).to(like)
+    return Penalised(result[:, -1], result[:, :-1], torch.from_numpy(strength).to(like))
+
+
+def _splits(folds: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+    """Training and test rows of [X, Y], less the training mean. The last split trains on every row."""
+    for left, test in enumerate([*folds, folds[0][:, :0]]):
+        train = torch.cat(folds[:left] + folds[left + 1 :], 1)
+        train = train / train[..., :1].norm(dim=1, keepdim=True).clamp_min(1e-150)
+        mean = train[..., :1].mT @ train[..., 1:]
+        yield train[..., 1:] - train[..., :1] * mean, test[..., 1:] - test[..., :1] * mean
+
+
+def _choose(errors: Tensor) -> Tensor:
+    """(splits, ...) the best penalty for each split by `errors` (splits, penalties, ...) on the others."""
+    others = 1 - torch.eye(len(errors), dtype=errors.dtype, device=errors.device)
+    return torch.tensordot(others, errors, 1).argmin(1)
+
+
+class _Split:
+    """Training and test rows (r, m + k) as scikit-learn wants them."""
+
+    def __init__(self, train: Tensor, test: Tensor, m: int) -> None:
+        x, y = train[:, :m], train[:, m:]
+        self.x, self.y = np.asfortranarray(x.numpy()), np.ascontiguousarray(y.mT.numpy())
+        self.gram = (x.mT @ x).numpy() if m <= _WIDEST_GRAM else False
+        self.moments = (y.mT @ x).numpy()
+        self.test_x, self.test_y = test[:, :m], test[:, m:]
+        # Given none, scikit-learn would advance NumPy's global generator.
+        self.state = np.random.RandomState(0)
+
+    def path(self, j: int, strengths: np.ndarray, start: np.ndarray, tol: float, sweeps: int) -> np.ndarray:
+        """Slopes (m, len(strengths)) for response j, each starting from the last, and the first at `start`."""
+        from sklearn.linear_model import lasso_path
+
+        result: np.ndarray = lasso_path(
+            self.x,
+            self.y[j],
+            alphas=strengths / len(self.x),
+            precompute=self.gram,
+            Xy=self.moments[j],
+            coef_init=start.copy(),
+            check_input=False,
+            tol=tol,
+            max_iter=sweeps,
+            random_state=self.state,
+        )[1]
+        return result
+
+    def errors(self, j: int, slopes: np.ndarray) -> Tensor:
+        """The test rows' sum of squares for each column of `slopes`."""
+        return (self.test_x @ torch.from_numpy(slopes) - self.test_y[:, j, None]).square().sum(0)
+
+
+def _search(splits: list[_Split], j: int) -> tuple[np.ndarray, float]:
+    """Each split's slopes (splits, m) for response j, and the strength of the last."""
+    m = splits[0].x.shape[1]
+    strengths = np.abs(splits[-1].moments[j]).max(initial=0) * _SHARES
+    if strengths[0] == 0:
+        return np.zeros((len(splits), m)), 0.0
+    paths = [np.zeros((m, 1)) for _ in splits]
+    errors = torch.stack([split.errors(j, path) for split, path in zip(splits, paths, strict=True)])
+    best, tol = 0, 1e-3
+    # Weak penalties are the slow ones, so stop once the error has passed its least.
+    while (done := errors.shape[1]) < len(strengths) and done - best <= 2:
+        new = [
+            split.path(j, strengths[done : done + _STAGE], path[:, -1], tol, _SWEEPS)
+            for split, path in zip(splits, paths, strict=True)
+        ]
+        paths = [np.hstack(pair) for pair in zip(paths, new, strict=True)]
+        errors = torch.cat(
+            [errors, torch.stack([s.errors(j, p) for s, p in zip(splits, new, strict=True)])], 1
+        )
+        total = errors.sum(0)
+        best = int(total.argmin())
+        # The tolerance is relative to the response's variance, most of which may be explained by now.
+        tol = 1e-3 * float(total[best] / total[0])
+    slopes = np.stack([path[:, i] for path, i in zip(paths, _choose(errors).tolist(), strict=True)])
+    slopes[-1] = splits[-1].path(j, strengths[best, None], slopes[-1], tol / 10, 5 * _SWEEPS)[:, 0]
+    return slopes, strengths[best]
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Stopping at the limit on sweeps is intended: cross-validation judges the fit as it stands."""
+    from sklearn import config_context
+    from sklearn.exceptions import ConvergenceWarning
+
+    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield
