@@ -35,8 +35,8 @@ def scores_at(potential: Callable[[Sites], Tensor], points: Sites, progress: boo
         gradients = torch.autograd.grad(-function(draws).sum(), leaves, materialize_grads=True)
         return dict(zip(draws, gradients, strict=True))
 
-    single, vectorised = partial(score, potential), partial(score, torch.func.vmap(potential))
-    return _run(single, vectorised, points, "Scores", progress, verify=True)
+    vectorised = partial(score, torch.func.vmap(potential, randomness="different"))
+    return _run(partial(score, potential), vectorised, points, "Scores", progress, verify=True)
 
 
 def draw_at(sites: Mapping[str, Tensor], index: int | slice | Tensor) -> Sites:

@@ -7,15 +7,11 @@ from pyro.distributions import Delta
 
 from ..errors import warn
 from ..sites import Sites
-from .batching import agree, map_draws, spread
+from .batching import agree, map_draws, num_draws, spread
 from .model import Model, quoted, sample_sites
 
 _RECHECKED = 64  # draws at which the sites are computed twice
-
-
-def derived_names(model: Model) -> list[str]:
-    """The sites that are, or may be, computed from the latent ones."""
-    return [name for name, site in sample_sites(model.nodes).items() if _is_point_mass(site)]
+_MOST_BYTES = 2**30  # for all the draws of one site
 
 
 def derived_sites(model: Model, values: Sites, progress: bool | None) -> Sites:
@@ -24,7 +20,13 @@ def derived_sites(model: Model, values: Sites, progress: bool | None) -> Sites:
     One that is no function of those values is left out with a warning: an average of it would
     not be a posterior mean.
     """
-    names = derived_names(model)
+    names = [name for name, site in sample_sites(model.nodes).items() if _is_point_mass(site)]
+    if large := [k for k in names if model.nodes[k]["value"].nbytes * num_draws(values) > _MOST_BYTES]:
+        warn(
+            f"Left out {quoted(large)}: the draws of each would take over {_MOST_BYTES / 2**30:g} GiB. "
+            "Compute the entries that you need in the integrand."
+        )
+        names = [name for name in names if name not in large]
     if not names:
         return {}
 

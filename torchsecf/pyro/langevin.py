@@ -18,6 +18,7 @@ from .proposal import Proposal
 from .warmup import Adapter, Warmup
 
 _MAX_ENERGY_ERROR = 1000.0  # beyond which Pyro's HMC, too, reports a divergence
+_USUAL_OVERSHOOTS = 0.01
 
 
 class Record(NamedTuple):
@@ -35,6 +36,7 @@ class Diagnostics(dict[str, Any]):
     """
 
     record: Record | None = None
+    harmless: bool = False  # the divergences are no reason to doubt the chain
 
 
 class LangevinKernel(MCMCKernel):
@@ -144,6 +146,7 @@ class LangevinKernel(MCMCKernel):
             self._moves += moved
             if log_ratio < -_MAX_ENERGY_ERROR:
                 self._divergences.append(count - 1)
+                self._overshoots += not moved and log_ratio > -math.inf
         else:
             count = self._t
             self._warmup.step(count, state, accept_prob)
@@ -158,6 +161,7 @@ class LangevinKernel(MCMCKernel):
         """The divergences and the acceptance rate since warm-up, as HMC reports them."""
         rate = self._moves / len(self._kept) if self._kept else math.nan
         result = Diagnostics({"divergences": self._divergences, "acceptance rate": rate})
+        result.harmless = self._harmless()
         if self._kept and self._repeatable:
             points, gradients = map(torch.stack, zip(*self._kept, strict=True))
             result.record = Record(self._proposal.unflatten(points), self._proposal.unflatten(-gradients))
@@ -172,9 +176,13 @@ class LangevinKernel(MCMCKernel):
     def _moves_on(self, log_ratio: float, passed: bool) -> bool:
         """Whether to move to a proposal with this Metropolis-Hastings ratio and outcome of its test."""
 
+    def _harmless(self) -> bool:
+        """A healthy chain now and then proposes a point far down a steep tail, and rejects it."""
+        return len(self._divergences) == self._overshoots <= _USUAL_OVERSHOOTS * len(self._kept)
+
     def _reset_counts(self, warmup_steps: int) -> None:
         self._warmup_steps = warmup_steps
-        self._t = self._moves = 0
+        self._t = self._moves = self._overshoots = 0
         self._mean_accept_prob = 0.0
         self._divergences: list[int] = []
         self._kept: list[tuple[Tensor, Tensor]] = []

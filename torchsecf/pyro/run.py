@@ -54,7 +54,7 @@ def warn_of_trouble(mcmc: MCMC) -> None:
             "The kernel's last run was interrupted, so the draws come from an earlier run, perhaps with "
             "other arguments than the scores. Let mcmc.run(...) finish."
         )
-    chains: list[Any] = mcmc._diagnostics
+    chains: list[Any] = [chain for chain in mcmc._diagnostics if not getattr(chain, "harmless", False)]
     if count := sum(len(chain.get("divergences", ())) for chain in chains if chain):
         warn(
             f"The sampler reported {count} divergence{'s' * (count > 1)}, so it may have missed part of the "

@@ -39,8 +39,7 @@ def latent_values(model: Model, sites: Sites) -> Sites:
     values = {}
     for name, site in model.latent.items():
         value = sites[name]
-        sample_shape = site["kwargs"].get("sample_shape", next(iter(site["args"]), ()))
-        shape = (*sample_shape, *site["fn"].batch_shape, *site["fn"].event_shape)
+        shape = (*site["fn"].batch_shape, *site["fn"].event_shape)
         # Predictive pads sites with dimensions of size one.
         if [size for size in value.shape[1:] if size != 1] != [size for size in shape if size != 1]:
             raise ValueError(
