@@ -5,7 +5,7 @@ from .draws import Draws
 from .errors import SteinWarning
 from .estimation import estimate, weights
 from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
-from .methods import ASECF, CF, MC, SECF, ZV, AutoZV
+from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV
 from .pyro import MALA, ULA, from_pyro
 from .quality import ksd, thin
 from .report import Summary, summary
@@ -19,6 +19,7 @@ __all__ = [
     "SECF",
     "ULA",
     "ZV",
+    "Auto",
     "AutoZV",
     "AutogradSteinKernel",
     "Draws",

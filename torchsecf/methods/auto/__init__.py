@@ -1,0 +1,5 @@
+"""The default method."""
+
+from .method import Auto
+
+__all__ = ["Auto"]

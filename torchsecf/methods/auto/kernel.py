@@ -1,0 +1,139 @@
+"""A Stein kernel flexible enough to be worth learning."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels.gram import Gram, store
+from ...kernels.profile import FARTHEST
+from ...linalg.tiling import tiles
+
+#: How many of the parameters come first and apply to every coordinate at once.
+SHARED = 3
+_PER_COORDINATE = 7
+# Beyond this dimension the draws cannot pin down d² more parameters.
+_MOST_MIXED = 16
+
+
+class Factors(NamedTuple):
+    """k0(x, y) = 2^(near(x)·far(y)) left(x)·right(y). Each is (B, n, width); `diagonal` is (B, n)."""
+
+    near: Tensor
+    far: Tensor
+    left: Tensor
+    right: Tensor
+    diagonal: Tensor
+
+
+def count_parameters(d: int) -> int:
+    """The length of `WarpedGram.theta` in d dimensions."""
+    return SHARED + _PER_COORDINATE * d + (d * d if d <= _MOST_MIXED else 0)
+
+
+@dataclass(frozen=True, eq=False)
+class WarpedGram(Gram):
+    """The covariance of div g + u·g, for a random vector field g on whitened coordinates.
+
+    Component j of the field is cⱼ A(x) (G(φ) + kⱼ φⱼ H(φ)), where G and H are independent Gaussian processes
+    with the kernel exp(-Σ (φᵢ - φᵢ')² / λᵢ²).
+
+    - φⱼ is a shifted tanh of xⱼ. It can be straight, exponential or sigmoid, which are the shapes that
+      Pyro's transforms give to integrands and scores.
+    - A is an amplitude that varies smoothly, and offsets a score that grows with a scale parameter.
+    - H lets the field stretch along its own coordinate, as it must for a variance.
+
+    All of these are bounded, so Stein's identity holds however heavy the tails.
+
+    Attributes:
+        theta: (B, p) parameters, on scales where zero is neutral and one is a modest change.
+        lengthscale: (B or 1, 1, 1) every λ when `theta` is zero.
+    """
+
+    theta: Tensor
+    lengthscale: Tensor
+
+    @property
+    def parameters(self) -> tuple[Tensor, ...]:
+        return self.theta, self.lengthscale
+
+    def using(self, parameters: Sequence[Tensor]) -> Gram:
+        return WarpedGram(*parameters)
+
+    def at(self, lengthscale: Tensor, paper: bool = False) -> Gram:
+        return replace(self, lengthscale=lengthscale)
+
+    def diagonal(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.factors(x, u).diagonal
+
+    def block(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        rows, columns = self.factors(x, u), self.factors(y, v)
+        return decay(rows.near, columns.far) * (rows.left @ columns.right.mT)
+
+    def fill(
+        self,
+        out: Tensor,
+        x: Tensor,
+        u: Tensor,
+        y: Tensor,
+        v: Tensor,
+        upper: bool = False,
+        scale: Tensor | None = None,
+        add: bool = False,
+    ) -> None:
+        first = self.factors(x, u)
+        second = first if x is y and u is v else self.factors(y, v)
+        for rows, columns in tiles(out, upper):
+            tile = decay(first.near[:, rows], second.far[:, columns])
+            tile.mul_(first.left[:, rows] @ second.right[:, columns].mT)
+            store(out[:, rows, columns], tile, out.new_ones(()) if scale is None else scale, add)
+
+    def factors(self, x: Tensor, u: Tensor) -> Factors:
+        """The kernel as two thin products, at points and scores (B, n, d).
+
+        Each process enters as αG + β ∂G/∂zⱼ, with z = φ / λ. With r = zⱼ - zⱼ', its covariance is the base
+        kernel times (α - 2βr)(α' + 2β'r) + 2ββ', which has rank four.
+        """
+        d = x.shape[-1]
+        shared, own, mixing = self.theta[:, None].tensor_split([SHARED, SHARED + _PER_COORDINATE * d], -1)
+        all_rates, all_bends, all_stretches = shared.split(1, -1)
+        rate, bend, stretch, size, shift, tilt, bowl = own.split(d, -1)
+        if mixing.shape[-1]:
+            matrix = torch.eye(d, dtype=x.dtype, device=x.device) + 0.05 * mixing.reshape(-1, d, d)
+            x, u = x @ matrix, u @ torch.linalg.inv_ex(matrix)[0].mT
+
+        bend, shift = 0.3 * (0.5 * (bend + all_bends)).exp(), 0.5 * shift
+        curve, steepness = torch.addcmul(shift, bend, x).tanh(), shift.cosh().square()
+        warp, slope = (curve - shift.tanh()) * (steepness / bend), (1 - curve.square()) * steepness
+
+        level, tilt = (0.5 * x).tanh(), 0.4 * tilt
+        bowl = 0.3 * bowl * level
+        amplitude = ((level * (tilt + bowl)).sum(-1, keepdim=True) + size).exp()
+        pull = torch.addcmul(u, 0.5 * tilt + bowl, 1 - level.square())
+
+        rate, stretch = (rate + all_rates).exp() / self.lengthscale, (stretch + all_stretches - 1).exp()
+        alpha, slope, z = amplitude * pull, amplitude * slope, warp * rate
+        alpha = torch.stack([alpha, stretch * torch.addcmul(slope, alpha, warp)], -2)
+        beta = torch.stack([slope * rate, stretch * slope * z], -2)
+
+        twice = 2 * z
+        moment = beta * twice[..., None, :]
+        rest = alpha - moment
+        cross = torch.addcmul(beta, rest, twice[..., None, :])
+        norm = -z.square().sum(-1, keepdim=True)
+        one = torch.ones_like(norm)
+        return Factors(
+            torch.cat([twice, norm, one], -1) * math.log2(math.e),
+            torch.cat([z, one, norm], -1),
+            torch.cat([rest, moment, cross, beta], -2).flatten(2),
+            torch.cat([rest, moment, beta, cross], -2).flatten(2),
+            torch.addcmul(alpha.square(), beta, beta, value=2).sum((-2, -1)),
+        )
+
+
+def decay(near: Tensor, far: Tensor) -> Tensor:
+    """The base kernel (B, n, m) from its factors."""
+    return (near @ far.mT).clamp_min_(-FARTHEST).exp2_()

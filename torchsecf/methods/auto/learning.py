@@ -1,0 +1,102 @@
+"""Learning a kernel from the draws, by restricted maximum likelihood."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..design import with_constant
+from .candidates import affordable, noise, pad_, polynomial
+from .kernel import SHARED, WarpedGram, count_parameters, decay
+from .regression import Regression
+from .rows import Rows
+
+STEPS = 32
+_LEAST_NUGGET = 1e-11
+_BOUND = 8.0
+
+
+def learn(
+    rows: Rows, members: Tensor, lengthscale: Tensor, nugget: Tensor, advance: Callable[[int], object]
+) -> tuple[WarpedGram, Tensor]:
+    """The kernel and nugget (B, 2) that best explain some of the integrands, each at its own scale.
+
+    Args:
+        rows: Whitened draws, with no gradient.
+        members: (B, k) True for the integrands to learn from.
+        lengthscale: (B, 1, 1) where to start.
+        nugget: (B, 1) likewise.
+        advance: Is told of each step.
+    """
+    # The caller may be in inference mode, whose tensors autograd refuses.
+    with torch.inference_mode(False), torch.no_grad():
+        rows = Rows(rows.x.clone(), rows.u.clone(), rows.values, rows.mass.clone(), rows.folds)
+        evidence = _Evidence(rows, members, lengthscale.clone(), nugget.clone())
+        start = rows.x.new_zeros(len(rows.x), 2 + count_parameters(rows.x.shape[-1]))
+        return evidence.unpack(_descend(evidence.gradient, start, advance))
+
+
+class _Evidence:
+    """Minus twice the log likelihood per draw: log|K| + log|P'K⁻¹P| + (m - p) mean(log f'Qf), and a prior."""
+
+    def __init__(self, rows: Rows, members: Tensor, lengthscale: Tensor, nugget: Tensor) -> None:
+        self.rows, self.lengthscale, self.nugget = rows, lengthscale, nugget
+        self.present = present = rows.present
+        orders = affordable(rows.x.shape[-1], rows.sizes / 3)
+        self.columns = with_constant(polynomial(rows.x, rows.u, orders)) * present[..., None]
+        self.freedom = (rows.sizes - self.columns.any(1).sum(1))[:, None].to(rows.x)
+        self.values = rows.values * present[..., None]
+        count = members.sum(1, keepdim=True).clamp_min(1).to(rows.x)
+        # Integrands on the same draws are far from independent evidence, so the prior fades slowly.
+        self.shares, self.prior = members / count, count.rsqrt()
+
+    def unpack(self, theta: Tensor) -> tuple[WarpedGram, Tensor]:
+        return WarpedGram(theta[:, 2:], self.lengthscale), _LEAST_NUGGET + self.nugget * (
+            3 * theta[:, :2]
+        ).exp()
+
+    def gradient(self, theta: Tensor) -> Tensor:
+        """(B, p). The part that is m × m is done by hand, which is several times faster than autograd."""
+        with torch.enable_grad():
+            leaf = theta.detach().requires_grad_()
+            gram, nugget = self.unpack(leaf)
+            parts = gram.factors(self.rows.x, self.rows.u)
+            added = noise(parts.diagonal, nugget, self.present)
+        base = decay(parts.near, parts.far)
+        matrix = (parts.left @ parts.right.mT).mul_(base)
+        matrix.diagonal(0, 1, 2).add_(added)
+        regression = Regression(pad_(matrix, self.present).mT, self.columns)
+        precision = regression.precision()
+        precision.diagonal(0, 1, 2).mul_(self.present)
+        a = precision @ self.values
+        # Without a floor, an integrand that the polynomial fits exactly would teach its rounding errors.
+        floor = 1e-14 * precision.diagonal(0, 1, 2).sum(1, keepdim=True).abs()
+        energy = (a * self.values).sum(1).abs() + floor
+        slope = precision.baddbmm_(a * (self.freedom * self.shares / energy)[:, None], a.mT, alpha=-1)
+        matrix.diagonal(0, 1, 2).sub_(added)
+        # The kernel is symmetric, so its left factors account for half of the gradient.
+        by_near = matrix.mul_(slope) @ parts.far * (2 * math.log(2))
+        by_left = base.mul_(slope) @ parts.right * 2
+        outputs, slopes = (parts.near, parts.left, added), (by_near, by_left, slope.diagonal(0, 1, 2))
+        (total,) = torch.autograd.grad(outputs, leaf, slopes)
+        total[:, 2 + SHARED :] += 2 * self.prior * theta[:, 2 + SHARED :]
+        return (total / self.freedom).nan_to_num(0, 0, 0)
+
+
+def _descend(gradient: Callable[[Tensor], Tensor], theta: Tensor, advance: Callable[[int], object]) -> Tensor:
+    """Adam, with a rate for each parameter that grows while its gradient keeps its sign (Jacobs 1988).
+
+    Some parameters must travel far while others sit in a narrow valley. No step branches on a comparison,
+    so the result moves smoothly with the data.
+    """
+    momentum, power, rate = torch.zeros_like(theta), torch.zeros_like(theta), torch.full_like(theta, 0.3)
+    for step in range(1, STEPS + 1):
+        slope = gradient(theta)
+        agreement = 2 * slope * momentum / (slope.square() + momentum.square() + 1e-8)
+        rate = (rate * (0.375 * agreement - 0.125).exp()).clamp_max(1)
+        momentum, power = momentum.lerp(slope, 0.3), power.lerp(slope.square(), 0.1)
+        direction = momentum / (1 - 0.7**step) / ((power / (1 - 0.9**step)).sqrt() + 1e-4)
+        theta = (theta - rate * (1 - (step - 1) / STEPS) * direction).clamp(-_BOUND, _BOUND)
+        advance(1)
+    return theta

@@ -1,0 +1,82 @@
+"""Generalised least squares on polynomial columns, with a kernel as the covariance of the rest."""
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from ...linalg.cholesky import jittered_cholesky, solve_cholesky
+
+# Far too small to bias a fit, but it gives a repeated or empty column a coefficient.
+_RIDGE = 1e-9
+
+
+class Regression:
+    """Fits f = Ka + Pb with P'a = 0. With K = LL' and L⁻¹P = UR, a = Qf for Q = L⁻ᵀ(I - UU')L⁻¹.
+
+    Args:
+        covariance: (B, m, m) K, of which the lower triangle is read. Or (B, m) the reciprocal of a
+            diagonal K, which makes this weighted least squares.
+        columns: (B, m, p) P, which need not have full rank.
+    """
+
+    def __init__(self, covariance: Tensor, columns: Tensor) -> None:
+        self.dense = covariance.dim() == 3
+        self.factor = jittered_cholesky(covariance)[0] if self.dense else _root(covariance)[..., None]
+        whitened = self._whiten(columns)
+        norms = whitened.detach().norm(dim=1, keepdim=True)
+        self.norms = norms.where(norms > 0, 1)
+        ridge = torch.diag_embed(torch.full_like(norms[:, 0], _RIDGE))
+        basis, self.triangle = torch.linalg.qr(torch.cat([whitened / self.norms, ridge], 1))
+        self.basis: Tensor = basis[:, : columns.shape[1]]
+
+    def solve(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """a (B, m, k) and b (B, p, k) for `values` (B, m, k)."""
+        whitened = self._whiten(values)
+        inside = self.basis.mT @ whitened
+        return self._back(whitened - self.basis @ inside), self._slopes(inside)
+
+    def independence(self) -> Tensor:
+        """(B,) the sine of the angle between the last column and the span of the others."""
+        return self.triangle[:, -1, -1].detach().abs()  # type: ignore[no-any-return]
+
+    def precision(self) -> Tensor:
+        """(B, m, m) Q."""
+        spread = self._back(self.basis)
+        inverse = torch.cholesky_inverse(self.factor).mT
+        return inverse.baddbmm_(spread, spread.mT, alpha=-1)
+
+    @torch.no_grad()
+    def without_folds(self, a: Tensor, b: Tensor, folds: list[slice]) -> list[tuple[Tensor, Tensor]]:
+        """a and b as they would be without each fold. With a diagonal K, a is left as it is.
+
+        No refit is needed: leaving out fold s is the same as taking Q[s, s]⁻¹a[s] from its values.
+        """
+        spread, fits = self._back(self.basis), []
+        precision = self.precision() if self.dense else None
+        for fold in folds:
+            own = spread[:, fold]
+            explained = own.square().sum(-1)
+            if precision is None:
+                weights = self.factor[:, fold, 0].square()
+                block = torch.diag_embed(weights.where(weights > 0, 1)).baddbmm_(own, own.mT, alpha=-1)
+            else:
+                block = precision[:, fold, fold].clone()
+            factor = jittered_cholesky(block, block.diagonal(0, 1, 2).abs() + explained)[0]
+            residuals = solve_cholesky(factor, a[:, fold])
+            without = a if precision is None else a - precision[:, fold].mT @ residuals
+            fits.append((without, b - self._slopes(own.mT @ residuals)))
+        return fits
+
+    def _slopes(self, inside: Tensor) -> Tensor:
+        return solve_triangular(self.triangle, inside, upper=True) / self.norms.mT  # type: ignore[no-any-return]
+
+    def _whiten(self, tensor: Tensor) -> Tensor:
+        return solve_triangular(self.factor, tensor, upper=False) if self.dense else tensor * self.factor
+
+    def _back(self, tensor: Tensor) -> Tensor:
+        return solve_triangular(self.factor.mT, tensor, upper=True) if self.dense else tensor * self.factor
+
+
+def _root(weights: Tensor) -> Tensor:
+    """A square root whose gradient is finite at zero."""
+    return weights.where(weights > 0, 1).sqrt() * (weights > 0)
