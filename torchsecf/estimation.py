@@ -1,6 +1,7 @@
 """The entry points: `estimate` and `weights`."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from .inputs import to_float64
 from .integrand import integrand_values
 from .linalg.ranks import Ranks
 from .linalg.tiling import wants_gradient
-from .methods import SECF, Method
+from .methods import Auto, Method
 from .problem import Problem
 from .pyro import as_draws
 from .result import Estimate, Fitted
@@ -49,8 +50,22 @@ def estimate(
     Returns:
         The estimate and its standard error. Any `SteinWarning` about them is raised inside this call.
     """
+    return estimate_named(None, f, draws, method, vectorized, diagnostics, progress, generator)
+
+
+def estimate_named(
+    names: list[str] | None,
+    f: Any,
+    draws: Any,
+    method: Method | None,
+    vectorized: bool = True,
+    diagnostics: bool = True,
+    progress: bool | None = None,
+    generator: torch.Generator | None = None,
+) -> Estimate:
+    """`estimate`, whose warnings use `names` for the entries of the flattened integrand."""
     draws = as_draws(draws, progress)
-    method = SECF(whiten=True) if method is None else method
+    method = Auto() if method is None else method
     ranks = Ranks(draws.process_group)
     with ranks.fail_together():
         _check_options(vectorized, diagnostics, progress, generator)
@@ -60,7 +75,7 @@ def estimate(
     shape = torch.Size((*batch, *values.shape[len(batch) + 1 :]))
     if ranks:
         ranks.check_same((tuple(shape), repr(method), diagnostics), "(shape of f, method, diagnostics)")
-    problem = Problem.of(draws, generator, progress)
+    problem = replace(Problem.of(draws, generator, progress), integrands=names)
     if diagnostics and method._uses_scores:
         check_scores(problem)
 

@@ -25,6 +25,7 @@ class Problem:
         ranks: The processes that share the draws; false for one process.
         generator: The only source of randomness that a method may use.
         progress: Whether to show progress bars; None leaves it to how long the work takes.
+        integrands: What warnings should call each of the k integrands, or None to number them.
     """
 
     x: Tensor
@@ -35,6 +36,7 @@ class Problem:
     ranks: Ranks = field(default_factory=Ranks)
     generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
     progress: bool | None = False
+    integrands: list[str] | None = None
 
     @classmethod
     def of(
