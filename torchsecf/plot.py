@@ -58,7 +58,7 @@ def intervals(
     ax, y = _axes(ax, 1.5 + 0.27 * len(rows)), np.arange(len(rows))
     for centre, half, offset, style, label in (
         (gap, plain, -0.17, _PLAIN, "plain average"),
-        (0 * gap, reduced, 0.17, _REDUCED, found.method),
+        (0 * gap, reduced, 0.17, _REDUCED, f"variance-reduced ({found.method})"),
     ):
         # An infinite interval runs off both sides.
         half = np.minimum(half, 2 * limit)
@@ -95,7 +95,10 @@ def convergence(
     _pyplot()
     run = history(f, draws, method, vectorized)
     ax, sizes = _axes(ax, 3.8), run.sizes
-    for prefix, style, label in (("mc_", _PLAIN, "plain average"), ("", _REDUCED, run.method)):
+    for prefix, style, label in (
+        ("mc_", _PLAIN, "plain average"),
+        ("", _REDUCED, f"variance-reduced ({run.method})"),
+    ):
         mean, half = run.field(f"{prefix}mean"), _Z * run.field(f"{prefix}mcse")
         # With no standard error there is nothing to trust, so the point is left out with its band.
         mean = np.where(np.isfinite(half) | (sizes == sizes[-1]), mean, np.nan)

@@ -44,17 +44,17 @@ def summary(
         finite = values.isfinite().all(0)
         values = values.where(finite, 0)
         weights = None if draws.log_weights is None else to_float64(draws.log_weights).softmax(0)
-        found = moments(values, weights, draws, method, progress)
+        found = moments(values, labels, weights, draws, method, progress)
         binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in sites.values()])
         found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
-        columns = _columns(values, weights, found, draws, float(prob))
+        columns, errors = _columns(values, weights, found, draws, float(prob))
     notes = _notes(draws, found, labels, finite)
     columns = {key: column.where(finite.to(column.device), torch.nan) for key, column in columns.items()}
-    return Summary(shapes, columns, found, notes)
+    return Summary(shapes, columns, errors, found, notes)
 
 
 def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
-    """`draws` as a `Draws`, refused unless it is one problem that this process holds whole."""
+    """`draws` as a `Draws`, refused unless it is one problem, held whole by this process, that moves."""
     result = as_draws(draws, progress)
     if batch := tuple(result.samples.shape[:-2]):
         raise ValueError(
@@ -66,13 +66,18 @@ def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
             f"{caller} needs all the draws in one process, but these are shared across a process_group. "
             "Gather them, or call estimate()."
         )
+    if (result.samples == result.samples[0]).all():
+        raise ValueError(
+            "The chain is stuck: every draw is the same point. Run the sampler for longer, or with a "
+            "smaller step size."
+        )
     return result
 
 
 def named_values(draws: Draws) -> Sites:
     """The real-valued sites that the rows of a summary come from, each (n, *shape)."""
     given = integrand_argument(draws)
-    sites = {}
+    sites: Sites = {}
     for name, site in given.items() if isinstance(given, dict) else [("x", given)]:
         sites |= {f"{name}.real": site.real, f"{name}.imag": site.imag} if site.is_complex() else {name: site}
     return sites
@@ -80,27 +85,29 @@ def named_values(draws: Draws) -> Sites:
 
 def _columns(
     values: Tensor, weights: Tensor | None, found: Moments, draws: Draws, prob: float
-) -> dict[str, Tensor]:
-    """The table's columns, each (k,), in the dtype and on the device that an `Estimate` would have."""
+) -> tuple[dict[str, Tensor], Tensor]:
+    """The columns, each (k,) and typed as in an `Estimate`; and (5, k) the errors of the first five."""
     dtype = torch.float64 if draws.samples.dtype == torch.float64 else torch.float32
     # Rounding a mean to float32 can cost more than the fit's own error.
     mcse, mc_mcse = (error.hypot(found.mean.to(dtype) - found.mean) for error in (found.mcse, found.mc_mcse))
     n_eff, r_hat = mixing(values, draws.num_chains)
     if weights is not None:
         n_eff = (found.mc_std / found.mc_mcse).square()
+    ends, end_errors = quantiles(values, weights, prob, n_eff)
     # Pyro's names for the ends, with more decimals only where one would make them the same.
     places = max(1, math.ceil(-math.log10(50 * prob)))
     names = ("median", *(f"{50 * (1 + sign * prob):.{places}f}%" for sign in (-1, 1)))
     columns = {
         "mean": found.mean,
         "std": found.std,
-        **dict(zip(names, quantiles(values, weights, prob), strict=True)),
+        **dict(zip(names, ends, strict=True)),
         "mcse": mcse,
         "gain": (mc_mcse / mcse).square().where(mc_mcse != mcse, 1),
         "n_eff": n_eff,
         "r_hat": r_hat,
     }
-    return {key: column.to(dtype).to(draws.samples.device) for key, column in columns.items()}
+    columns = {key: column.to(dtype).to(draws.samples.device) for key, column in columns.items()}
+    return columns, torch.stack([mcse, found.std_mcse, *end_errors])
 
 
 def _notes(draws: Draws, found: Moments, labels: list[str], finite: Tensor) -> list[str]:

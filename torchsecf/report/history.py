@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ..draws import Draws
 from ..errors import SteinWarning, check_flag, warn
-from ..estimation import estimate
+from ..estimation import estimate_named
 from ..integrand import integrand_values
 from ..methods import Method
 from ..result import Estimate
 from ..sites import scalar_labels
 from .columns import named_values, one_problem
-from .layout import listed
+from .layout import listed, printable
 
 _FEWEST_DRAWS, _LENGTHS = 20, 10
 
@@ -50,7 +50,8 @@ def history(f: Any, draws: Any, method: Method | None, vectorized: bool) -> Hist
     length = len(values) // draws.num_chains
     shortest = min(max(_FEWEST_DRAWS // draws.num_chains, length // 100, 4), length)
     # The whole run goes first, so that what is wrong with the call is raised and not skipped.
-    whole, doubts = _attempt(values, draws, method)
+    names = [printable(f)] if isinstance(f, str) else None
+    whole, doubts = _attempt(values, draws, method, names)
     for doubt in doubts:
         warn(doubt)
     steps = []
@@ -64,11 +65,13 @@ def history(f: Any, draws: Any, method: Method | None, vectorized: bool) -> Hist
     return History(np.array(counts) * draws.num_chains, list(results), warned, whole.info["method"])
 
 
-def _attempt(values: Tensor, draws: Draws, method: Method | None) -> tuple[Estimate, list[str]]:
+def _attempt(
+    values: Tensor, draws: Draws, method: Method | None, names: list[str] | None = None
+) -> tuple[Estimate, list[str]]:
     """The estimate from `values` (n,), and the text of its Stein warnings. Other warnings pass through."""
     with torch.no_grad(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SteinWarning)
-        result = estimate(values, draws, method)
+        result = estimate_named(names, values, draws, method)
     for other in (w for w in caught if not issubclass(w.category, SteinWarning)):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     return result, [str(w.message) for w in caught if issubclass(w.category, SteinWarning)]
@@ -78,7 +81,7 @@ def _start(values: Tensor, draws: Draws, count: int) -> tuple[Tensor, Draws]:
     """`values` (n,) and `draws`, cut to the first `count` of each chain."""
 
     def first(tensor: Tensor) -> Tensor:
-        return tensor.unflatten(0, (draws.num_chains, -1))[:, :count]
+        return tensor.reshape(draws.num_chains, -1, *tensor.shape[1:])[:, :count]
 
     logs = None if draws.log_weights is None else first(draws.log_weights)
     start = Draws(first(draws.samples), first(draws.scores), group_by_chain=True, log_weights=logs)
@@ -101,6 +104,6 @@ def _row(label: str, draws: Draws) -> Tensor:
     for name, site in named_values(draws).items():
         labels = scalar_labels(name, site.shape[1:])
         if label in labels or (label == name and len(labels) == 1):
-            return site.reshape(len(site), -1)[:, labels.index(label) if label != name else 0]
+            return site.reshape(len(site), -1).select(1, labels.index(label) if label != name else 0)
         known += labels
     raise ValueError(f"No scalar is called {label!r}. Choose from {listed(known, 20)}.")

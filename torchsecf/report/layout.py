@@ -7,21 +7,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 _GAP = "..."
-_KEPT = 3  # rows at each end of a site that is shortened
+_KEPT = 5  # rows at each end of a site that is shortened
 
 
 def digits(value: float, resolution: float, most: int = 15) -> str:
     """`value` down to the leading digit of `resolution`, in at most `most` significant digits.
 
-    With no finite, positive resolution, it gets up to six digits.
+    With no finite, positive resolution, a whole number is given in full and any other in six digits.
     """
     if not (math.isfinite(value) and 0 < resolution < math.inf):
-        return f"{value:.6g}"
+        return f"{value:.{most if float(value).is_integer() else 6}g}"
     first = _exponent(max(abs(value), resolution))
     last = max(_exponent(resolution), first - most + 1)
-    # Rounding first turns 9.996 into 10.00 and -0.0001 into 0.00.
+    # Adding zero drops the sign of -0.00.
     value = round(value, -last) + 0.0
-    if -5 <= first <= 6 and last <= 3:
+    if -5 <= first <= 14 and last <= 3:
         return f"{value:.{max(-last, 0)}f}"
     return f"{value:.{max(_exponent(abs(value)) - last, 0)}e}" if value else f"0e{last:+03d}"
 

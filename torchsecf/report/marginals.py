@@ -1,5 +1,6 @@
 """Statistics of each scalar on its own: moments that use the scores, and plain ones that do not."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -8,9 +9,10 @@ from pyro.ops import stats
 from torch import Tensor
 
 from ..draws import Draws
-from ..estimation import estimate
+from ..estimation import estimate_named
 from ..inputs import to_float64
 from ..methods import Method
+from .layout import printable
 
 
 @dataclass(frozen=True)
@@ -50,17 +52,25 @@ def standardise(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor,
 
 
 def moments(
-    values: Tensor, weights: Tensor | None, draws: Draws, method: Method | None, progress: bool | None
+    values: Tensor,
+    labels: list[str],
+    weights: Tensor | None,
+    draws: Draws,
+    method: Method | None,
+    progress: bool | None,
 ) -> Moments:
     """Estimate both moments of finite `values` (n, k) in one solve. `weights` (n,) sum to one.
 
     The squares are taken about the plain average, so an offset costs the variance no digits.
     """
     z, centre, scale = standardise(values, weights)
-    # Constants need no solve. If nothing moves, the method is the one to say so.
+    # Constants need no solve, unless there is nothing else.
     solved = scale > 0 if scale.any() else torch.ones_like(scale, dtype=torch.bool)
     z = z[:, solved]
-    result = estimate(_near(torch.stack([z, z.square()], 1), draws), draws, method, progress=progress)
+    names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
+    names += [f"the variance of {name}" for name in names]
+    both = _near(torch.stack([z, z.square()], 1), draws)
+    result = estimate_named(names, both, draws, method, progress=progress)
 
     def spread(field: Tensor | None) -> Tensor:
         assert field is not None
@@ -72,7 +82,7 @@ def moments(
     mc_square, (mc_mcse, mc_square_mcse) = spread(result.mc_mean)[1], spread(result.mc_mcse)
     variance, error = square - shift.square(), square_mcse + 2 * shift.abs() * mcse
     lost = (variance < error) & (mc_square_mcse < error) & error.isfinite()
-    plain_std = (lost | (variance <= 0)) & (scale > 0)
+    plain_std = (lost | (variance <= 0)) & (mc_square > 0)
     std = mc_square.where(plain_std, variance).clamp_min(0).sqrt()
     std_mcse = (mc_square_mcse.where(plain_std, error) / (2 * std)).where(std > 0, 0)
     scale = scale.where(scale > 0, 1)
@@ -89,16 +99,28 @@ def moments(
     )
 
 
-def quantiles(values: Tensor, weights: Tensor | None, prob: float) -> Tensor:
-    """(3, k) the median of `values` (n, k), and the ends of the central interval of mass `prob`."""
-    if weights is None:
-        ends = stats.pi(values, prob).clamp(*values.aminmax(dim=0))
-        return torch.cat([values.median(0, keepdim=True).values, ends])
-    # Pyro's weighed_quantile interpolates towards draws whose weight is zero.
+def quantiles(values: Tensor, weights: Tensor | None, prob: float, n_eff: Tensor) -> tuple[Tensor, Tensor]:
+    """(3, k) the median and the central interval of mass `prob` of `values` (n, k), and rough errors.
+
+    An error is half the distance between the quantiles one binomial standard error to each side, for
+    `n_eff` (k,) draws. Unlike the mean's, it is not swamped by a heavy tail.
+    """
     ordered, order = values.T.contiguous().sort(1)
-    mass = weights[order].cumsum(1)
-    levels = values.new_tensor([0.5, (1 - prob) / 2, (1 + prob) / 2]) * mass[:, -1:]
-    return ordered.gather(1, torch.searchsorted(mass, levels)).T
+    last = len(values) - 1
+    levels = values.new_tensor([0.5, (1 - prob) / 2, (1 + prob) / 2]).expand(len(ordered), 3)
+    step = (levels * (1 - levels) / n_eff.nan_to_num(len(values))[:, None]).sqrt()
+    levels = torch.cat([levels, levels - step, levels + step], 1).clamp(0, 1)
+    if weights is None:
+        position = levels * last
+        # Pyro's median is the lower of the two middle draws.
+        position[:, 0] = last // 2
+        below, above = (ordered.gather(1, index.long()) for index in (position.floor(), position.ceil()))
+        found = below.lerp(above, position.frac())
+    else:
+        mass = weights[order].cumsum(1)
+        found = ordered.gather(1, torch.searchsorted(mass, levels * mass[:, -1:]))
+    middle, low, high = found.T.chunk(3)
+    return middle, (high - low) / 2
 
 
 def mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:

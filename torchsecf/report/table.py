@@ -12,20 +12,25 @@ from ..sites import scalar_labels
 from .layout import Table, digits, listed, printable, shown_rows, two_digits
 from .marginals import Moments
 
-_MOST_ROWS = 100
+_MOST_ROWS = 200
 
 
 class Summary(Mapping[str, dict[str, Tensor]]):
     """What `summary` returns. `table["mu"]["mean"]` is a tensor in the shape of the site `mu`.
 
-    It prints as a table and renders in a notebook, shortened beyond 100 rows.
+    It prints as a table and renders in a notebook, shortened beyond 200 rows.
     """
 
     def __init__(
-        self, shapes: dict[str, torch.Size], columns: dict[str, Tensor], found: Moments, notes: list[str]
+        self,
+        shapes: dict[str, torch.Size],
+        columns: dict[str, Tensor],
+        errors: Tensor,
+        found: Moments,
+        notes: list[str],
     ) -> None:
         self._shapes, self._columns, self._moments, self._notes = shapes, columns, found, notes
-        self._labels = row_labels(shapes)
+        self._errors, self._labels = errors, row_labels(shapes)
         self._sizes = [shape.numel() for shape in shapes.values()]
         stops = itertools.accumulate(self._sizes)
         self._spans = {
@@ -84,18 +89,17 @@ class Summary(Mapping[str, dict[str, Tensor]]):
 
     def _cells(self, rows: list[int]) -> Iterator[list[str]]:
         """Each number to the leading digit of its own standard error."""
-        found = self._moments
         most = 15 if self._columns["mean"].dtype == torch.float64 else 7
-        fields = (*self._columns.values(), found.std_mcse, found.mc_mcse, found.plain_std)
-        for row in zip(*(field[rows].tolist() for field in fields), strict=True):
-            mean, std, *ends, mcse, gain, n_eff, r_hat, std_mcse, mc_mcse, plain = row
+        numbers = torch.stack(list(self._columns.values()), 1)
+        fields = (numbers, self._errors.T, self._moments.plain_std)
+        for row, (error, std_error, *errors), plain in zip(*(f[rows].tolist() for f in fields), strict=True):
+            mean, std, *ends, mcse, gain, n_eff, r_hat = row
             # An exact fit has an error near 1e-16, and nobody wants to read that many digits.
-            finest, coarsest = 1e-6 * std, std / 10
-            errors = [min(max(error, finest), coarsest) for error in (mcse, std_mcse, mc_mcse)]
+            finest = 1e-6 * std
             yield [
-                digits(mean, errors[0], most),
-                digits(std, errors[1], most) + "*" * plain,
-                *(digits(end, errors[2], most) for end in ends),
+                digits(mean, min(max(error, finest), std), most),
+                digits(std, min(max(std_error, finest), std / 10), most) + "*" * plain,
+                *(digits(end, end_error, most) for end, end_error in zip(ends, errors, strict=True)),
                 two_digits(mcse),
                 two_digits(gain),
                 f"{n_eff:.0f}",
