@@ -94,3 +94,17 @@ def test_the_tiled_matrix_gives_the_dense_answer():
     torch.testing.assert_close(
         secf.estimate(integrands, secf.Draws(x, u), secf.SECF(1, kernel)).mean, expected
     )
+
+
+def test_large_problems_get_the_gradient_that_autograd_gives_small_ones(monkeypatch):
+    x, u = (t[:, torch.arange(90).clamp_max(84)].requires_grad_() for t in skewed(90, 3, batch=(2,)))
+    x.data[0, 5] = x.data[0, 4]
+    method = secf.SECF(2, rq(1.2).double(), nugget=1e-3, whiten=True)
+
+    def gradients():
+        total = secf.estimate(integrands, secf.Draws(x, u), method, diagnostics=False).mean.square().sum()
+        return torch.autograd.grad(total, [x, u, *method.parameters()])
+
+    expected = gradients()
+    monkeypatch.setattr("torchsecf.kernels.gram.tile_size", lambda device: 1000)
+    torch.testing.assert_close(gradients(), expected)

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..linalg.tiling import gradients_by_rows, slab_size, split, tile_size, tiles, wants_gradient
+from ..linalg.implicit import with_gradient
+from ..linalg.memory import allocate
+from ..linalg.tiling import slab_size, split, tile_size, tiles, wants_gradient
 
 
 class Gram(ABC):
@@ -65,21 +66,42 @@ class Gram(ABC):
     @torch.no_grad()
     def cross(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """(B, n, m) values by the fast path, with no gradient."""
-        out = x.new_empty(*x.shape[:2], y.shape[1])
+        out = allocate(x, *x.shape[:2], y.shape[1])
         self.fill(out, x, u, y, v)
         return out
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
         """K0 (B, n, n) to factorise, differentiably. Only its lower triangle is sure to be set."""
-        if x.shape[0] * x.shape[1] ** 2 > tile_size(x.device) and x.shape[1] > 64:
-            return _Triangle.apply(self, x, u, *self.parameters).mT  # type: ignore[no-any-return, no-untyped-call]
-        return with_diagonal(self.block(x, u, x, u), self, x, u)
+        if is_small(x):
+            return with_diagonal(self.block(x, u, x, u), self, x, u)
+
+        def make() -> Tensor:
+            # The upper triangle by rows is the lower one by columns, which is the layout that LAPACK wants.
+            out = allocate(x, *x.shape[:2], x.shape[1])
+            self.fill(out, x, u, x, u, upper=True)
+            return with_diagonal(out, self, x, u)
+
+        def term(grad: Tensor, rows: slice, y: Tensor, v: Tensor, *parameters: Tensor) -> Tensor:
+            return (self.using(parameters).block(y[:, rows], v[:, rows], y, v) * grad[:, rows]).sum()
+
+        inputs = (x, u, *self.parameters)
+        return with_gradient(make, lambda grad: partial(term, grad), [], inputs, graph_slabs(x, x)).mT
 
     def times(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor, coefficients: Tensor) -> Tensor:
         """k0(x, y) @ `coefficients` (B, m, k), a slab of rows at a time."""
         make = self.block if wants_gradient(x, u, y, v, coefficients, *self.parameters) else self.cross
         slabs = split(x.shape[1], slab_size(x.device) // y.shape[:2].numel())
         return torch.cat([make(x[:, rows], u[:, rows], y, v) @ coefficients for rows in slabs], 1)
+
+
+def is_small(x: Tensor) -> bool:
+    """Whether K0 at `x` (B, n, d) is best made in one piece, by plain autograd."""
+    return x.shape[1] <= 64 or x.shape[0] * x.shape[1] ** 2 <= tile_size(x.device)
+
+
+def graph_slabs(x: Tensor, y: Tensor) -> list[slice]:
+    """Slabs of the rows of k0(x, y), each small enough to hold with its graph."""
+    return split(x.shape[1], max(2 * tile_size(x.device) // y.shape[:2].numel(), 64))
 
 
 def store(out: Tensor, tile: Tensor, scale: Tensor, add: bool) -> None:
@@ -95,28 +117,3 @@ def with_diagonal(matrix: Tensor, gram: Gram, x: Tensor, u: Tensor) -> Tensor:
     with torch.no_grad():
         matrix.diagonal(0, -2, -1).copy_(gram.diagonal(x, u))
     return matrix
-
-
-class _Triangle(torch.autograd.Function):
-    """Forward is the in-place fast path even when a gradient is wanted; backward remakes the tiles."""
-
-    @staticmethod
-    def forward(ctx: Any, gram: Gram, x: Tensor, u: Tensor, *parameters: Tensor) -> Tensor:
-        ctx.gram = gram
-        ctx.save_for_backward(x, u, *parameters)
-        # The upper triangle by rows is the lower one by columns, which is the layout that LAPACK wants.
-        out = x.new_empty(*x.shape[:2], x.shape[1])
-        gram.fill(out, x, u, x, u, upper=True)
-        return with_diagonal(out, gram, x, u)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        x, u, *parameters = ctx.saved_tensors
-
-        def term(rows: slice, y: Tensor, v: Tensor, *values: Tensor) -> Tensor:
-            gram: Gram = ctx.gram.using(values)
-            return (gram.block(y[:, rows], v[:, rows], y, v) * grad[:, rows]).sum()
-
-        slabs = split(x.shape[1], max(tile_size(x.device) // x.shape[:2].numel(), 64))
-        return None, *gradients_by_rows(term, [], [x, u, *parameters], ctx.needs_input_grad[1:], slabs)

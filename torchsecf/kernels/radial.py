@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..linalg.tiling import tiles
+from ..linalg.tiling import product_into, tiles
 from .gram import Gram, store
 from .pairwise import factors
 from .profile import Profile
@@ -76,7 +76,7 @@ class RadialGram(Gram):
             target = out[:, rows, columns]
             work = list(buffers[:, : target.numel()].unflatten(1, target.shape))
             for (left, right), buffer in zip(pairs, work, strict=True):
-                torch.bmm(left[:, rows], right[..., columns], out=buffer)
+                product_into(buffer, left[:, rows], right[..., columns])
             store(target, self.profile.combine(self.order, x.shape[-1], work), scale, add)
 
     def _metric(self, x: Tensor) -> Tensor:
@@ -110,13 +110,14 @@ class RadialGram(Gram):
             return along(x * metric**power, y * metric**power)
 
         z = squared(1).clamp_min(1e-30)
-        # Rounding must not lift s or t above their bounds, where a rough profile's derivatives are huge.
-        most = 2 * metric.detach().amax(-1, keepdim=True)
-        s, trace = torch.minimum(squared(2).clamp_min(0), most * z), metric.sum(-1, keepdim=True)
+        # Rounding must not lift s or t above their bounds, where a rough profile's derivatives are huge,
+        # nor give them a slope where the points coincide.
+        most, apart = 2 * metric.detach().amax(-1, keepdim=True), z > 1e-30
+        s, trace = torch.minimum(squared(2).clamp_min(0), most * z) * apart, metric.sum(-1, keepdim=True)
         psi = self.profile.derivatives(z, 2 * self.order)
         if self.order == 1:
             return psi[0] * (u @ v.mT) - 2 * psi[1] * (trace + along(u * metric, v * metric)) - 4 * psi[2] * s
-        t = torch.minimum(squared(3).clamp_min(0), most.square() * z)
+        t = torch.minimum(squared(3).clamp_min(0), most.square() * z) * apart
         a, b = trace + along(u * metric, None), trace + along(None, v * metric)
         bend = metric.square().sum(-1, keepdim=True) + along(u * metric.square(), v * metric.square())
         return (

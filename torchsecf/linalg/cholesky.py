@@ -1,33 +1,45 @@
 """Cholesky factors of matrices that rounding may have left indefinite."""
 
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
+
+from .tiling import split
 
 _JITTERS = tuple(10.0**power for power in range(-14, 1))
 # A smaller squared pivot, relative to its diagonal entry, is rounding error that happened to be positive.
 _LEAST_PIVOT = 2e-15
-_SMALL = 256
+_BLOCK = 320
 
 
-def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def jittered_cholesky(
+    matrix: Tensor | Callable[[], Tensor], scale: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The lower factor of each of `matrix` (..., n, n), and the relative jitter (...) that it needed.
 
     Only the lower triangle is read. Each matrix gets the smallest power of ten that works, times `scale`
-    (..., n), by default its own diagonal. The jitter is added to `matrix` in place.
+    (..., n), by default its own diagonal. The jitter is added to `matrix` in place. Under no_grad, `matrix`
+    may be a function that makes it, laid out by columns; the factor then takes its place in memory.
     """
-    diagonal = matrix.diagonal(0, -2, -1)
-    scale = diagonal.detach().clone() if scale is None else scale
+    work = matrix if isinstance(matrix, Tensor) else matrix()
+    scale = work.detach().diagonal(0, -2, -1).clone() if scale is None else scale
     jitter = scale.new_zeros(scale.shape[:-1])
     for level in _JITTERS:
-        factor, status = torch.linalg.cholesky_ex(matrix)
-        pivots = factor.detach().diagonal(0, -2, -1)
-        good = (status == 0) & (pivots.square() > _LEAST_PIVOT * scale).all(-1)
+        out = None if work is matrix else (work, torch.empty_like(jitter, dtype=torch.int32))
+        factor, status = torch.linalg.cholesky_ex(work, out=out)
+        good = (status == 0) & (factor.detach().diagonal(0, -2, -1).square() > _LEAST_PIVOT * scale).all(-1)
         if good.all():
             return factor, jitter
-        del factor, pivots
-        raised = torch.where(good, jitter, level)
-        diagonal.add_((raised - jitter)[..., None] * scale)
-        jitter = raised
+        del factor, out
+        added, jitter = jitter, torch.where(good, jitter, level)
+        if not isinstance(matrix, Tensor):
+            del work
+            work, added = matrix(), torch.zeros_like(added)
+        work.diagonal(0, -2, -1).add_((jitter - added)[..., None] * scale)
     raise ValueError(
         "The linear system could not be factorised, even with jitter: its entries overflow or vanish in "
         "float64. Rescale the coordinates, or pass whiten=True."
@@ -36,26 +48,42 @@ def jittered_cholesky(matrix: Tensor, scale: Tensor | None = None) -> tuple[Tens
 
 def solve_cholesky(factor: Tensor, rhs: Tensor) -> Tensor:
     """(LL')⁻¹ `rhs` (..., n, k), for the lower `factor` L. torch's cholesky_solve would copy L."""
-    half = torch.linalg.solve_triangular(factor, rhs, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)  # type: ignore[no-any-return]
+    half = solve_triangular(factor, rhs, upper=False)
+    return solve_triangular(factor.mT, half, upper=True)  # type: ignore[no-any-return]
 
 
-def invert_lower(factor: Tensor) -> Tensor:
-    """The inverse of `factor` (..., n, n), by halves: a third of the work of solving against the identity."""
-    inverse = torch.zeros_like(factor)
+def inverse_blocks(factor: Tensor, spans: list[slice]) -> Iterator[Tensor]:
+    """The diagonal blocks of (LL')⁻¹ on `spans`, which cover the rows of the lower `factor` L (B, n, n).
 
-    def fill(block: Tensor, out: Tensor) -> None:
-        n = block.shape[-1]
-        if n <= _SMALL:
-            identity = torch.eye(n, dtype=block.dtype, device=block.device)
-            out.copy_(torch.linalg.solve_triangular(block, identity, upper=False))
-            return
-        half = n // 2
-        top, bottom = block[..., :half, :half], block[..., half:, half:]
-        corner = torch.linalg.solve_triangular(top, block[..., half:, :half], upper=False, left=False)
-        torch.neg(torch.linalg.solve_triangular(bottom, corner, upper=False), out=out[..., half:, :half])
-        fill(top, out[..., :half, :half])
-        fill(bottom, out[..., half:, half:])
+    Only each block's lower triangle is set. L⁻¹ is made a strip at a time, nearly all by matrix products.
+    """
+    batch, n, _ = factor.shape
+    pieces = [split(span, math.ceil(_length(span) / math.ceil(_length(span) / _BLOCK))) for span in spans]
+    identity = torch.eye(min(n, _BLOCK), dtype=factor.dtype, device=factor.device)
+    inverses = [
+        (p, solve_triangular(factor[:, p, p], identity[: _length(p), : _length(p)], upper=False))
+        for own in pieces
+        for p in own
+    ]
 
-    fill(factor, inverse)
-    return inverse
+    def strip(first: int) -> Tensor:
+        (columns, corner), *below = inverses[first:]
+        result = factor.new_empty(batch, n - columns.start, _length(columns))
+        result[:, : _length(columns)] = corner
+        for rows, inverse in below:
+            done = rows.start - columns.start
+            known = factor[:, rows, columns.start : rows.start] @ result[:, :done]
+            result[:, done : done + _length(rows)] = inverse @ known.neg_()
+        return result
+
+    numbers = itertools.count()
+    for span, own in zip(spans, pieces, strict=True):
+        strips = [(slice(p.start - span.start, p.stop - span.start), strip(next(numbers))) for p in own]
+        block = factor.new_zeros(batch, _length(span), _length(span))
+        for (columns, left), (rows, right) in itertools.combinations_with_replacement(strips, 2):
+            block[:, rows, columns] = right.mT @ left[:, rows.start - columns.start :]
+        yield block
+
+
+def _length(span: slice) -> int:
+    return int(span.stop - span.start)

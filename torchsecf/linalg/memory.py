@@ -1,15 +1,26 @@
-"""How much memory a device has left, so that work too large for it is refused before it starts."""
+"""Allocating large matrices, and refusing work that would not fit before it starts."""
 
+import math
 import os
 from pathlib import Path
 
+import numpy as np
 import torch
+from torch import Tensor
 
+_LARGE = 2**19
 _ALWAYS_FITS = 2**26
 _CGROUP_FILES = (
     ("memory.max", "memory.current", "memory.stat"),
     ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat"),
 )
+
+
+def allocate(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty(shape)`. NumPy asks Linux for huge pages, so a large matrix fills faster."""
+    if like.device.type == "cpu" and like.dtype == torch.float64 and math.prod(shape) > _LARGE:
+        return torch.from_numpy(np.empty(shape))
+    return like.new_empty(shape)
 
 
 def available_bytes(device: torch.device) -> float:

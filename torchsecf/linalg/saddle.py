@@ -1,10 +1,12 @@
 """The system [K P; P' 0] [a; b] = [f; 0], by one Cholesky factorisation for every right-hand side."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from .cholesky import invert_lower, jittered_cholesky, solve_cholesky
+from .cholesky import inverse_blocks, jittered_cholesky, solve_cholesky
 
 
 class Saddle:
@@ -13,7 +15,7 @@ class Saddle:
     With K = LL' and L⁻¹P = UR, the matrix Q = L⁻ᵀ(I - UU')L⁻¹ gives a = Qf.
 
     Args:
-        matrix: (B, n, n) K. Only the lower triangle is read, and the diagonal may gain jitter.
+        matrix: (B, n, n) K, or a function that makes it, as for `jittered_cholesky`.
         columns: (B, n, m) P.
         unused: (B, m) True for columns of zeros, whose coefficients become zero.
 
@@ -21,7 +23,9 @@ class Saddle:
         jitter: (B,) the relative jitter that K needed.
     """
 
-    def __init__(self, matrix: Tensor, columns: Tensor, unused: Tensor | None = None) -> None:
+    def __init__(
+        self, matrix: Tensor | Callable[[], Tensor], columns: Tensor, unused: Tensor | None = None
+    ) -> None:
         self.factor, self.jitter = jittered_cholesky(matrix)
         whitened = solve_triangular(self.factor, columns, upper=False)
         if unused is not None:
@@ -33,6 +37,12 @@ class Saddle:
         """(B, n) w, such that b[-1] = w'f."""
         last = self.basis[..., -1:] / self.triangle[:, -1:, -1:]
         return self._back(last)[..., 0]
+
+    def multipliers(self) -> Tensor:
+        """(B, m, 1) y, such that Kw + Py = 0."""
+        last = torch.zeros_like(self.triangle[..., :1])
+        last[:, -1] = -1 / self.triangle[:, -1, -1:]
+        return solve_triangular(self.triangle, last, upper=True)  # type: ignore[no-any-return]
 
     def weight_norm(self) -> Tensor:
         """(B,) sqrt(w'Kw)."""
@@ -57,14 +67,13 @@ class Saddle:
 
         No refit is needed: the residuals of fold s are Q[s, s]⁻¹ a[s], and b[-1] falls by w[s]' times them.
         """
-        inverse, spread, weights = invert_lower(self.factor), self._back(self.basis), self.weights()
+        spread, weights = self._back(self.basis), self.weights()
         residuals, shifts = torch.empty_like(a), torch.empty_like(a)
-        for fold in (fold for fold in folds if fold.stop > fold.start):
-            strip = inverse[:, fold.start :, fold]
-            block = strip.mT @ strip
+        folds = [fold for fold in folds if fold.stop > fold.start]
+        for fold, block in zip(folds, inverse_blocks(self.factor, folds), strict=True):
             scale = block.diagonal(0, 1, 2).clone()
             block.baddbmm_(spread[:, fold], spread[:, fold].mT, alpha=-1)
-            residuals[:, fold] = solve_cholesky(jittered_cholesky(block.mT, scale)[0], a[:, fold])
+            residuals[:, fold] = solve_cholesky(jittered_cholesky(block, scale)[0], a[:, fold])
             shifts[:, fold] = -weights[:, None, fold] @ residuals[:, fold]
         return residuals, shifts
 

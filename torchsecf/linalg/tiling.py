@@ -30,9 +30,19 @@ def tiles(matrix: Tensor, upper: bool = False) -> Iterator[tuple[slice, slice]]:
     batch, n, m = matrix.shape
     size = tile_size(matrix.device) // batch
     width = min(m, _WIDEST_CPU_TILE) if matrix.device.type == "cpu" else m
-    for rows in split(n, max(size // width, 16)):
+    for rows in split(n, max(size // width // 16, 1) * 16):
         for columns in split(slice(rows.start if upper else 0, m), width):
             yield rows, columns
+
+
+def product_into(out: Tensor, left: Tensor, right: Tensor) -> None:
+    """Write `left` (B, n, w) @ `right` (B, w, m) to the contiguous tile `out`."""
+    threads = torch.get_num_threads()
+    if out.device.type == "cpu" and len(out) == 1 and out.shape[1] % threads == 0:
+        # As a batch, each thread writes the rows that it gets in elementwise work, so they stay in its cache.
+        out, left = (t[0].unflatten(0, (threads, -1)) for t in (out, left))
+        right = right.expand(threads, -1, -1)
+    torch.bmm(left, right, out=out)
 
 
 def wants_gradient(*tensors: Tensor | None) -> bool:
@@ -51,18 +61,16 @@ def gradients_by_rows(
 
     `needed` says which of the tensors, those in `by_row` first, want one.
     """
-    totals = [
-        torch.zeros_like(t) if need else None for t, need in zip((*by_row, *shared), needed, strict=True)
-    ]
+    totals = {i: torch.zeros_like(t) for i, t in enumerate((*by_row, *shared)) if needed[i]}
     for rows in slabs:
         pieces = [*(t[:, rows] for t in by_row), *shared]
         leaves = [t.detach().requires_grad_(need) for t, need in zip(pieces, needed, strict=True)]
-        for i, (leaf, total) in enumerate(zip(leaves, totals, strict=True)):
-            if total is not None:
-                # Autograd adds into .grad in place, so each slab lands in its own rows of the total.
-                leaf.grad = total[:, rows] if i < len(by_row) else total
         with torch.enable_grad():
             result = term(rows, *leaves)
-        if result.requires_grad:
-            result.backward(inputs=[leaf for leaf in leaves if leaf.requires_grad])
-    return totals
+        if not result.requires_grad:
+            continue
+        parts = torch.autograd.grad(result, [leaves[i] for i in totals], allow_unused=True)
+        for (i, total), part in zip(totals.items(), parts, strict=True):
+            if part is not None:
+                (total[:, rows] if i < len(by_row) else total).add_(part)
+    return [totals.get(i) for i in range(len(needed))]

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..errors import warn
-from ..kernels.gram import Gram
+from ..kernels.gram import Gram, graph_slabs
 from ..linalg.cholesky import jittered_cholesky
 from ..linalg.falkon import Falkon, TallSystem, prefers_one_pass
+from ..linalg.implicit import Term, with_gradient
 from ..linalg.memory import require
-from ..linalg.tiling import gradients_by_rows, split, tile_size, wants_gradient
 from .design import features_of, with_constant
 from .landmarks import Landmarks
 from .solver import Setting, Solved, Solver
@@ -23,8 +21,10 @@ _FLOOR = 1e-13
 # Remade tiles meet the preconditioner only after their products, which costs digits.
 _FLOOR_WHEN_REMADE = 1e-10
 
-# From the gradient of the output: the values (B, m, k), their mix (B, k, 1), and solutions y and θ (B, p, 1).
-_Adjoint = Callable[[Tensor], tuple[Tensor, Tensor, Tensor, Tensor]]
+# What stands for f (B, rows) in the backward pass, given the rows and the values there.
+_Target = Callable[[slice, Tensor], Tensor]
+# From the gradient of the output to that target, and to the solutions y and θ, each (B, n0 + m, 1).
+_Adjoint = Callable[[Tensor], tuple[_Target, Tensor, Tensor]]
 
 
 class Nystrom(Solver):
@@ -62,8 +62,9 @@ class Nystrom(Solver):
                 for fold, own in zip(falkon.system.folds, solution.x[1:], strict=True):
                     residuals[:, fold] -= own[:, -1:]
 
-        def adjoint(grad: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-            return values, grad[..., None], self._last_unknown(falkon), theta @ grad[..., None]
+        def adjoint(grad: Tensor) -> tuple[_Target, Tensor, Tensor]:
+            mix = grad[..., None]
+            return lambda rows, f: (f @ mix)[..., 0], self._last_unknown(falkon), theta @ mix
 
         mean = self._attach(theta[:, -1], adjoint, gram, values, penalty)
         a = theta[:, :n0] if self.mask is None else theta[:, :n0] * self.mask[..., None]
@@ -86,10 +87,10 @@ class Nystrom(Solver):
             # CG leaves the sum off by its tolerance, which an integrand's offset would magnify.
             weights = weights / self.setting.problem.ranks.sum(weights.sum(1, keepdim=True))
 
-        def adjoint(grad: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        def adjoint(grad: Tensor) -> tuple[_Target, Tensor, Tensor]:
             solution = falkon.fit(grad[..., None])
             self._check(solution.residual)
-            return grad[..., None], torch.ones_like(y[:, :1]), y, solution.x[0]
+            return lambda rows, f: grad[:, rows], y, solution.x[0]
 
         return self._attach(weights, adjoint, gram, weights[..., None], penalty)
 
@@ -157,55 +158,27 @@ class Nystrom(Solver):
     def _attach(
         self, result: Tensor, adjoint: _Adjoint, gram: Gram, values: Tensor, penalty: Tensor
     ) -> Tensor:
-        """Join `result` to the graph, if anything that it depends on is in one."""
-        setting = self.setting
+        """Join `result` to the graph, at the cost of one more solve and one more pass in the backward pass.
+
+        With A = [K P], Nθ = A'Wf and Ny the last unit vector, the estimate θ[-1] has the gradient of
+        (Ay)'W(f - Aθ) - (Sy)'(Sθ), with y and θ held constant.
+        """
+        setting, n0 = self.setting, self.y.shape[1]
+
+        def surrogate(grad: Tensor) -> Term:
+            target, y, theta = adjoint(grad)
+            a, b = torch.cat([y, theta], -1).tensor_split([n0], 1)
+
+            def term(rows: slice, *inputs: Tensor) -> Tensor:
+                f, x, u, columns, weights, penalty, points, scores, *parameters = inputs
+                kernel = self._masked(gram.using(parameters).block(x, u, points, scores))
+                along, fitted = (kernel @ a + columns @ b).unbind(-1)
+                total: Tensor = (along * weights * (target(rows, f) - fitted)).sum()
+                return total - torch.mul(*(penalty @ a).unbind(-1)).sum() if rows.start == 0 else total
+
+            return term
+
         weights = torch.ones_like(setting.x[..., 0]) if setting.weights is None else setting.weights
         by_row = (values, setting.x, setting.u, setting.design.columns, weights)
-        inputs = (*by_row, penalty, self.y, self.v, *gram.parameters)
-        if not wants_gradient(*inputs):
-            return result
-        return _Implicit.apply(result, adjoint, gram, self._masked, *inputs)  # type: ignore[no-any-return, no-untyped-call]
-
-
-class _Implicit(torch.autograd.Function):
-    """With A = [K P], Nθ = A'Wf and Ny the last unit vector, the estimate θ[-1] has the gradient of
-
-        (Ay)'W(f - Aθ) - (Sy)'(Sθ),
-
-    with y and θ held constant. So the backward pass is one more solve, and one more pass over the draws.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any, result: Tensor, adjoint: _Adjoint, gram: Gram, masked: Any, *inputs: Tensor
-    ) -> Tensor:
-        ctx.adjoint, ctx.gram, ctx.masked = adjoint, gram, masked
-        ctx.save_for_backward(*inputs)
-        return result.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        _, x, u, columns, weights, *shared = ctx.saved_tensors
-        values, mix, y, theta = ctx.adjoint(grad)
-        both, n0 = torch.cat([y, theta], -1), shared[1].shape[1]
-
-        def term(rows: slice, f: Tensor, x: Tensor, u: Tensor, p: Tensor, w: Tensor, *rest: Tensor) -> Tensor:
-            penalty, points, scores, *parameters = rest
-            kernel: Tensor = ctx.masked(ctx.gram.using(parameters).block(x, u, points, scores))
-            along, fitted = (kernel @ both[:, :n0] + p @ both[:, n0:]).unbind(-1)
-            total: Tensor = (along * w * ((f @ mix)[..., 0] - fitted)).sum()
-            if rows.start == 0:
-                first, second = (penalty @ both[:, :n0]).unbind(-1)
-                total = total - (first * second).sum()
-            return total
-
-        slabs = split(x.shape[1], max(4 * tile_size(x.device) // (len(x) * n0), 64))
-        by_row = [values, x, u, columns, weights]
-        return (
-            None,
-            None,
-            None,
-            None,
-            *gradients_by_rows(term, by_row, shared, ctx.needs_input_grad[4:], slabs),
-        )
+        shared = (penalty, self.y, self.v, *gram.parameters)
+        return with_gradient(result.clone, surrogate, by_row, shared, graph_slabs(setting.x, self.y))

@@ -1,0 +1,73 @@
+"""The paper's block system with the whole kernel matrix: its solution and its gradient."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..kernels.gram import Gram, graph_slabs, is_small
+from ..linalg.implicit import Term, with_gradient
+from ..linalg.saddle import Saddle
+from .solver import Solved, Solver
+
+
+class Exact(Solver):
+    """Solves [K0 + σI, P; P', 0] [a; b] = [f; 0] by one Cholesky factorisation for all the integrands."""
+
+    def solve(self, gram: Gram, values: Tensor, leave_out: bool) -> Solved:
+        setting = self.setting
+        saddle, weights, nugget = self._factorise(gram)
+        mean = (weights[:, None] @ values)[:, 0]
+        with torch.no_grad():
+            a, b, energy = saddle.solve(values)
+            square = saddle.weight_norm().square()[:, None] - nugget * weights.square().sum(1, keepdim=True)
+            ksd = square.clamp_min(0).sqrt().expand_as(mean)
+            bound = ksd * (energy - nugget * a.square().sum(1)).clamp_min(0).sqrt()
+            residuals = control = None
+            if leave_out:
+                residuals, shifts = saddle.left_out(a, setting.problem.distinct.folds)
+                control = values - residuals - shifts - mean[:, None]
+            part = partial(gram.detach().times, y=setting.x.clone(), v=setting.u.clone(), coefficients=a)
+        info = {"jitter": saddle.jitter[:, None].expand_as(mean)}
+        return Solved(mean, part, b, info, residuals, control, ksd, bound)
+
+    def weights(self, gram: Gram) -> Tensor:
+        return self._factorise(gram)[1]
+
+    def _factorise(self, gram: Gram) -> tuple[Saddle, Tensor, Tensor]:
+        """The system, its weights (B, m), which are differentiable, and σ (B, 1)."""
+        setting, mask = self.setting, self.setting.problem.distinct.mask
+        x, u, columns = setting.x, setting.u, setting.design.columns
+        nugget = setting.nugget * setting.mean_diagonal(gram) if setting.nugget else x.new_zeros(len(x), 1)
+        columns = columns if mask is None else columns * mask[..., None]
+
+        def matrix() -> Tensor:
+            result = gram.lower(x, u)
+            if setting.nugget:
+                result.diagonal(0, 1, 2).add_(nugget)
+            if mask is not None:
+                # Padding gets rows of the identity, and so a weight of zero.
+                result.masked_fill_(~(mask[:, None] & mask[..., None]), 0).diagonal(0, 1, 2).add_(~mask)
+            return result
+
+        if is_small(x):
+            saddle = Saddle(matrix(), columns, setting.design.unused)
+            return saddle, saddle.weights(), nugget
+        with torch.no_grad():
+            saddle = Saddle(matrix, columns, setting.design.unused)
+            w = saddle.weights()
+
+        def surrogate(grad: Tensor) -> Term:
+            """With [w; y] the system's solution for [0; e] and [a; b] for [grad; 0]: -w'(Ka + Pb) - a'Py."""
+            a, b, _ = saddle.solve(grad[..., None])
+            y = saddle.multipliers()
+
+            def term(rows: slice, p: Tensor, x: Tensor, u: Tensor, nugget: Tensor, *rest: Tensor) -> Tensor:
+                fitted = gram.using(rest).block(x[:, rows], u[:, rows], x, u) @ a + p @ b
+                fitted = fitted + nugget[..., None] * a[:, rows]
+                return -(w[:, rows, None] * fitted + a[:, rows] * (p @ y)).sum()
+
+            return term
+
+        shared = (x, u, nugget, *gram.parameters)
+        return saddle, with_gradient(w.clone, surrogate, [columns], shared, graph_slabs(x, x)), nugget
