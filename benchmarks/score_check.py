@@ -102,6 +102,7 @@ def mistakes(rng, runs):
             "rows shifted by one": ("rows", lambda u: np.roll(u, 1, 1)),
             "scaled by 1/100": ("scaled", lambda u: u / 100),
             "scaled by 100": ("scaled", lambda u: u * 100),
+            "scaled by 10": ("scaled", lambda u: u * 10),
             "scaled by 1/2": ("scaled", lambda u: u / 2),
             "scaled by 2": ("scaled", lambda u: u * 2),
         }
@@ -121,6 +122,8 @@ def mistakes(rng, runs):
                     "warm-up",
                     *mix(rng, early, target[2](early), rho),
                 )
+        early = y + 4 * y.std() * (np.arange(1000) < 200)[:, None]
+        yield "warm-up, 200 draws 4 sd off", setting, "warm-up", *mix(rng, early, target[2](early), rho)
         for length, distance in (10, 10), (50, 6), (300, 10):
             decay = distance * y.std() * np.exp(-3 * np.arange(1000) / length)[:, None]
             for which, mask in ("all", 1), ("one", np.arange(d) == d // 2):
@@ -166,7 +169,7 @@ def banana(z):
     return np.stack([a, b / 2 + a**2], -1), np.stack([4 * a * b - a, -2 * b], -1)
 
 
-def correct(rng, runs):
+def correct(rng, runs, longest=100_000):
     """Yield a name, correct draws, their scores, and the options of `Problem` for each run."""
     skewed = log_gamma()
 
@@ -211,8 +214,8 @@ def correct(rng, runs):
         yield "banana", *banana(autoregression(rng, (runs, 1000, 2), rho)), {}
     yield case("d > n", skewed, skewed[0](rng, (runs, 50, 200)))
     yield case("d > n", skewed, langevin(rng, skewed, (runs, 100, 200), 0.3))
-    y = langevin(rng, skewed, (runs, 100_000, 2), 0.6, adjusted=False)
-    yield case("ULA, 100,000 draws", skewed, y)
+    y = langevin(rng, skewed, (runs, longest, 2), 0.6, adjusted=False)
+    yield case(f"ULA, {longest:,} draws", skewed, y)
 
 
 def messages(x, u, weights=None, chains=1):

@@ -12,6 +12,7 @@ from .kernels import RQSteinKernel
 from .kernels.binding import bind
 from .kernels.gram import Gram
 from .kernels.median import MOST_POINTS, median_lambda
+from .linalg.tiling import slab_size, split
 from .problem import Problem
 from .pyro import as_draws
 
@@ -79,16 +80,13 @@ def _problem(draws: Draws, name: str) -> Problem:
 def _gram(kernel: Any, problem: Problem) -> Gram:
     if kernel is not None:
         return bind(kernel, problem.x)
-    distinct = problem.distinct
-    if distinct.fewest < 2:
+    if problem.distinct.fewest < 2:
         raise ValueError(
             "The median heuristic needs two distinct draws, and every draw is the same point. Run the "
             "sampler for longer, or pass a kernel."
         )
-    lengthscales = []
-    # One problem at a time bounds the memory, and gives each the lengthscale that it would have alone.
-    for index, x in enumerate(distinct.select(problem.x.detach())):
-        x = x if distinct.mask is None else x[distinct.mask[index]]
-        lengthscales.append(median_lambda(x[None, :: -(-len(x) // MOST_POINTS)]))
-    default = RQSteinKernel(alpha=0.5, stein_order=1).to(problem.x.device)
-    return bind(default, problem.x).at(torch.cat(lengthscales), paper=True)
+    x, _, mask = problem.spread(MOST_POINTS)
+    groups = split(len(x), slab_size(x.device) // x.shape[1] ** 2)
+    lengthscale = torch.cat([median_lambda(x[rows], None if mask is None else mask[rows]) for rows in groups])
+    default = RQSteinKernel(alpha=0.5, stein_order=1).to(x.device)
+    return bind(default, x).at(lengthscale, paper=True)

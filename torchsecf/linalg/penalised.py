@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Beyond this many columns the lasso works on the rows, since six Gram matrices would be too large.
-_WIDEST_GRAM = 2500
 # Lasso penalties, as shares of the least that leaves every slope zero. They are tried a stage at a time.
 _SHARES = np.logspace(0, -5.75, 24)
 _STAGE = 3
-_SWEEPS = 100
+# Sweeps at each penalty. A wide fit gets few: warm starts carry most of the work down the path.
+_FEWEST_SWEEPS, _MOST_SWEEPS = 8, 100
+_PRODUCTS = 10**6
 
 
 class Penalised(NamedTuple):
@@ -62,7 +62,7 @@ def ridge(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Pena
 
 
 def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Penalised:
-    """The penalty is `strength` times the 1-norm. It runs on the CPU, by scikit-learn's coordinate descent."""
+    """The penalty is `strength` times the 1-norm. It is scikit-learn's coordinate descent, on the CPU."""
     like = folds[0]
     batch, k = len(like), like.shape[2] - 1 - m
     slopes, strength = np.zeros((batch, len(folds) + 1, m, k)), np.zeros((batch, k))
@@ -99,14 +99,14 @@ class _Split:
     def __init__(self, train: Tensor, test: Tensor, m: int) -> None:
         x, y = train[:, :m], train[:, m:]
         self.x, self.y = np.asfortranarray(x.numpy()), np.ascontiguousarray(y.mT.numpy())
-        self.gram = (x.mT @ x).numpy() if m <= _WIDEST_GRAM else False
+        self.gram = (x.mT @ x).numpy() if m <= len(x) else False
         self.moments = (y.mT @ x).numpy()
         self.test_x, self.test_y = test[:, :m], test[:, m:]
         # Given none, scikit-learn would advance NumPy's global generator.
         self.state = np.random.RandomState(0)
 
     def path(self, j: int, strengths: np.ndarray, start: np.ndarray, tol: float, sweeps: int) -> np.ndarray:
-        """Slopes (m, len(strengths)) for response j, each starting from the last, and the first at `start`."""
+        """Slopes (m, len(strengths)) for response j, each warm-started, the first from `start`."""
         from sklearn.linear_model import lasso_path
 
         result: np.ndarray = lasso_path(
@@ -136,11 +136,11 @@ def _search(splits: list[_Split], j: int) -> tuple[np.ndarray, float]:
         return np.zeros((len(splits), m)), 0.0
     paths = [np.zeros((m, 1)) for _ in splits]
     errors = torch.stack([split.errors(j, path) for split, path in zip(splits, paths, strict=True)])
-    best, tol = 0, 1e-3
+    best, tol, sweeps = 0, 1e-3, min(max(_PRODUCTS // m**2, _FEWEST_SWEEPS), _MOST_SWEEPS)
     # Weak penalties are the slow ones, so stop once the error has passed its least.
     while (done := errors.shape[1]) < len(strengths) and done - best <= 2:
         new = [
-            split.path(j, strengths[done : done + _STAGE], path[:, -1], tol, _SWEEPS)
+            split.path(j, strengths[done : done + _STAGE], path[:, -1], tol, sweeps)
             for split, path in zip(splits, paths, strict=True)
         ]
         paths = [np.hstack(pair) for pair in zip(paths, new, strict=True)]
@@ -152,7 +152,7 @@ def _search(splits: list[_Split], j: int) -> tuple[np.ndarray, float]:
         # The tolerance is relative to the response's variance, most of which may be explained by now.
         tol = 1e-3 * float(total[best] / total[0])
     slopes = np.stack([path[:, i] for path, i in zip(paths, _choose(errors).tolist(), strict=True)])
-    slopes[-1] = splits[-1].path(j, strengths[best, None], slopes[-1], tol / 10, 5 * _SWEEPS)[:, 0]
+    slopes[-1] = splits[-1].path(j, strengths[best, None], slopes[-1], tol / 10, 5 * sweeps)[:, 0]
     return slopes, strengths[best]
 
 

@@ -1,11 +1,12 @@
 """Polynomial control variates, with the order and the penalty chosen by cross-validation."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ..linalg.memory import fits
 from ..polynomials import count_monomials
 from ..problem import Problem
 from .base import Fit, Method
@@ -15,7 +16,7 @@ from .zv import ZV, check_penalisable
 _HIGHEST_ORDER = 10
 # Limits on a basis above the first order: its columns, and its entries for one problem.
 _MOST_COLUMNS = 2500
-_MOST_ENTRIES = 10**8
+_MOST_ENTRIES = 3 * 10**7
 # A fit that leaves less than this share of the variance is exact, but for rounding.
 _EXACT = 1e-20
 
@@ -54,6 +55,7 @@ class AutoZV(Method):
 
         interpolants = [one.fit.interpolant for one in candidates]
         held_out = [one.fit.held_out for one in candidates if one.fit.held_out is not None]
+        extra = [one.fit.extra_variance[:, None] for one in candidates if one.fit.extra_variance is not None]
         info = {
             "order": spread([one.method.order for one in candidates]),
             "lasso": spread([one.method.penalty is not None for one in candidates]).bool(),
@@ -62,6 +64,7 @@ class AutoZV(Method):
             gather([one.fit.mean[:, None] for one in candidates])[:, 0],
             lambda x, u: gather([interpolant(x, u) for interpolant in interpolants]),
             gather(held_out) if diagnostics else None,
+            gather(extra)[:, 0] if diagnostics else None,
             info=info,
         )
 
@@ -71,13 +74,15 @@ def _search(problem: Problem, values: Tensor) -> list[_Candidate]:
     n, d = values.shape[1], len(problem.varying or range(problem.x.shape[2]))
     draws, floor = problem.distinct.fewest, _EXACT * _variance(problem, values)
     least, best_order = torch.full_like(floor, torch.inf), torch.zeros_like(floor)
-    candidates = []
+    mean, candidates = torch.zeros_like(floor), []
     for order in range(1, _HIGHEST_ORDER + 1):
         size = count_monomials(d, order)
-        if order > 1 and (size > _MOST_COLUMNS or size * n > _MOST_ENTRIES):
+        small = size <= _MOST_COLUMNS and size * n <= _MOST_ENTRIES
+        if order > 1 and not (small and fits(6 * len(values) * size * n, values.device)):
             break
         # By symmetry one order may add nothing, so look past it where that is cheap.
         rising = order - best_order <= (2 if 5 * size <= draws else 1)
+        lower_mean, lower_error = mean.clone(), least.clone()
         for method in ZV(order), ZV(order, penalty="lasso"):
             active = rising & (least > floor)
             if not active.any():
@@ -92,7 +97,12 @@ def _search(problem: Problem, values: Tensor) -> list[_Candidate]:
             error = _variance(problem, fit.held_out).nan_to_num(torch.finfo(values.dtype).max)
             better = active[:, columns] & (error < least[:, columns])
             if better.any():
-                candidates.append(_Candidate(method, fit, columns, better))
+                # A high order is biased by tails that no fold has visited. The step from the lower order
+                # shows that order's bias, which falls more slowly than the residuals do.
+                shrink = (error / lower_error[:, columns]).sqrt() * (error > floor[:, columns])
+                extra = (fit.mean - lower_mean[:, columns]).square() * shrink
+                candidates.append(_Candidate(method, replace(fit, extra_variance=extra), columns, better))
+                mean[:, columns] = fit.mean.where(better, mean[:, columns])
                 least[:, columns] = error.where(better, least[:, columns])
                 best_order[:, columns] = best_order[:, columns].masked_fill(better, order)
     return candidates

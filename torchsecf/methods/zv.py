@@ -113,8 +113,8 @@ def check_penalisable(method: Method, problem: Problem, tensor: Tensor) -> None:
         raise ValueError(f"{method!r} cannot work across a process_group. Use ASECF or an unpenalised ZV.")
     if wants_gradient(tensor, problem.x, problem.u, problem.weights):
         raise ValueError(
-            f"{method!r} has no gradient, and an input requires one. Use an unpenalised ZV or SECF; or, if no "
-            "gradient is wanted, detach the inputs or call it under torch.no_grad()."
+            f"{method!r} has no gradient, and an input requires one. Use an unpenalised ZV or SECF; or, if "
+            "no gradient is wanted, detach the inputs or call it under torch.no_grad()."
         )
     if (fewest := problem.distinct.fewest) < len(problem.distinct.folds):
         raise ValueError(
