@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ..kernels.gram import Gram
@@ -36,7 +37,9 @@ class Setting:
     design: Design
     nugget: float
 
+    # The first reader may be under no_grad, and what is cached must still be differentiable.
     @cached_property
+    @torch.enable_grad()
     def weights(self) -> Tensor | None:
         """(B, m) how much each row counts, one on average and zero for padding; None if all count alike."""
         problem, distinct = self.problem, self.problem.distinct
