@@ -31,7 +31,8 @@ def to_float64(tensor: Tensor) -> Tensor:
     """The tensor in float64, on its own device if that can hold it and otherwise on the CPU."""
     if widest_float(tensor.device) != torch.float64:
         tensor = tensor.cpu()
-    return tensor.to(torch.float64)
+    # Autograd cannot save a tensor that was made in inference mode, but it can save a copy.
+    return tensor.to(torch.float64, copy=tensor.is_inference() and torch.is_grad_enabled())
 
 
 def _holds_tensors(value: Any) -> bool:
