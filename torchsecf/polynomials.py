@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .errors import check_integer
 from .inputs import check_finite
+from .linalg.tiling import wants_gradient
+from .scores import derivative
 
 Basis = Callable[[Tensor], Tensor]
 
@@ -95,24 +97,25 @@ def stein_basis(basis: Basis, x: Tensor, u: Tensor, coordinates: list[int]) -> T
             )
         return result.reshape(len(points), -1).to(points.dtype)
 
-    def slope(direction: Tensor, points: Tensor) -> Tensor:
-        return torch.func.jvp(functions, (points,), (direction,))[1]  # type: ignore[no-any-return]
-
     tracking = torch.is_grad_enabled()
     # Inference mode would silently turn the derivatives off.
-    with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-        points, scores, total = x.flatten(0, 1).clone(), u.flatten(0, 1), x.new_zeros(())
-        for j in coordinates:
-            direction = torch.zeros_like(points)
-            direction[:, j] = 1
-            try:
-                first, second = torch.func.jvp(partial(slope, direction), (points,), (direction,))[:2]
-            except RuntimeError as error:
-                raise ValueError(
-                    f"basis failed ({error}). It gets float64 points (n, d), and must be written in torch "
-                    "operations that can be differentiated twice."
-                ) from error
-            total = total + second + scores[:, j, None] * first
+    with torch.inference_mode(False), torch.enable_grad():
+        points, scores = x.flatten(0, 1).clone(), u.flatten(0, 1).clone()
+        try:
+            tracking = tracking and (wants_gradient(x, u) or functions(points).requires_grad)
+            values = functions(points.requires_grad_())
+            # L(Σ wφ) is linear in w, so its gradient in w is Lφ for every function at once.
+            w = torch.zeros_like(values, requires_grad=True)
+            slope = derivative(values * w, points)
+            applied = points.new_zeros(())
+            for j in coordinates:
+                applied = applied + slope[:, j] * scores[:, j] + derivative(slope[:, j], points)[:, j]
+            total = derivative(applied, w, tracking)
+        except RuntimeError as error:
+            raise ValueError(
+                f"basis failed ({error}). It gets float64 points (n, d), and must be written in torch "
+                "operations that can be differentiated twice."
+            ) from error
     result: Tensor = total.unflatten(0, x.shape[:2])
     check_finite(result[0] if len(x) == 1 else result, "the derivatives of basis", int(len(x) > 1))
     return result

@@ -48,6 +48,14 @@ def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return found
 
 
+def derivative(values: Tensor, points: Tensor, again: bool = True) -> Tensor:
+    """The gradient of each of `values` (...) in its own row of `points` (..., d); `again` keeps a graph."""
+    if not values.requires_grad:
+        return torch.zeros_like(points)
+    (found,) = torch.autograd.grad(values.sum(), points, None, True, again, allow_unused=True)
+    return torch.zeros_like(points) if found is None else found
+
+
 def one_per_point(result: Any, shape: torch.Size, *, squeeze: bool = False) -> Tensor:
     """Check that what `log_prob` returned has `shape`; `squeeze` forgives a trailing axis of one."""
     if not isinstance(result, Tensor):

@@ -10,8 +10,9 @@ from gpytorch.kernels import RBFKernel, RQKernel
 from torch import Tensor
 
 from ..linalg.tiling import gradients_by_rows, split, tile_size, wants_gradient
+from ..scores import derivative
 from .gram import Gram
-from .smooth import at_pairs, derivative, holding, parts
+from .smooth import at_pairs, holding, parts
 
 
 @contextmanager

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .smooth import at_pairs, derivative, parts
+from ..scores import derivative
+from .smooth import at_pairs, parts
 
 
 def check_smooth(kernel: Any, batch: torch.Size, order: int, d: int, device: torch.device) -> None:

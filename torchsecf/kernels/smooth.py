@@ -78,14 +78,6 @@ def at_pairs(kernel: Any, batch: torch.Size, x: Tensor, y: Tensor) -> Tensor:
     return values.reshape(len(x), -1)[:-1]
 
 
-def derivative(values: Tensor, points: Tensor, again: bool = True) -> Tensor:
-    """The gradient of each of `values` (...) in its own row of `points` (..., d); `again` keeps a graph."""
-    if not values.requires_grad:
-        return torch.zeros_like(points)
-    (found,) = torch.autograd.grad(values.sum(), points, None, True, again, allow_unused=True)
-    return torch.zeros_like(points) if found is None else found
-
-
 class _Unconstrained(torch.nn.Module):
     def transform(self, value: Tensor) -> Tensor:
         return value
