@@ -197,6 +197,9 @@ def correct(rng, runs, longest=100_000):
             y = langevin(rng, target, (runs, 3020, d), step, adjusted=False)[:, 20:]
             yield case("ULA, large step", target, y[:, :1000])
             yield case("ULA, large step, thinned", target, y[:, ::3])
+        target = log_gamma(5.0)
+        y = langevin(rng, target, (runs, 1020, d), 0.55, adjusted=False)[:, 20:]
+        yield case("ULA, variance up by 70%", target, y)
         y = langevin(rng, skewed, (4 * runs, 250, d), 0.5).reshape(shape)
         yield case("four chains", skewed, y, chains=4)
         y = 0.2 + (1 + 1 / d**0.5) * rng.normal(size=shape)

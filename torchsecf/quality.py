@@ -8,10 +8,11 @@ from torch import Tensor
 from .diagnostics.discrepancy import choose, discrepancy
 from .draws import Draws
 from .errors import check_integer
-from .kernels import RQSteinKernel
 from .kernels.binding import bind
 from .kernels.gram import Gram
 from .kernels.median import MOST_POINTS, median_lambda
+from .kernels.radial import RadialGram
+from .kernels.rq import RQ
 from .linalg.tiling import slab_size, split
 from .problem import Problem
 from .pyro import as_draws
@@ -88,5 +89,5 @@ def _gram(kernel: Any, problem: Problem) -> Gram:
     x, _, mask = problem.spread(MOST_POINTS)
     groups = split(len(x), slab_size(x.device) // x.shape[1] ** 2)
     lengthscale = torch.cat([median_lambda(x[rows], None if mask is None else mask[rows]) for rows in groups])
-    default = RQSteinKernel(alpha=0.5, stein_order=1).to(x.device)
-    return bind(default, x).at(lengthscale, paper=True)
+    # The kernel is (1 + r²/λ²)^-1/2, whose lengthscale is λ itself.
+    return RadialGram(RQ(alpha=0.5), 1, lengthscale)

@@ -1,13 +1,14 @@
 """The kernel Stein discrepancy and Stein thinning, neither of which holds K0."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..linalg.tiling import gradients_by_rows, slab_size, split, tile_size
+from ..linalg.implicit import with_gradient
+from ..linalg.tiling import slab_size, split, tile_size
 from ..progress import progress_bar
 
 if TYPE_CHECKING:
@@ -16,7 +17,18 @@ if TYPE_CHECKING:
 
 def discrepancy(gram: "Gram", x: Tensor, u: Tensor, weights: Tensor, progress: bool | None) -> Tensor:
     """sqrt(w'K0 w) (B,) for points `x` and scores `u` (B, n, d) and `weights` (B, n), differentiably."""
-    square: Tensor = _Quadratic.apply(gram, progress, x, u, weights, *gram.parameters)
+
+    def term(grad: Tensor, rows: slice, y: Tensor, v: Tensor, w: Tensor, *parameters: Tensor) -> Tensor:
+        part = w[:, None, rows] @ gram.using(parameters).block(y[:, rows], v[:, rows], y, v) @ w[..., None]
+        return part[:, 0, 0] @ grad
+
+    square = with_gradient(
+        lambda: _quadratic(gram, x, u, weights, progress),
+        lambda grad: partial(term, grad),
+        [],
+        [x, u, weights, *gram.parameters],
+        split(x.shape[1], max(tile_size(x.device) // x.shape[:2].numel(), 16)),
+    )
     return square.clamp_min(torch.finfo(square.dtype).tiny).sqrt()
 
 
@@ -47,36 +59,17 @@ def choose(
     return torch.cat(chosen, 1)
 
 
-class _Quadratic(torch.autograd.Function):
-    """w'K0 w from one triangle of square blocks. The backward pass remakes them."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, gram: "Gram", progress: bool | None, x: Tensor, u: Tensor, w: Tensor, *parameters: Tensor
-    ) -> Tensor:
-        ctx.gram = gram
-        ctx.save_for_backward(x, u, w, *parameters)
-        blocks = split(x.shape[1], max(math.isqrt(slab_size(x.device) // len(x)), 16))
-        total = x.new_zeros(len(x))
-        with progress_bar(math.comb(len(blocks) + 1, 2), "Stein discrepancy", progress) as advance:
-            for first, rows in enumerate(blocks):
-                for columns in blocks[first:]:
-                    block = gram.cross(x[:, rows], u[:, rows], x[:, columns], u[:, columns])
-                    if rows == columns:
-                        block.diagonal(0, 1, 2).copy_(gram.diagonal(x[:, rows], u[:, rows]))
-                    part = w[:, None, rows] @ block @ w[:, columns, None]
-                    total.add_(part[:, 0, 0], alpha=1 if rows == columns else 2)
-                    advance(1)
-        return total
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        def term(rows: slice, x: Tensor, u: Tensor, w: Tensor, *parameters: Tensor) -> Tensor:
-            gram: Gram = ctx.gram.using(parameters)
-            part = w[:, None, rows] @ gram.block(x[:, rows], u[:, rows], x, u) @ w[..., None]
-            return part[:, 0, 0] @ grad
-
-        x = ctx.saved_tensors[0]
-        slabs = split(x.shape[1], max(slab_size(x.device) // x.shape[:2].numel(), 16))
-        return None, None, *gradients_by_rows(term, [], ctx.saved_tensors, ctx.needs_input_grad[2:], slabs)
+def _quadratic(gram: "Gram", x: Tensor, u: Tensor, w: Tensor, progress: bool | None) -> Tensor:
+    """w'K0 w from one triangle of square blocks."""
+    blocks = split(x.shape[1], max(math.isqrt(slab_size(x.device) // len(x)), 16))
+    total = x.new_zeros(len(x))
+    with progress_bar(math.comb(len(blocks) + 1, 2), "Stein discrepancy", progress) as advance:
+        for first, rows in enumerate(blocks):
+            for columns in blocks[first:]:
+                block = gram.cross(x[:, rows], u[:, rows], x[:, columns], u[:, columns])
+                if rows == columns:
+                    block.diagonal(0, 1, 2).copy_(gram.diagonal(x[:, rows], u[:, rows]))
+                part = w[:, None, rows] @ block @ w[:, columns, None]
+                total.add_(part[:, 0, 0], alpha=1 if rows == columns else 2)
+                advance(1)
+    return total

@@ -70,8 +70,8 @@ def check_identities(sample: Sample) -> Identities:
         shallow |= _too_shallow(slope, mixing, hidden, d)
         crossed = _crossed(sample, sample.precision, hidden)
     midpoint = (z + sample.following) / 2
-    steep = _too_steep(sample.average(sample.residual(midpoint) * pull, 2 * mixing), d)
-    steep |= _too_steep(slope, d, _largest_bias(sample))
+    halfway = sample.average(sample.residual(midpoint) * pull, 2 * mixing)
+    steep = _too_steep(halfway, d) | _too_steep(slope, d, _largest_bias(sample, halfway))
     shallow, steep = shallow & moves, steep & moves
 
     if d > 1:
@@ -89,15 +89,17 @@ def check_identities(sample: Sample) -> Identities:
     return Identities(off_centre, shallow, steep, crossed, constrained, mean, slope)
 
 
-def _largest_bias(sample: Sample) -> Tensor:
-    """(B, 1) the largest slope that is put down to the sampler, whatever the midpoint says.
+def _largest_bias(sample: Sample, halfway: Average) -> Tensor:
+    """(B, d) the largest slope that is put down to the sampler, given the midpoint's slope `halfway`.
 
     ULA never repeats a draw. With a step so large that it forgets its past in every coordinate it doubles
     the variance: its draws cannot be told from exact ones with doubled scores, and either deserves a warning.
     """
     repeats = (sample.z == sample.following).all(1).sum(1, keepdim=True) >= 10
-    memory = sample.mean(sample.z * sample.following).amax(1)
-    limit = torch.full_like(memory, _LARGEST_BIAS).masked_fill(memory > 0.3, torch.inf)
+    memory = sample.mean(sample.z * sample.following)[..., 0]
+    slow = memory.amax(1, keepdim=True) > 0.3
+    like_ula = (memory.abs() > 0.11) & ((halfway.mean - 1).abs() < 3 * halfway.error)
+    limit = torch.full_like(memory, _LARGEST_BIAS).masked_fill(slow | like_ula, torch.inf)
     return limit.masked_fill(repeats, _LARGEST_SLOPE)
 
 

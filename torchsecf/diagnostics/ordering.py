@@ -46,7 +46,8 @@ def find_unequal_repeats(sample: Sample) -> Tensor:
     staying = (changes.abs() * stays).sum(-1)
     moving = (changes.abs() * ~stays).sum(-1)
     # Rounding can make different draws equal, but their scores then differ by little.
-    return (count >= 10) & (staying / count > 0.5 * moving / (steps.shape[-1] - count))
+    unequal: Tensor = staying / count > 0.5 * moving / (steps.shape[-1] - count)
+    return unequal & (count >= 10)
 
 
 def find_warm_up(sample: Sample) -> Tensor:
@@ -82,7 +83,8 @@ def find_warm_up(sample: Sample) -> Tensor:
         found |= summed & (axis.abs() >= axis.abs().amax(1, keepdim=True) / 2)[..., 0, 0]
     # Sorted points and grids start at an extreme too.
     steps = z.diff().sign()
-    return found & (steps.amax((2, 3)) > 0) & (steps.amin((2, 3)) < 0)
+    found &= (steps.amax((2, 3)) > 0) & (steps.amin((2, 3)) < 0)
+    return found
 
 
 def _starts_far(
@@ -105,8 +107,8 @@ def _starts_far(
     stiffness = (variance * pull[..., half:].square().mean((2, 3), keepdim=True)).sqrt()
     energy = start * force / stiffness.clamp(min=1.0)
     noise = (time / counts).clamp(max=1.0) + time / (half * chains)
-    limit = (1.2 * threshold(batch * k * chains * len(counts)) + math.sqrt(freedom) - 1) ** 2
-    limit = (limit * noise * (1 + 4 * time / (half * chains))).clamp(min=1.0)
+    chance = (1.2 * threshold(batch * k * chains * len(counts)) + math.sqrt(freedom) - 1) ** 2
+    limit = (chance * noise * (1 + 4 * time / (half * chains))).clamp(min=1.0)
     # Warm-up begins at its farthest. A chain that leaves and comes back is more likely to be in a tail.
     limit = limit.where(start[..., :2].mean(-1, keepdim=True) / start > 0.8, 2 * limit)
     # On a skewed target one of the two lags behind the other.
@@ -117,4 +119,5 @@ def _starts_far(
     unusual = ((extreme > 1.3) | (counts >= 16)) & (side * start.sign() > 0.6)
     # They also pull weakly, however far out the chain is.
     stranded = (extreme > 10) & (energy > 0) & (time < half / 10) & (counts > 1)
-    return (unusual & (pulled | stranded)).flatten(2).any(-1)
+    found: Tensor = unusual & (pulled | stranded)
+    return found.flatten(2).any(-1)

@@ -37,7 +37,7 @@ class Penalised(NamedTuple):
 
 def compress(rows: Tensor) -> Tensor:
     """No more rows than `rows` (B, r, c) has columns, with the same inner products between the columns."""
-    return torch.linalg.qr(rows, mode="r")[1] if rows.shape[1] > rows.shape[2] else rows  # type: ignore[no-any-return]
+    return torch.linalg.qr(rows, mode="r")[1] if rows.shape[1] > rows.shape[2] else rows
 
 
 def ridge(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Penalised:
@@ -90,7 +90,7 @@ def _splits(folds: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
 def _choose(errors: Tensor) -> Tensor:
     """(splits, ...) the best penalty for each split by `errors` (splits, penalties, ...) on the others."""
     others = 1 - torch.eye(len(errors), dtype=errors.dtype, device=errors.device)
-    return torch.tensordot(others, errors, 1).argmin(1)
+    return torch.argmin(torch.tensordot(others, errors, 1), 1)
 
 
 class _Split:

@@ -74,7 +74,8 @@ def _search(problem: Problem, values: Tensor) -> list[_Candidate]:
     n, d = values.shape[1], len(problem.varying or range(problem.x.shape[2]))
     draws, floor = problem.distinct.fewest, _EXACT * _variance(problem, values)
     least, best_order = torch.full_like(floor, torch.inf), torch.zeros_like(floor)
-    mean, candidates = torch.zeros_like(floor), []
+    mean = torch.zeros_like(floor)
+    candidates: list[_Candidate] = []
     for order in range(1, _HIGHEST_ORDER + 1):
         size = count_monomials(d, order)
         small = size <= _MOST_COLUMNS and size * n <= _MOST_ENTRIES
