@@ -33,7 +33,7 @@ def no_windows():
 
 
 def lines(ax):
-    return {line.get_label(): line.get_xydata() for line in ax.lines}
+    return {line.get_label().partition(":")[0]: line.get_xydata() for line in ax.lines}
 
 
 def labels(ax):
@@ -145,6 +145,11 @@ def test_the_diagnostic_is_the_bound_and_lies_above_the_error():
     assert ax.get_yscale() == "log"
 
 
+def test_a_method_with_no_bound_still_shows_its_error():
+    ax = plot.diagnostic("x[0]", secf.Draws(*skewed(50, 2)), secf.ZV())
+    assert set(lines(ax)) - {"with a warning"} == {"plain standard error", "ZV standard error"}
+
+
 def test_bad_arguments_are_refused():
     draws = with_sites(20, a=lambda x: x)
     table = secf.summary(draws, secf.MC())
@@ -157,8 +162,6 @@ def test_bad_arguments_are_refused():
         plot.convergence("a", draws)
     with pytest.raises(ValueError, match="Pick one entry"):
         plot.convergence(lambda sites: sites["a"], draws)
-    with pytest.raises(ValueError, match="Only SECF and CF"):
-        plot.diagnostic("a[0]", draws, secf.ZV())
     with pytest.raises(ValueError, match="one finite number"):
         plot.diagnostic("a[0]", draws, truth=[1, 2])
 

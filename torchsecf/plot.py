@@ -102,7 +102,9 @@ def convergence(
         mean, half = run.field(f"{prefix}mean"), _Z * run.field(f"{prefix}mcse")
         # With no standard error there is nothing to trust, so the point is left out with its band.
         mean = np.where(np.isfinite(half) | (sizes == sizes[-1]), mean, np.nan)
-        ax.plot(sizes, mean, marker="o", markersize=3, label=label, **style)
+        # The last band is often too thin to see, so the legend gives it in digits.
+        last = _plus_minus(mean[-1], half[-1], _Z * run.field("mc_mcse")[-1])
+        ax.plot(sizes, mean, marker="o", markersize=3, label=f"{label}: {last}", **style)
         ax.fill_between(sizes, mean - half, mean + half, alpha=0.3, linewidth=0, **style)
     ax.set_ylabel(f"Mean of {_name(f)}", **_AS_TEXT)
     return _against_draws(ax, run, mean, "The estimate and its 95% interval as draws accumulate")
@@ -124,25 +126,24 @@ def diagnostic(
     Args:
         f: As for `convergence`.
         draws: As for `convergence`.
-        method: `SECF` or `CF`, the methods that have the bound. By default `SECF(whiten=True)`.
+        method: By default `SECF(whiten=True)`. Only it and `CF` have the bound; others show their errors.
         truth: The exact expectation, if it is known, to draw the real error too.
         vectorized: As for `estimate`.
         ax: Where to draw. By default a new figure.
     """
     _pyplot()
     method = SECF(whiten=True) if method is None else method
-    if not isinstance(method, SECF):
-        raise ValueError(f"Only SECF and CF have the paper's bound, so pass one of those, not {method!r}.")
     exact = None if truth is None else as_tensor(truth, "truth").detach()
     if exact is not None and (exact.numel() != 1 or not exact.isfinite().all()):
         raise ValueError(f"truth must be one finite number, not {truth!r}.")
     run = history(f, draws, method, vectorized)
     ax, name = _axes(ax, 3.8), run.method
     lines = [
-        (run.field("bound"), f"{name} error bound", {"color": "C1"}),
         (run.field("mc_mcse"), "plain standard error", _PLAIN),
         (run.field("mcse"), f"{name} standard error", _REDUCED),
     ]
+    if run.results[-1].bound is not None:
+        lines.insert(0, (run.field("bound"), f"{name} error bound", {"color": "C1"}))
     if exact is not None:
         error = abs(run.field("mean") - exact.item())
         lines.append((error, f"{name} real error", {"color": "black", "linestyle": ":"}))
@@ -152,7 +153,7 @@ def diagnostic(
     if any((line > 0).any() for line, _, _ in lines):
         ax.set_yscale("log", nonpositive="mask")
     ax.set_ylabel(f"Error in the mean of {_name(f)}", **_AS_TEXT)
-    return _against_draws(ax, run, run.field("bound"), "The error bound as draws accumulate")
+    return _against_draws(ax, run, run.field("mcse"), "The error as draws accumulate")
 
 
 def _pyplot() -> Any:
@@ -191,9 +192,8 @@ def _against_draws(ax: "Axes", run: History, line: Any, title: str) -> "Axes":
     return ax
 
 
-def _plus_minus(mean: float, half: float, std: float) -> str:
-    resolution = max(half, 1e-6 * std)
-    return f"{digits(mean, resolution)} ± {digits(half, half)}"
+def _plus_minus(mean: float, half: float, scale: float) -> str:
+    return f"{digits(mean, max(half, 1e-6 * scale))} ± {digits(half, half)}"
 
 
 def _name(f: Any) -> str:

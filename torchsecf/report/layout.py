@@ -31,7 +31,7 @@ def two_digits(value: float) -> str:
     if not 0 < abs(value) < math.inf:
         return f"{value:g}"
     value = float(f"{value:.1e}")
-    return f"{value:.{max(1 - _exponent(abs(value)), 0)}f}" if 1e-4 <= abs(value) < 1e6 else f"{value:.1e}"
+    return f"{value:.{max(1 - _exponent(abs(value)), 0)}f}" if 1e-5 <= abs(value) < 1e6 else f"{value:.1e}"
 
 
 def printable(name: str) -> str:
