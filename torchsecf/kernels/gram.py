@@ -101,7 +101,7 @@ def is_small(x: Tensor) -> bool:
 
 def graph_slabs(x: Tensor, y: Tensor) -> list[slice]:
     """Slabs of the rows of k0(x, y), each small enough to hold with its graph."""
-    return split(x.shape[1], max(2 * tile_size(x.device) // y.shape[:2].numel(), 64))
+    return split(x.shape[1], max(tile_size(x.device) // y.shape[:2].numel(), 64))
 
 
 def store(out: Tensor, tile: Tensor, scale: Tensor, add: bool) -> None:

@@ -10,10 +10,11 @@ from torch import Tensor
 from ..errors import check_positive
 from .base import RadialSteinKernel
 from .pairwise import Form
-from .profile import FARTHEST, Profile, decay_
+from .profile import FARTHEST, Profile
 
 # Beyond this the kernel is the Gaussian one for all purposes, and its polynomials outgrow FARTHEST.
 _SMOOTHEST = 30.5
+_TO_BASE_TWO = -math.log2(math.e)
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,8 @@ class Matern(Profile):
         return slope, -0.5 * slope / (2 * self.p - 3)
 
     def derivatives(self, z: Tensor, count: int) -> list[Tensor]:
-        rho = z.sqrt().clamp_max(FARTHEST)
-        decay = decay_(rho.clone())
-        return [(-0.5) ** j * self._theta(self.p - j, rho) * decay for j in range(count + 1)]
+        t = z.sqrt().clamp_max(FARTHEST) * _TO_BASE_TWO
+        return [(-0.5) ** j * self._theta(self.p - j, t) * t.exp2() for j in range(count + 1)]
 
     def forms(self, order: int, d: int) -> tuple[Form, ...]:
         p = self.p
@@ -56,25 +56,31 @@ class Matern(Profile):
 
     def combine(self, order: int, d: int, tiles: list[Tensor]) -> Tensor:
         z, low, high = tiles[0].clamp_(1e-30, FARTHEST**2), tiles[1], tiles[-1]
+        # Tiles that are finished with take the next results, unless autograd needs them.
+        reuse = not any(tile.requires_grad for tile in tiles)
         if order == 2:
             high.sub_(low).sub_(tiles[2])
-            low.mul_(tiles[2]).add_(z).sub_(4 * self.p + 2 * d - 2)
-        rho = z.rsqrt().mul(z)
-        degree = self.p + 1 - order
-        high.mul_(self._theta(degree, rho)).addcmul_(low, self._theta(degree - 1, rho))
-        return high.mul_(decay_(rho.clone() if rho.requires_grad else rho))
+            low = torch.addcmul(z, low, tiles[2], out=low if reuse else None).sub_(4 * self.p + 2 * d - 2)
+        root = torch.rsqrt(z, out=tiles[2] if reuse and order == 2 else None)
+        t = torch.addcmul(z.new_zeros(()), z, root, value=_TO_BASE_TWO, out=z if reuse else None)
+        degree, spare = self.p + 1 - order, root if reuse else None
+        high.mul_(self._theta(degree, t, spare)).addcmul_(low, self._theta(degree - 1, t, spare))
+        return high.mul_(t.exp2_() if reuse else t.exp2())
 
-    def _theta(self, n: int, rho: Tensor) -> Tensor:
-        """θ_n(ρ) / θ_p(0), where θ_(-n) = θ_(n-1) / ρ^(2n - 1)."""
+    def _theta(self, n: int, t: Tensor, out: Tensor | None = None) -> Tensor:
+        """θ_n(ρ) / θ_p(0), where exp(-ρ) = 2^t and θ_(-n) = θ_(n-1) / ρ^(2n - 1)."""
         if n < 0:
-            return self._theta(-n - 1, rho) * rho ** (2 * n + 1)
+            return self._theta(-n - 1, t) * (t / _TO_BASE_TWO) ** (2 * n + 1)
         norm = math.prod(range(1, 2 * self.p, 2))
-        first, *rest = (math.perm(n + k, 2 * k) / (math.factorial(k) * 2**k * norm) for k in range(n + 1))
+        first, *rest = (
+            math.perm(n + k, 2 * k) / (math.factorial(k) * 2**k * norm) * _TO_BASE_TWO ** (k - n)
+            for k in range(n + 1)
+        )
         if not rest:
-            return rho.new_full((), first)
-        total = torch.add(rho.new_full((), rest[0]), rho, alpha=first)
+            return t.new_full((), first)
+        total = torch.add(t.new_full((), rest[0]), t, alpha=first, out=out)
         for coefficient in rest[1:]:
-            total.mul_(rho).add_(coefficient)
+            total = torch.addcmul(t.new_full((), coefficient), total, t, out=out)
         return total
 
 

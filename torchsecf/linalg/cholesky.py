@@ -13,7 +13,7 @@ from .tiling import split
 _JITTERS = tuple(10.0**power for power in range(-14, 1))
 # A smaller squared pivot, relative to its diagonal entry, is rounding error that happened to be positive.
 _LEAST_PIVOT = 2e-15
-_BLOCK = 320
+_BLOCK = 400
 
 
 def jittered_cholesky(

@@ -10,7 +10,7 @@ _WIDEST_CPU_TILE = 1024
 
 def tile_size(device: torch.device) -> int:
     """Entries in a tile for elementwise work: what a CPU's cache holds, or enough to keep a GPU busy."""
-    return 2**17 if device.type == "cpu" else 2**24
+    return 2**18 if device.type == "cpu" else 2**24
 
 
 def slab_size(device: torch.device) -> int:
