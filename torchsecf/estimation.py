@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,6 +77,7 @@ def estimate_named(
     if ranks:
         ranks.check_same((tuple(shape), repr(method), diagnostics), "(shape of f, method, diagnostics)")
     problem = replace(Problem.of(draws, generator, progress), integrands=names)
+    problem.check_moves()
     if diagnostics and method._uses_scores:
         check_scores(problem)
 
@@ -86,6 +88,11 @@ def estimate_named(
     fields = {"mean": mean, "mc_mean": centre + scale * problem.average(values)}
     if diagnostics:
         mcse, plain = standard_errors(problem, values, fit.mean, fit.held_out, fit.extra_variance)
+        # No estimate is better than its own rounding, unless the integrand is constant.
+        rounding = (
+            max(torch.finfo(_result_dtype(draws)).eps, 2e-15) * (1 + centre.abs() / scale) * (plain > 0)
+        )
+        mcse, plain = mcse.clamp_min(rounding), plain.clamp_min(rounding)
         fields |= {"mcse": scale * mcse, "mc_mcse": scale * plain}
         fields["gain"] = (plain / mcse).square().where(plain != mcse, 1)
         if fit.ksd is not None and fit.bound is not None:
@@ -152,8 +159,8 @@ def _guarded(result: Tensor, method: Method, ranks: Ranks) -> Tensor:
 
 def _standardised(problem: Problem, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`values` (B, n, k) less a centre and over a scale, each (B, k), so that an offset costs no digits."""
-    fixed, ranks = values.detach(), problem.ranks
-    low, high = -ranks.max(-fixed.amin(1)), ranks.max(fixed.amax(1))
+    fixed = values.detach()
+    low, high = problem.ranks.bounds(fixed)
     # The clamp makes the centre of a constant exact.
     centre = problem.average(fixed).clamp(low, high)
     scale = torch.maximum(high - centre, centre - low)
@@ -161,15 +168,17 @@ def _standardised(problem: Problem, values: Tensor) -> tuple[Tensor, Tensor, Ten
     return (values - centre[:, None]).div_(scale[:, None]), centre, scale
 
 
+def _result_dtype(draws: Draws) -> torch.dtype:
+    return torch.float64 if draws.samples.dtype == torch.float64 else torch.float32
+
+
 def _like_draws(result: Tensor, draws: Draws) -> Tensor:
-    dtype = torch.float64 if draws.samples.dtype == torch.float64 else torch.float32
-    return result.to(dtype).to(draws.samples.device)
+    return result.to(_result_dtype(draws)).to(draws.samples.device)
 
 
 def _readable(value: Any, batch: torch.Size) -> Any:
     """A tensor (B, ...) as one number if its entries are all alike, else as lists."""
     if not isinstance(value, Tensor):
         return value
-    value = value.detach().cpu()
     flat = value.flatten().tolist()
-    return flat[0] if len(set(flat)) == 1 else value.reshape((*batch, *value.shape[1:])).tolist()
+    return flat[0] if len(set(flat)) == 1 else np.reshape(flat, (*batch, *value.shape[1:])).tolist()

@@ -78,6 +78,8 @@ def _refuse_shape(values: Tensor, draws: Draws, name: str, called: bool) -> None
     remedy = _ONE_DRAW if called else "Pass one value, or one array, for each draw."
     if values.dim() > len(lead) and values.shape[-1] == lead[-1]:
         remedy = "It looks transposed: draws come first. " + (_ONE_DRAW if called else "")
+    elif values.shape[len(lead) - 1 : len(lead)] == draws.samples.shape[-1:] and not called:
+        remedy = "The samples and scores look transposed: rows must be draws."
     elif values.dim() > len(lead) and values.shape[len(lead) - 1 : len(lead) + 1].numel() == lead[-1]:
         remedy = "If it is grouped by chain, build the Draws with group_by_chain=True too."
     raise ValueError(

@@ -77,8 +77,7 @@ class Problem:
 
         Stein's identity fails along a coordinate that never moves, and holds along the rest given it.
         """
-        x = self.x.detach()
-        moves = self.ranks.max(x.amax(1)) > -self.ranks.max(-x.amin(1))
+        moves = torch.lt(*self.ranks.bounds(self.x.detach()))
         if moves.all():
             return None
         if not moves.any(1).all():
@@ -92,6 +91,28 @@ class Problem:
                 "problems in separate calls."
             )
         return moves[0].nonzero()[:, 0].tolist()
+
+    def check_moves(self) -> None:
+        """Refuse draws that never move, and a chain that stands still while the others move freely."""
+        length = self.x.shape[1] // self.chains
+        with self.ranks.fail_together():
+            if self.chains > 1 and length > 1:
+                rate = (
+                    self.x.detach()
+                    .unflatten(1, (self.chains, -1))
+                    .diff(dim=2)
+                    .any(3)
+                    .to(self.x.dtype)
+                    .mean(2)
+                )
+                usual = rate.sum(1, keepdim=True) / (rate > 0).sum(1, keepdim=True)
+                stuck = (rate == 0) & (rate.numel() * (1 - usual) ** (length - 1) < 1e-6)
+                if stuck.any():
+                    raise ValueError(
+                        f"Chain {int(stuck.nonzero()[0, 1])} is stuck: its {length} draws are one point. "
+                        "Drop it, or run it again from another start or with a smaller step size."
+                    )
+        _ = self.varying
 
     def average(self, values: Tensor) -> Tensor:
         """The plain average (B, k) of `values` (B, n, k), weighted if the draws are."""

@@ -1,0 +1,156 @@
+"""Forms that users really have give the same answer as clean tensors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch import distributions
+
+import torchsecf as secf
+from tests.targets import gaussian, generator, integrands, skewed, skewed_log_prob, skewed_mean
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
+
+X, U = skewed(60, 3)
+VALUES = integrands(X)
+
+
+def answer(f, draws, **options):
+    result = secf.estimate(f, draws, secf.SECF(tune="median"), **options)
+    return result.mean, result.mcse
+
+
+def read_only(tensor):
+    array = tensor.numpy().copy()
+    array.flags.writeable = False
+    return array
+
+
+class Foreign:
+    """Like a JAX array, it offers only a read-only NumPy view."""
+
+    def __init__(self, tensor):
+        self.array = read_only(tensor)
+
+    def __array__(self, dtype=None, copy=None):
+        return self.array
+
+
+FORMS = {
+    "numpy": torch.Tensor.numpy,
+    "read-only": read_only,
+    "reversed": lambda t: t.flip(0).numpy()[::-1],
+    "fortran": lambda t: np.asfortranarray(t.numpy()),
+    "big-endian": lambda t: t.numpy().astype(">f8"),
+    "foreign": Foreign,
+    "list": torch.Tensor.tolist,
+    "list of tensors": list,
+    "data frame": lambda t: pd.DataFrame(t.numpy()),
+    "nullable data frame": lambda t: pd.DataFrame(t.numpy()).astype("Float64"),
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "ignore::torchsecf.SteinWarning")
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_arrays(form):
+    torch.testing.assert_close(
+        answer(form(VALUES), secf.Draws(form(X), form(U))), answer(VALUES, secf.Draws(X, U))
+    )
+
+
+def test_integer_arrays():
+    x = torch.randint(-20, 20, (50, 2), generator=generator())
+    expected = answer(x.double() ** 2, secf.Draws(x.double(), -x.double()))
+    torch.testing.assert_close(answer(x.numpy() ** 2, secf.Draws(x.numpy(), -x.numpy())), expected)
+
+
+@pytest.mark.parametrize("form", [lambda t: t, lambda t: pd.Series(t.numpy())])
+def test_one_dimensional_draws(form):
+    x, u = skewed(40, 1)
+    found = answer(form(x[:, 0].sin()), secf.Draws(form(x[:, 0]), form(u[:, 0])))
+    torch.testing.assert_close(found, answer(x[:, 0].sin(), secf.Draws(x, u)))
+
+
+def test_dicts_and_frames_pair_up_by_name():
+    expected = answer(X[:, 1:], secf.Draws(X, U))
+    named = secf.Draws({"a": X[:, 0], "b": X[:, 1:]}, {"b": U[:, 1:].numpy(), "a": U[:, 0]})
+    torch.testing.assert_close(answer(lambda sites: sites["b"], named), expected)
+    x, u = (pd.DataFrame(t.numpy(), columns=list("abc")) for t in (X, U))
+    torch.testing.assert_close(answer(x[["b", "c"]], secf.Draws(x, u[["c", "a", "b"]])), expected)
+
+
+@pytest.mark.parametrize("values", [X > 1, X.long(), (X > 1).numpy()], ids=["bool", "int", "numpy bool"])
+def test_boolean_and_integer_integrands(values):
+    draws = secf.Draws(X, U)
+    torch.testing.assert_close(answer(values, draws), answer(torch.as_tensor(values).double(), draws))
+
+
+def test_integrands_of_any_shape_and_written_for_one_draw():
+    draws, outer = secf.Draws(X, U), X[:, :, None] * X[:, None, :2]
+    expected = [t.reshape(3, 2) for t in answer(outer.flatten(1), draws)]
+    torch.testing.assert_close(answer(outer, draws), expected)
+    torch.testing.assert_close(answer(lambda x: x.outer(x[:2]), draws, vectorized=False), expected)
+    found = answer(lambda x: x[2].item() * x[1].item(), draws, vectorized=False)
+    torch.testing.assert_close(found, [t[2, 1] for t in expected])
+
+
+def test_values_grouped_by_chain_or_concatenated():
+    draws = secf.Draws(X.reshape(2, 30, 3), U.reshape(2, 30, 3), group_by_chain=True)
+    torch.testing.assert_close(answer(VALUES.reshape(2, 30, 3), draws), answer(VALUES, draws))
+    torch.testing.assert_close(answer(integrands, draws)[0], answer(VALUES, secf.Draws(X, U))[0])
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_scores_by_autograd(vectorized):
+    torch.testing.assert_close(secf.Draws.from_log_prob(X, skewed_log_prob, vectorized=vectorized).scores, U)
+
+
+def test_a_constrained_distribution_is_mapped_with_its_jacobian():
+    shapes = torch.tensor([2.0, 3.0, 5.0], dtype=torch.float64)
+    gamma = torch._standard_gamma(shapes.expand(200, 3), generator())
+    for target, samples in (
+        (distributions.Gamma(shapes, 1.0), gamma),
+        (distributions.Dirichlet(shapes), gamma / gamma.sum(1, keepdim=True)),
+    ):
+        result = secf.estimate(lambda x: x, secf.Draws.from_log_prob(samples, target), secf.SECF(2))
+        torch.testing.assert_close(result.mean, target.mean, atol=1e-3, rtol=0)
+
+
+METHODS = [secf.Auto(), secf.ZV(2), secf.SECF(2, tune="median"), secf.ASECF(2, tune="median", whiten=True)]
+every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
+
+
+def awkward(name):
+    """Points, scores, and the coordinates' values, for draws whose target is `skewed`."""
+    x, u = skewed(200, 2)
+    if name == "constant coordinate":
+        return torch.nn.functional.pad(x, (1, 0), value=7), torch.cat([1 + x[:, :1].square(), u], 1), x
+    if name == "offset":
+        return x + 1e6, u, x
+    x, u = (t.repeat_interleave(10 if name == "repeats" else 2, 0) for t in (x, u))
+    if name == "nearly coincident":
+        x[::2] += 1e-12
+    return x, u, x
+
+
+@every_method
+@pytest.mark.parametrize("name", ["constant coordinate", "offset", "repeats", "nearly coincident"])
+def test_awkward_draws_give_a_sound_answer(name, method):
+    x, u, values = awkward(name)
+    result = secf.estimate(values + 1e6, secf.Draws(x, u), method)
+    assert ((result.mean - 1e6 - skewed_mean(2)).abs() < 4 * result.mcse).all()
+    assert (result.gain > 10).all()
+
+
+@every_method
+def test_a_constant_integrand_is_exact(method):
+    result = secf.estimate(torch.full((60,), 0.1, dtype=torch.float64), secf.Draws(X, U), method)
+    assert (result.mean.item(), result.mcse.item(), result.gain.item()) == (0.1, 0, 1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_exact_estimate_claims_no_more_than_its_rounding(dtype):
+    x, u, mean, _ = gaussian(500, 3)
+    result = secf.estimate((x + 100.1).to(dtype), secf.Draws(x.to(dtype), u.to(dtype)), secf.ZV())
+    assert ((result.mean.double() - mean - 100.1).abs() <= 2 * result.mcse).all()
+    assert (result.mcse < 2000 * torch.finfo(dtype).eps).all()
