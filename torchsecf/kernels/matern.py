@@ -96,7 +96,7 @@ class MaternSteinKernel(RadialSteinKernel):
     def __init__(self, nu: float = 4.5, *, lengthscale: Any = None, **kwargs: Any) -> None:
         if check_positive("nu", nu) % 1 != 0.5 or nu > _SMOOTHEST:
             raise ValueError(
-                f"nu must be a half-integer (1.5, 2.5, ... {_SMOOTHEST}), not {nu}. For a smoother kernel use "
+                f"nu must be a half-integer (1.5, 2.5, ... {_SMOOTHEST}), not {nu}. For a smoother one use "
                 "RBFSteinKernel."
             )
         super().__init__(Matern(int(nu)), lengthscale, **kwargs)

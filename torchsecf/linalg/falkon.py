@@ -1,5 +1,6 @@
 """Tall least squares in bounded memory, by preconditioned CG after FALKON (Rudi and others 2017)."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,11 +12,12 @@ from torch.linalg import solve_triangular
 from ..progress import progress_bar
 from .cg import Operator, Solution, conjugate_gradients
 from .cholesky import jittered_cholesky, solve_cholesky
-from .memory import fits
+from .memory import allocate, fits
 from .ranks import Ranks
 from .tiling import slab_size, split
 
-_STRIP = 256
+_STRIP = 200
+_FEWEST_ROWS = 256
 _ITERATION_LIMIT = 200
 
 
@@ -46,7 +48,7 @@ class TallSystem:
     def slabs(self, description: str, quiet: bool = False) -> Iterator[tuple[int, slice]]:
         """Each slab of rows, with the fold that it lies in."""
         batch, n, _ = self.columns.shape
-        step = max(slab_size(self.columns.device) // (batch * self.penalty.shape[-1]), _STRIP)
+        step = max(slab_size(self.columns.device) // (batch * self.penalty.shape[-1]), _FEWEST_ROWS)
         progress = False if quiet or self.ranks.rank or (n <= step and not self.progress) else self.progress
         with progress_bar(n, description, progress) as advance:
             for number, fold in enumerate(self.folds):
@@ -102,15 +104,19 @@ class Falkon:
         # Householder QR is accurate when the large rows come first.
         stacked = torch.cat([system.penalty, sample], 1)
         order = stacked.abs().amax(2, keepdim=True).argsort(dim=1, descending=True)
-        self.first: Tensor = torch.linalg.qr(stacked.take_along_dim(order, 1), mode="r")[1]
+        first = torch.linalg.qr(stacked.take_along_dim(order, 1), mode="r")[1]
         unused = 0 if system.unused is None else torch.diag_embed(system.unused.to(sample.dtype))
         gram = system.ranks.sum(self._weigh(system.columns, slice(None)).mT @ system.columns) + unused
-        self.second = jittered_cholesky(gram)[0].mT
-        penalty = solve_triangular(self.first, system.penalty, upper=True, left=False)
-        size = self.n0 + gram.shape[-1]
-        self.fixed = sample.new_zeros(len(sample), size, size)
-        self.fixed[:, : self.n0, : self.n0] = penalty.mT @ penalty
-        self.fixed[:, self.n0 :, self.n0 :] = unused
+        n0, size = self.n0, self.n0 + gram.shape[-1]
+        # Products with the inverse are faster than solves, and rounding only makes it another preconditioner.
+        self.inverse, self.fixed = sample.new_zeros(2, len(sample), size, size)
+        for block, factor in ((slice(n0), first), (slice(n0, size), jittered_cholesky(gram)[0].mT)):
+            identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+            self.inverse[:, block, block] = solve_triangular(factor, identity, upper=True)
+        penalty = system.penalty @ self.inverse[:, :n0, :n0]
+        self.fixed[:, :n0, :n0], self.fixed[:, n0:, n0:] = penalty.mT @ penalty, unused
+        # Strips skip most of the zeros in a triangle, and most of the repeats in a symmetric product.
+        self.strips = split(n0, math.ceil(n0 / max(round(n0 / _STRIP), 1)))
         self.normal: Tensor | None = None
 
     def fit(self, values: Tensor) -> Solution:
@@ -121,9 +127,7 @@ class Falkon:
         """y (1, B, n0 + m, 1), the solution for the last unit vector, so that b[-1] = (W[K P]y)'f."""
         if self.normal is None:
             self._pass(self.system.columns[..., :0])
-        rhs = self.fixed.new_zeros(1, *self.fixed.shape[:2], 1)
-        rhs[..., -1, 0] = 1
-        return self._solve(self._precondition(rhs, transpose=True))
+        return self._solve(self.inverse[None, :, -1, :, None])
 
     def _solve(self, rhs: Tensor) -> Solution:
         assert self.normal is not None
@@ -133,45 +137,50 @@ class Falkon:
         with progress_bar(None, "CG iterations", show) as advance:
             apply = normal.matmul if self.one_pass else self._remade(advance)
             solution = conjugate_gradients(apply, rhs, self.tol, _ITERATION_LIMIT, refine)
-        return solution._replace(x=self._precondition(solution.x))
+        return solution._replace(x=self.inverse @ solution.x)
 
     def _pass(self, values: Tensor) -> Tensor:
         """The right-hand sides; and on the first pass the normal matrices, or a sketch of the whole one."""
+        return self._accumulate(values) if self.one_pass else self._sketch(values)
+
+    def _accumulate(self, values: Tensor) -> Tensor:
         system, n0, (batch, size, _) = self.system, self.n0, self.fixed.shape
-        moments = values.new_zeros(self.parts, batch, size, values.shape[-1])
-        total = None
+        total = values.new_zeros(self.parts, batch, size, size + values.shape[-1])
+        for fold, rows in system.slabs("ASECF"):
+            kernel, own = system.block(rows).mT, total[fold % self.parts]
+            slab = allocate(kernel, batch, total.shape[-1], kernel.shape[-1])
+            for strip in self.strips:
+                torch.bmm(
+                    self.inverse[:, : strip.stop, strip].mT, kernel[:, : strip.stop], out=slab[:, strip]
+                )
+            slab[:, n0:size] = (system.columns[:, rows] @ self.inverse[:, n0:, n0:]).mT
+            slab[:, size:] = values[:, rows].mT
+            if system.weights is not None:
+                slab.mul_(system.weights[:, None, rows].sqrt())
+            for strip in (*self.strips[:-1], slice(self.strips[-1].start, size)):
+                start = strip.start if self.normal is None else size
+                own[:, strip, start:].baddbmm_(slab[:, strip], slab[:, start:].mT)
+        total = self._combine(total)
         if self.normal is None:
-            total = values.new_zeros(
-                (self.parts, batch, size, size) if self.one_pass else (batch, 4 * size, size)
-            )
+            upper = total[..., :size].triu()
+            self.normal = upper.add_(upper.triu(1).mT).add_(self.fixed)
+        return total[..., size:].clone()
+
+    def _sketch(self, values: Tensor) -> Tensor:
+        system, (batch, size, _) = self.system, self.fixed.shape
+        moments = values.new_zeros(self.parts, batch, size, values.shape[-1])
+        sketch = values.new_zeros(batch, 4 * size, size) if self.normal is None else None
         generator = torch.Generator().manual_seed(system.ranks.rank)
         for fold, rows in system.slabs("ASECF"):
-            kernel = system.block(rows)
-            if self.one_pass:
-                solve_triangular(self.first, kernel, upper=True, left=False, out=kernel)
-            columns = solve_triangular(self.second, system.columns[:, rows], upper=True, left=False)
-            weighted, moment = self._weigh(values[:, rows], rows), moments[fold % self.parts]
-            moment[:, :n0] += kernel.mT @ weighted
-            moment[:, n0:] += columns.mT @ weighted
-            if total is None:
-                continue
-            if system.weights is not None:
-                root = system.weights[:, rows, None].sqrt()
-                kernel, columns = kernel.mul_(root), columns * root
-            if self.one_pass:
-                _add_upper_gram(total[fold % self.parts], kernel, columns)
-            else:
-                _add_to_sketch(total, torch.cat([kernel, columns], -1), generator)
-        if not self.one_pass:
-            moments[:, :, :n0] = solve_triangular(self.first.mT, moments[:, :, :n0], upper=False)
-        if total is not None and self.one_pass:
-            total = self._combine(total).triu_()
-            self.normal = total.add_(total.triu(1).mT).add_(self.fixed)
-        elif total is not None:
-            total = system.ranks.sum(total)
-            total[..., :n0] = solve_triangular(self.first, total[..., :n0], upper=True, left=False)
-            self.normal = torch.baddbmm(self.fixed, total.mT, total)[None]
-        return self._combine(moments)
+            slab = torch.cat([system.block(rows), system.columns[:, rows]], -1)
+            moments[fold % self.parts] += slab.mT @ self._weigh(values[:, rows], rows)
+            if sketch is not None:
+                root = 1 if system.weights is None else system.weights[:, rows, None].sqrt()
+                _add_to_sketch(sketch, slab.mul_(root), generator)
+        if sketch is not None:
+            sketch = system.ranks.sum(sketch) @ self.inverse
+            self.normal = torch.baddbmm(self.fixed, sketch.mT, sketch)[None]
+        return self.inverse.mT @ self._combine(moments)
 
     def _remade(self, advance: Callable[[int], object]) -> Operator:
         system, n0 = self.system, self.n0
@@ -179,7 +188,7 @@ class Falkon:
         def apply(direction: Tensor) -> Tensor:
             # Side by side, the left-out problems share each slab of K.
             count, _, _, k = direction.shape
-            wide = self._precondition(direction).permute(1, 2, 0, 3).flatten(2)
+            wide = (self.inverse @ direction).permute(1, 2, 0, 3).flatten(2)
             total = torch.zeros_like(wide)
             for fold, rows in system.slabs("", quiet=True):
                 kernel, columns = system.block(rows), system.columns[:, rows]
@@ -189,7 +198,7 @@ class Falkon:
                 total[:, n0:] += columns.mT @ fitted
             advance(1)
             total = system.ranks.sum(total).unflatten(2, (count, k)).permute(2, 0, 1, 3)
-            return self._precondition(total, transpose=True) + self.fixed @ direction
+            return self.inverse.mT @ total + self.fixed @ direction
 
         return apply
 
@@ -203,23 +212,8 @@ class Falkon:
         pattern.diagonal(-1).zero_()
         return torch.tensordot(pattern, by_fold, 1)  # type: ignore[no-any-return]
 
-    def _precondition(self, vectors: Tensor, transpose: bool = False) -> Tensor:
-        pieces = zip((self.first, self.second), vectors.tensor_split([self.n0], -2), strict=True)
-        return torch.cat(
-            [solve_triangular(r.mT if transpose else r, v, upper=not transpose) for r, v in pieces], -2
-        )
-
     def _weigh(self, tensor: Tensor, rows: slice) -> Tensor:
         return tensor if self.system.weights is None else tensor * self.system.weights[:, rows, None]
-
-
-def _add_upper_gram(gram: Tensor, kernel: Tensor, columns: Tensor) -> None:
-    """Add the upper triangle of [K P]'[K P]. Strips skip most of the lower one, since torch has no syrk."""
-    n0 = kernel.shape[-1]
-    for strip in split(n0, min(_STRIP, max(n0 // 3 + 1, 64))):
-        gram[:, strip, strip.start : n0] += kernel[..., strip].mT @ kernel[..., strip.start :]
-    gram[:, :n0, n0:] += kernel.mT @ columns
-    gram[:, n0:, n0:] += columns.mT @ columns
 
 
 def _add_to_sketch(sketch: Tensor, rows: Tensor, generator: torch.Generator) -> None:
