@@ -1,5 +1,6 @@
 """Turning what users have into tensors, and refusing what cannot be used."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -77,7 +78,7 @@ def check_finite(tensor: Tensor, name: str, draw_dim: int, chains: int = 1) -> N
     """Refuse NaN and infinity, naming the first draw that holds one. Chains lie end to end on `draw_dim`."""
     tensor = tensor.detach()
     # A sum needs no temporary; only when it fails is it worth looking for the entry.
-    if torch.isfinite(tensor.sum()):
+    if math.isfinite(tensor.sum()):
         return
     bad = ~torch.isfinite(tensor)
     if not bad.any():

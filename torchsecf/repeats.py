@@ -9,6 +9,7 @@ from torch import Tensor
 from .linalg.ranks import Ranks
 
 FOLDS = 5
+_FEW = 1024
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,12 @@ def fold_slices(count: int, folds: int = FOLDS, start: int = 0, total: int | Non
 def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS) -> Distinct:
     """Find the repeats in `x` (B, n, d), wherever they are, in O(n log n)."""
     x = x.detach()
+    batch, n, _ = x.shape
+    # In a training loop the hashing below would cost more than the solve, and one coordinate settles it.
+    if n <= _FEW and not ranks and x[..., 0].sort().values.diff().all():
+        return Distinct(
+            None, None, None, None, torch.full((batch,), n, device=x.device), n, fold_slices(n, folds)
+        )
     draws = torch.arange(x.shape[1], device=x.device).expand(x.shape[:2])
     keys, order = _hash(x).sort(stable=True)
     fresh = torch.ones_like(keys, dtype=torch.bool)

@@ -36,12 +36,15 @@ def bind(kernel: Any, x: Tensor, varying: list[int] | None = None) -> Gram:
     """A snapshot of `kernel` for problems like `x` (B, n, d). It gets only the `varying` coordinates."""
     check_kernel(kernel)
     batch, _, d = x.shape
-    if kernel.batch_shape.numel() not in (1, batch):
+    shape = kernel.batch_shape
+    if shape.numel() not in (1, batch):
         raise ValueError(
-            f"The kernel has batch_shape {tuple(kernel.batch_shape)}, and the draws hold {batch} problem(s). "
+            f"The kernel has batch_shape {tuple(shape)}, and the draws hold {batch} problem(s). "
             "Use one kernel for all, or one for each."
         )
 
+    if isinstance(kernel, SteinKernel) and kernel.active_dims is None:
+        return kernel._gram(shape, x.device, d, varying)
     terms, position = [], {j: i for i, j in enumerate(range(d) if varying is None else varying)}
     for leaf, scales in _leaves(kernel):
         own = _coordinates(leaf, d)
@@ -49,8 +52,6 @@ def bind(kernel: Any, x: Tensor, varying: list[int] | None = None) -> Gram:
         if not kept:
             continue
         gram = leaf._gram(leaf.batch_shape, x.device, len(own), kept if len(kept) < len(own) else None)
-        if leaf is kernel and leaf.active_dims is None:
-            return gram  # type: ignore[no-any-return]
         scale = x.new_ones(1, 1, 1)
         for factor in scales:
             scale = scale * to_float64(factor).to(x.device).reshape(-1, 1, 1)

@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from gpytorch.kernels import RBFKernel, RQKernel
 from torch import Tensor
 
-from ..linalg.tiling import gradients_by_rows, split, tile_size, wants_gradient
+from ..linalg.implicit import with_gradient
+from ..linalg.tiling import split, tile_size, wants_gradient
 from ..scores import derivative
 from .gram import Gram
 from .smooth import at_pairs, holding, parts
@@ -71,10 +73,19 @@ class AutogradGram(Gram):
         pairs = tile_size(x.device) // x.shape[-1] ** self.order
         slabs = split(x.shape[1], pairs // (len(x) * y.shape[2] * (x.shape[-1] if tracked else 1)))
         if len(slabs) <= 1:
-            return self.rows(slice(None), x, u, y, v)
-        return _Slabs.apply(self, slabs, x, u, y, v, *self.parameters)  # type: ignore[no-any-return, no-untyped-call]
+            return self._rows(slice(None), x, u, y, v)
 
-    def rows(self, rows: slice, *inputs: Tensor) -> Tensor:
+        def make() -> Tensor:
+            return torch.cat([self._rows(rows, x, u, y, v) for rows in slabs], 1)
+
+        def term(grad: Tensor, rows: slice, *tensors: Tensor) -> Tensor:
+            return (self.using(tensors[4:])._rows(rows, *tensors[:4]) * grad[:, rows]).sum()
+
+        return with_gradient(
+            make, lambda grad: partial(term, grad), [], (x, u, y, v, *self.parameters), slabs
+        )
+
+    def _rows(self, rows: slice, *inputs: Tensor) -> Tensor:
         """The `rows` of the values for x, u, y, v, which broadcast to (B, n, m, d)."""
         inputs = torch.broadcast_tensors(*(t if t.shape[1] == 1 else t[:, rows] for t in inputs))
         tracked = wants_gradient(*inputs, *self.parameters)
@@ -115,30 +126,3 @@ def _paper_factor(kernel: Any) -> Any:
     if isinstance(kernel, RQKernel):
         return (0.5 / kernel.alpha[..., None]).sqrt()
     return 0.5**0.5 if isinstance(kernel, RBFKernel) else 1.0
-
-
-class _Slabs(torch.autograd.Function):
-    """Keeps no graph: the backward pass remakes each slab's."""
-
-    @staticmethod
-    def forward(ctx: Any, gram: AutogradGram, slabs: list[slice], *tensors: Tensor) -> Tensor:
-        ctx.gram, ctx.slabs = gram, slabs
-        ctx.save_for_backward(*tensors)
-        return torch.cat([gram.rows(rows, *tensors[:4]) for rows in slabs], 1)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise ValueError(
-                "AutogradSteinKernel has no second derivatives on this many points. Drop create_graph=True."
-            )
-
-        def term(rows: slice, *tensors: Tensor) -> Tensor:
-            gram: AutogradGram = ctx.gram.using(tensors[4:])
-            return (gram.rows(rows, *tensors[:4]) * grad[:, rows]).sum()
-
-        return (
-            None,
-            None,
-            *gradients_by_rows(term, [], ctx.saved_tensors, ctx.needs_input_grad[2:], ctx.slabs),
-        )

@@ -32,6 +32,11 @@ class Ranks:
         """The elementwise maximum over ranks."""
         return self._reduce(tensor, "MAX")
 
+    def bounds(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest (B, k) of `tensor` (B, n, k), over every rank's rows."""
+        low, high = tensor.amin(1), tensor.amax(1)
+        return self._reduce(low, "MIN"), self._reduce(high, "MAX")
+
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         if self:
             tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
