@@ -110,3 +110,11 @@ def test_landmarks_are_fixed_unless_a_generator_is_given():
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_long_pass_at_the_default_tolerance_is_the_dense_solve_too(route):
+    x, u = skewed(1200, 3)
+    landmarks = list(range(0, 1200, 60))
+    result = secf.estimate(integrands, secf.Draws(x, u), secf.ASECF(1, kernel(), landmarks=landmarks))
+    tolerance = 1e-9 if route == "one pass" else 1e-5
+    torch.testing.assert_close(result.mean, dense(x, u, landmarks, 1)[1][0], atol=tolerance, rtol=0)

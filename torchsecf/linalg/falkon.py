@@ -18,6 +18,7 @@ from .tiling import slab_size, split
 
 _STRIP = 200
 _FEWEST_ROWS = 256
+_LONG = 50
 _ITERATION_LIMIT = 200
 
 
@@ -118,6 +119,14 @@ class Falkon:
         # Strips skip most of the zeros in a triangle, and most of the repeats in a symmetric product.
         self.strips = split(n0, math.ceil(n0 / max(round(n0 / _STRIP), 1)))
         self.normal: Tensor | None = None
+        # Where the squared condition number costs far less than `tol`, half of a long pass can be saved by
+        # preconditioning the sum and not each slab.
+        self.deferred = one_pass and system.columns.shape[1] > _LONG * n0
+        if self.deferred:
+            squared = sample.square().sum(1, keepdim=True) @ self.inverse[:, :n0].square().sum(
+                2, keepdim=True
+            )
+            self.deferred = bool(torch.finfo(sample.dtype).eps * squared.max() < tol / 10)
 
     def fit(self, values: Tensor) -> Solution:
         """[a; b] for `values` (B, n, k): (1, B, n0 + m, k), then one more for each left-out fold."""
@@ -149,10 +158,11 @@ class Falkon:
         for fold, rows in system.slabs("ASECF"):
             kernel, own = system.block(rows).mT, total[fold % self.parts]
             slab = allocate(kernel, batch, total.shape[-1], kernel.shape[-1])
-            for strip in self.strips:
-                torch.bmm(
-                    self.inverse[:, : strip.stop, strip].mT, kernel[:, : strip.stop], out=slab[:, strip]
-                )
+            if self.deferred:
+                slab[:, :n0] = kernel
+            for strip in () if self.deferred else self.strips:
+                lower = self.inverse[:, : strip.stop, strip].mT
+                torch.bmm(lower, kernel[:, : strip.stop], out=slab[:, strip])
             slab[:, n0:size] = (system.columns[:, rows] @ self.inverse[:, n0:, n0:]).mT
             slab[:, size:] = values[:, rows].mT
             if system.weights is not None:
@@ -160,10 +170,13 @@ class Falkon:
             for strip in (*self.strips[:-1], slice(self.strips[-1].start, size)):
                 start = strip.start if self.normal is None else size
                 own[:, strip, start:].baddbmm_(slab[:, strip], slab[:, start:].mT)
+        total[..., :size].triu_().add_(total[..., :size].triu(1).mT)
+        if self.deferred:
+            total[..., :n0] = total[..., :n0] @ self.inverse[:, :n0, :n0]
+            total[:, :, :n0] = self.inverse[:, :n0, :n0].mT @ total[:, :, :n0]
         total = self._combine(total)
         if self.normal is None:
-            upper = total[..., :size].triu()
-            self.normal = upper.add_(upper.triu(1).mT).add_(self.fixed)
+            self.normal = total[..., :size] + self.fixed
         return total[..., size:].clone()
 
     def _sketch(self, values: Tensor) -> Tensor:

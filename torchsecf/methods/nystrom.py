@@ -141,7 +141,7 @@ class Nystrom(Solver):
         setting, problem, design = self.setting, self.setting.problem, self.setting.design
         x, u, y, v = (t.detach() for t in (setting.x, setting.u, self.y, self.v))
         system = TallSystem(
-            lambda rows: self._masked(gram.cross(x[:, rows], u[:, rows], y, v)),
+            lambda rows: self._masked(gram.cross(y, v, x[:, rows], u[:, rows]).mT),
             design.columns.detach(),
             design.unused,
             None if setting.weights is None else setting.weights.detach(),
