@@ -1,0 +1,47 @@
+"""The code in the README and the manual runs, and does what the pages say."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(page):
+    names = {}
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec("\n".join(blocks), names)
+    return names
+
+
+def test_the_readme_example_agrees_with_quadrature(capsys):
+    repair = run("README.md")["repair"]
+    shape, rate = torch.meshgrid(2 * [torch.linspace(-6, 6, 400, dtype=torch.float64).exp()], indexing="ij")
+    hours = torch.tensor([0.8, 2.1, 1.4, 3.9, 0.6, 1.7])[:, None, None]
+    logs = (
+        torch.distributions.Gamma(shape, rate).log_prob(hours).sum(0)
+        - (shape.log() ** 2 + rate.log() ** 2) / 2
+    )
+    truth = logs.flatten().softmax(0) @ (shape / rate).flatten()
+    assert abs(repair.mean - truth) < 4 * repair.mcse < repair.mc_mcse
+    header = re.search(r"^ +mean .*$", (ROOT / "README.md").read_text(encoding="utf-8"), re.MULTILINE)[0]
+    assert capsys.readouterr().out.splitlines()[0].split() == header.split()
+
+
+@pytest.mark.parametrize("page", ["index", "scale"])
+def test_the_gamma_examples_agree_with_the_closed_form(page):
+    names = run(f"docs/{page}.md")
+    shapes, result = names["target"].concentration, names["result"]
+    truth = ((shapes + 0.5).lgamma() - shapes.lgamma()).exp()
+    assert ((result.mean - truth).abs() < 4 * result.mcse).all()
+    assert (result.gain > 100).all()
+
+
+def test_the_pyro_examples_give_the_values_on_the_page():
+    names = run("docs/pyro.md")
+    assert names["secf"].estimate(lambda s: s["wait"], names["draws"]).mean == pytest.approx(0.5, abs=1e-3)
+    assert names["result"].mean == pytest.approx(1.5061, abs=1e-3)
