@@ -96,7 +96,7 @@ class Gram(ABC):
 
 def is_small(x: Tensor) -> bool:
     """Whether K0 at `x` (B, n, d) is best made in one piece, by plain autograd."""
-    return x.shape[1] <= 64 or x.shape[0] * x.shape[1] ** 2 <= tile_size(x.device)
+    return x.shape[0] * x.shape[1] ** 2 <= tile_size(x.device) // 2
 
 
 def graph_slabs(x: Tensor, y: Tensor) -> list[slice]:

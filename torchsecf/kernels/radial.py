@@ -52,7 +52,7 @@ class RadialGram(Gram):
         if self.lengthscale.shape[-1] > 1:
             return self._anisotropic(x, u, y, v)
         pairs, scale = self._factors(x, u, y, v)
-        return self.profile.combine(self.order, x.shape[-1], [left @ right for left, right in pairs]) * scale
+        return self.profile.combine(self.order, x.shape[-1], [torch.bmm(*pair) for pair in pairs]) * scale
 
     def fill(
         self,

@@ -53,8 +53,8 @@ class Saddle:
     def solve(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For `values` (B, n, k): a (B, n, k), b (B, m, k) and a'Ka (B, k)."""
         whitened = solve_triangular(self.factor, values, upper=False)
-        inside = self.basis.mT @ whitened
-        outside = whitened - self.basis @ inside
+        inside = self.basis.mT.bmm(whitened)
+        outside = whitened.baddbmm(self.basis, inside, alpha=-1)
         return (
             self._back(outside),
             solve_triangular(self.triangle, inside, upper=True),

@@ -87,7 +87,7 @@ def build_design(
             ".detach(), .numpy() or rounding."
         )
     fixed = features_of(family, problem, frame.detach())
-    return Design(raw @ transform, unused, lambda y, v: with_constant(fixed(y, v)) @ transform)
+    return Design(raw.bmm(transform), unused, lambda y, v: with_constant(fixed(y, v)) @ transform)
 
 
 def with_constant(features: Tensor) -> Tensor:
@@ -115,7 +115,7 @@ def _orthonormaliser(raw: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple
     """T (B, m, m), such that raw @ T is orthonormal but for its last column, which T leaves alone."""
     if weights is not None:
         raw = raw * weights.sqrt()[..., None]
-    gram = ranks.sum(raw.mT @ raw)
+    gram = ranks.sum(raw.mT.bmm(raw))
     norms = gram.diagonal(0, 1, 2).sqrt()
     norms = norms.where(norms > 0, 1)[:, None]
     factor, status = torch.linalg.cholesky_ex(gram / norms / norms.mT)

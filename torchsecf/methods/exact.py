@@ -17,13 +17,14 @@ class Exact(Solver):
     def solve(self, gram: Gram, values: Tensor, leave_out: bool) -> Solved:
         setting = self.setting
         saddle, weights, nugget = self._factorise(gram)
-        mean = (weights[:, None] @ values)[:, 0]
+        mean = weights[:, None].bmm(values)[:, 0]
         with torch.no_grad():
             a, b, energy = saddle.solve(values)
-            square = saddle.weight_norm().square()[:, None] - nugget * weights.square().sum(1, keepdim=True)
-            ksd = square.clamp_min(0).sqrt().expand_as(mean)
-            bound = ksd * (energy - nugget * a.square().sum(1)).clamp_min(0).sqrt()
-            residuals = control = None
+            residuals = control = ksd = bound = None
+            if setting.diagnostics:
+                square = saddle.weight_norm().square()[:, None] - nugget * weights.square().sum(1, True)
+                ksd = square.clamp_min(0).sqrt().expand_as(mean)
+                bound = ksd * (energy - nugget * a.square().sum(1)).clamp_min(0).sqrt()
             if leave_out:
                 residuals, shifts = saddle.left_out(a, setting.problem.distinct.folds)
                 control = values - residuals - shifts - mean[:, None]

@@ -56,7 +56,7 @@ class KernelMethod(Method):
     def _fit(self, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
         tune = self._tuning("cv")
         self._check_memory(problem, diagnostics or tune not in (False, "median"))
-        setting, gram = self._prepare(problem)
+        setting, gram = self._prepare(problem, diagnostics)
         enough = can_leave_out(problem, setting.design)
         grams, info = candidates(gram, tune, setting, enough)
         solver, distinct = self._solver(setting), problem.distinct
@@ -86,7 +86,7 @@ class KernelMethod(Method):
                 'tune="median", or a kernel with its lengthscale set.'
             )
         self._check_memory(problem, False)
-        setting, gram = self._prepare(problem)
+        setting, gram = self._prepare(problem, False)
         (gram,), _ = candidates(gram, tune, setting, False)
         return problem.distinct.share(self._solver(setting).weights(gram))
 
@@ -94,11 +94,11 @@ class KernelMethod(Method):
         tune = check_tune(self.tune)
         return tune if tune != "auto" else automatic if self._own_kernel else False
 
-    def _prepare(self, problem: Problem) -> tuple[Setting, Gram]:
+    def _prepare(self, problem: Problem, diagnostics: bool) -> tuple[Setting, Gram]:
         family, distinct = Family.checked(self.order, self.subset, self.basis), problem.distinct
         gram = bind(self.kernel, problem.x, problem.varying)
         frame = whitened(problem) if self.whiten else Frame(problem.varying)
         x, u = distinct.select(problem.x), distinct.select(problem.u)
         present = None if distinct.mask is None else distinct.mask.to(x.dtype)
         design = build_design(family, problem, frame, x, u, present)
-        return Setting(problem, family, frame, *frame(x, u), design, self.nugget), gram
+        return Setting(problem, family, frame, *frame(x, u), design, self.nugget, diagnostics), gram

@@ -27,6 +27,7 @@ class Setting:
         u: (B, m, d) scores.
         design: P.
         nugget: Relative to the mean diagonal of K0.
+        diagnostics: Whether `ksd` and `bound` are wanted.
     """
 
     problem: Problem
@@ -36,6 +37,7 @@ class Setting:
     u: Tensor
     design: Design
     nugget: float
+    diagnostics: bool
 
     # The first reader may be under no_grad, and what is cached must still be differentiable.
     @cached_property
