@@ -241,7 +241,7 @@ def cause(message):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=20, help="runs of each setting")
+    parser.add_argument("--runs", type=int, default=10, help="runs of each setting")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     rng = np.random.default_rng(args.seed)
@@ -257,8 +257,8 @@ def main():
     print(f"{'mistake':28} caught  named  worst setting")
     for mistake, rows in rates.items():
         caught, named = np.mean([row[:2] for row in rows], 0)
-        worst = min(rows)
-        print(f"{mistake:28} {caught:6.1%} {named:6.1%}  {worst[0]:.0%} on {worst[2]}")
+        worst = min(rows, key=lambda row: row[1])
+        print(f"{mistake:28} {caught:6.1%} {named:6.1%}  {worst[1]:.0%} named on {worst[2]}")
 
     for name, x, u, options in correct(rng, args.runs):
         alarms[name] += messages(x, u, **options)

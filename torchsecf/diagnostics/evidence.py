@@ -186,7 +186,9 @@ def autocorrelation_time(centred: Tensor) -> tuple[Tensor, Tensor]:
     pairs = covariances[..., ::2] + covariances[..., 1::2]
     variance = covariances[..., 0]
     total = (pairs * ((pairs <= 0).cumsum(-1) == 0)).sum(-1)
-    return variance, (2 * total / variance - 1).nan_to_num(1.0).clamp(min=1.0)
+    # A short run truncates that sum, but no reversible chain beats the autoregression with its first lag.
+    least = (variance + covariances[..., 1]) / (variance - covariances[..., 1])
+    return variance, torch.maximum(2 * total / variance - 1, least).nan_to_num(1.0).clamp(min=1.0)
 
 
 def invert(covariance: Tensor) -> Tensor:

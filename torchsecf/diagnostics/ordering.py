@@ -46,8 +46,8 @@ def find_unequal_repeats(sample: Sample) -> Tensor:
     staying = (changes.abs() * stays).sum(-1)
     moving = (changes.abs() * ~stays).sum(-1)
     # Rounding can make different draws equal, but their scores then differ by little.
-    unequal: Tensor = staying / count > 0.5 * moving / (steps.shape[-1] - count)
-    return unequal & (count >= 10)
+    unequal: Tensor = (count >= 10) & (staying / count > 0.5 * moving / (steps.shape[-1] - count))
+    return unequal
 
 
 def find_warm_up(sample: Sample) -> Tensor:
