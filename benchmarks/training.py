@@ -35,10 +35,10 @@ def kernel(device: torch.device) -> secf.SteinKernel:
 
 
 def peaks(device: torch.device) -> list[float]:
-    """The peak of memory in MB after 100, 500 and 1,000 steps."""
+    """The peak of memory in MB after 100, 500 and 1,000 steps on 32 of the problems."""
     method, (x, u), found = secf.SECF(1, kernel(device)), problems(device), []
     for count in range(1, 1001):
-        step(method, x, u)
+        step(method, x[:32], u[:32])
         if count in (100, 500, 1000):
             found.append(peak_bytes(device) / 1e6)
     return found
@@ -60,5 +60,7 @@ def run(device: torch.device) -> None:
     title = f"Forward and backward at B = {BATCH}, n = {N}, d = {D}, with a given kernel and no diagnostics."
     print_table(title, ["method", "batch, ms", "loop, ms", "speed-up", "one problem, ms"], rows)
     print_table(
-        "Peak memory of SECF(1), in MB.", ["100 steps", "500", "1,000"], [in_new_process(peaks, device)]
+        "Peak memory in MB of SECF(1) at B = 32.",
+        ["100 steps", "500", "1,000"],
+        [in_new_process(peaks, device)],
     )

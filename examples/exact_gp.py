@@ -41,7 +41,7 @@ class SteinGP(gpytorch.models.ExactGP):
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="fewer steps")
-    steps = 60 if parser.parse_args(arguments).quick else 200
+    steps = 30 if parser.parse_args(arguments).quick else 100
 
     x = torch.from_numpy(np.random.default_rng(0).gamma(SHAPES.numpy(), size=(100, 2))).log()
     values, draws = integrand(x), secf.Draws.from_log_prob(x, log_prob)
@@ -59,11 +59,15 @@ def main(arguments: list[str] | None = None) -> None:
     )
     report("untrained")
     likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    optimiser = torch.optim.Adam(model.parameters(), 0.3, maximize=True)
-    for _ in range(steps):
+    optimiser = torch.optim.LBFGS(model.parameters(), max_iter=steps, line_search_fn="strong_wolfe")
+
+    def closure() -> Tensor:
         optimiser.zero_grad()
-        likelihood(model(x), values).backward()
-        optimiser.step()
+        loss = -likelihood(model(x), values)
+        loss.backward()
+        return loss
+
+    optimiser.step(closure)
     report("trained")
 
 

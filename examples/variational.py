@@ -66,9 +66,10 @@ def optimum() -> Tensor:
 
 
 def gradient_error(q: Tensor, count: int, method: secf.SECF | None, repeats: int) -> float:
-    """The mean squared error of the gradient at `q`. The repeats are one batch."""
-    copies = q.repeat(repeats, 1, 1).requires_grad_()
-    loss(copies, count, method, torch.Generator().manual_seed(0)).sum().backward()
+    """The mean squared error of the gradient at `q`. The repeats run in batches of 50."""
+    copies, generator = q.repeat(repeats, 1, 1).requires_grad_(), torch.Generator().manual_seed(0)
+    for start in range(0, repeats, 50):
+        loss(copies[start : start + 50], count, method, generator).sum().backward()
     return (copies.grad - torch.autograd.functional.jacobian(exact_loss, q)).square().sum().item() / repeats
 
 
