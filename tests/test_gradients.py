@@ -261,3 +261,13 @@ def saved_entries(method, n):
 def test_asecfs_graph_holds_neither_its_iterations_nor_its_kernel_block():
     loose, tight = (saved_entries(asecf(landmarks=60, tol=tol), 4000) for tol in (1e-2, 1e-7))
     assert loose == tight < 4000 * 60
+
+
+def test_fixed_draws_give_the_gradient_in_the_target_as_far_as_the_fit_is_accurate():
+    # The log of a gamma variable has the mean digamma(shape).
+    shape, x = torch.tensor(2.0, dtype=torch.float64, requires_grad=True), skewed(200, 1)[0]
+    draws = secf.Draws.from_log_prob(x, lambda x: (shape * x - x.exp()).sum(-1))
+    method = secf.SECF(2, secf.RQSteinKernel(lengthscale=3.0, stein_order=1), nugget=1e-10)
+    (found,) = torch.autograd.grad(secf.estimate(x[:, 0], draws, method, diagnostics=False).mean, shape)
+    torch.testing.assert_close(found, shape.detach().polygamma(1), rtol=0.05, atol=0)
+    assert not secf.estimate(x[:, 0], draws, secf.MC()).mean.requires_grad
