@@ -205,10 +205,13 @@ ROUGH = {
     "norm": (lambda: Custom(lambda a, b: (-(a - b).norm(dim=-1)).exp()), 1),
     "cdist": (lambda: Custom(lambda a, b: (-torch.cdist(a[..., 0, :], b[..., 0, :, :])).exp()), 2),
     "brownian": (lambda: Custom(lambda a, b: torch.minimum(a, b).prod(-1)), 1),
+    "detached": (lambda: gp.RQKernel() + Custom(lambda a, b: (a * b.detach()).sum(-1).exp()), 1),
+    "custom backward pass": (gp.keops.RBFKernel, 2),
     "relu": (lambda: Custom(through_relu), 2),
 }
 
 
+@pytest.mark.filterwarnings("ignore:KeOps is not installed")
 @pytest.mark.parametrize(("make", "order"), ROUGH.values(), ids=ROUGH)
 def test_a_rough_base_kernel_is_refused(make, order):
     with pytest.raises(ValueError, match="not smooth enough"):

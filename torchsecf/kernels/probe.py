@@ -19,17 +19,19 @@ def check_smooth(kernel: Any, batch: torch.Size, order: int, d: int, device: tor
     angles = torch.arange(1, d + 1, dtype=torch.float64, device=device)
     origin, direction = 0.3 * unit * angles.sin(), unit * (1 + angles.cos() / 2) / d**0.5
 
-    def along(offsets: Tensor) -> Tensor:
-        """The kernel, then `order` derivatives in y, then `order` in x, where x - y is each of `offsets`."""
-        s = offsets[:, None, None].repeat(1, batch.numel(), 1).requires_grad_()
-        t = torch.zeros_like(s, requires_grad=True)
+    def along(first: Tensor, second: Tensor) -> Tensor:
+        """The kernel, then `order` derivatives in y, then `order` in x, at those places on the line."""
+        s, t = (
+            places[:, None, None].repeat(1, batch.numel(), 1).requires_grad_()
+            for places in torch.broadcast_tensors(first, second)
+        )
         found = [at_pairs(kernel, batch, origin + s * direction, origin + t * direction)]
         for moving in [t] * order + [s] * order:
             found.append(derivative(found[-1], moving)[..., 0])
         return torch.stack(found).detach().sum(-1)
 
     try:
-        near = along(one.new_tensor([0, 1e-7, -1e-7, 1e-5, -1e-5]))
+        near = along(one.new_tensor([0, 1e-7, -1e-7, 1e-5, -1e-5]), 0 * one)
     except NotImplementedError as error:
         raise ValueError(_message(order, f"torch cannot differentiate it often enough ({error})")) from error
     # Towards the diagonal the gaps of a continuous function shrink; at a jump they stay.
@@ -39,10 +41,17 @@ def check_smooth(kernel: Any, batch: torch.Size, order: int, d: int, device: tor
             _message(order, "its derivatives jump, or are not finite, where two points coincide")
         )
 
+    # A detached tensor or a custom backward pass would lose derivatives without a word.
+    apart = along(0.7 + one.new_tensor([0, 0, 1e-8]), one.new_tensor([0, 1e-8, 0]))
+    slopes, changes = apart[1:, 0], (apart[:-1, 1:] - apart[:-1, :1]) / 1e-8
+    changes = torch.cat([changes[:order, 0], changes[order:, 1]])
+    if not ((changes - slopes).abs() <= 1e-3 * slopes.abs() + 1e-5 * apart.abs().max()).all():
+        raise ValueError(_message(order, "autograd's derivatives of it disagree with its finite differences"))
+
     # A jump elsewhere is a change that the next derivative does not explain, however close one looks.
     grid, defects = torch.linspace(-8, 8.1, 65, dtype=torch.float64, device=device), []
     for _ in range(4):
-        *_, values, slopes = along(grid)
+        *_, values, slopes = along(grid, 0 * one)
         defect, worst = (values.diff() - grid.diff() * (slopes[1:] + slopes[:-1]) / 2).abs().max(0)
         defects.append((defect, values.abs().max()))
         grid = grid[worst] + (grid - grid[0]) / 64
@@ -54,5 +63,6 @@ def check_smooth(kernel: Any, batch: torch.Size, order: int, d: int, device: tor
 def _message(order: int, cause: str) -> str:
     return (
         f"The base kernel is not smooth enough for the Stein operator of order {order}: {cause}. Use a "
-        f"kernel with {order} continuous derivative(s) in each argument, written without abs, norm or cdist."
+        f"kernel with {order} continuous derivative(s) in each argument, in plain torch without abs, "
+        "norm or cdist."
     )
