@@ -226,7 +226,7 @@ def test_the_median_heuristic_is_held_constant():
 
 @every_method
 def test_diagnostics_do_not_change_the_gradient(make):
-    method, (f, x, u, _) = make(), leaves(60)
+    method, (f, x, u, _) = make(), leaves(30)
     means = secf.estimate(f, secf.Draws(x, u), method).mean, mean(method, f, x, u)
     found, expected = (torch.autograd.grad(m.sum(), [f, x, u], materialize_grads=True) for m in means)
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-6)

@@ -121,7 +121,7 @@ def test_the_default_dtype_changes_nothing(make):
 def test_non_contiguous_input(make, layout):
     x, u = skewed(50, 2)
     found = numbers(secf.Draws(layout(x), layout(u)), make(), layout(integrands(x)))
-    torch.testing.assert_close(found, numbers(secf.Draws(x, u), make()))
+    torch.testing.assert_close(found, numbers(secf.Draws(x, u), make()), rtol=1e-12, atol=1e-12)
 
 
 @every_method

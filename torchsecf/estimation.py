@@ -81,7 +81,7 @@ def estimate_named(
     if diagnostics and method._uses_scores:
         check_scores(problem)
 
-    values, centre, scale = _standardised(problem, to_float64(values).reshape(batch.numel(), n, -1))
+    values, centre, scale = _standardised(problem, to_float64(values).contiguous().view(batch.numel(), n, -1))
     with torch.no_grad() if ranks else nullcontext():
         fit = method._fit(problem, values, diagnostics)
     mean = _guarded(centre + scale * fit.mean, method, ranks)

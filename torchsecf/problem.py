@@ -44,7 +44,8 @@ class Problem:
     ) -> "Problem":
         """The problems in `draws`. Without a generator, the random choices are the same at every call."""
         ranks = Ranks(draws.process_group)
-        x, u = (to_float64(t).reshape(-1, *t.shape[-2:]) for t in (draws.samples, draws.scores))
+        # One layout, so that the caller's cannot change the rounding.
+        x, u = (to_float64(t).contiguous().view(-1, *t.shape[-2:]) for t in (draws.samples, draws.scores))
         if ranks and len(x) > 1:
             raise ValueError("A process_group shares one problem, but the draws hold a batch. Pass (n, d).")
         weights = None
