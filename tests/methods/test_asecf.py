@@ -3,7 +3,7 @@ import torch
 
 import torchsecf as secf
 from tests.targets import design, generator, integrands, skewed, skewed_mean
-from torchsecf.linalg import falkon
+from torchsecf.linalg import tall
 from torchsecf.methods import nystrom
 from torchsecf.problem import Problem
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings(
 @pytest.fixture(params=["one pass", "remade"], autouse=True)
 def route(request, monkeypatch):
     monkeypatch.setattr(nystrom, "prefers_one_pass", lambda *sizes: request.param == "one pass")
-    monkeypatch.setattr(falkon, "slab_size", lambda device: 2**13)
+    monkeypatch.setattr(tall, "slab_size", lambda device: 2**13)
     return request.param
 
 

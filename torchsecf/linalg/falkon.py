@@ -1,8 +1,7 @@
 """Tall least squares in bounded memory, by preconditioned CG after FALKON (Rudi and others 2017)."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -13,58 +12,13 @@ from ..progress import progress_bar
 from .cg import Operator, Solution, conjugate_gradients
 from .cholesky import jittered_cholesky, solve_cholesky
 from .memory import allocate, fits
-from .ranks import Ranks
-from .tiling import slab_size, split
+from .tall import TallSystem
+from .tiling import split
 
 _STRIP = 200
-_FEWEST_ROWS = 256
+# Rows for each column, from which the pass is most of the cost.
 _LONG = 50
 _ITERATION_LIMIT = 200
-
-
-@dataclass(frozen=True)
-class TallSystem:
-    """The least-squares problem min Σᵢ wᵢ (fᵢ - Kᵢa - Pᵢb)² + |Sa|², where K is too large to hold.
-
-    Attributes:
-        block: Makes the given rows of K, (B, rows, n0), in a tensor that the solver may overwrite.
-        columns: (B, n, m) P.
-        unused: (B, m) True for columns of zeros in P, or None.
-        weights: (B, n) w, or None for ones.
-        penalty: (B, q, n0) S, of full column rank.
-        folds: Slices that cover the rows.
-        ranks: The processes that share the rows.
-        progress: Whether to show progress.
-    """
-
-    block: Callable[[slice], Tensor]
-    columns: Tensor
-    unused: Tensor | None
-    weights: Tensor | None
-    penalty: Tensor
-    folds: list[slice]
-    ranks: Ranks = field(default_factory=Ranks)
-    progress: bool | None = False
-
-    def slabs(self, description: str, quiet: bool = False) -> Iterator[tuple[int, slice]]:
-        """Each slab of rows, with the fold that it lies in."""
-        batch, n, _ = self.columns.shape
-        step = max(slab_size(self.columns.device) // (batch * self.penalty.shape[-1]), _FEWEST_ROWS)
-        progress = False if quiet or self.ranks.rank or (n <= step and not self.progress) else self.progress
-        with progress_bar(n, description, progress) as advance:
-            for number, fold in enumerate(self.folds):
-                for rows in split(fold, step):
-                    yield number, rows
-                    advance(rows.stop - rows.start)
-
-    def predict(self, coefficients: Tensor) -> Tensor:
-        """Ka + Pb (B, n, k), where `coefficients` (folds or 1, B, n0 + m, k) may differ between folds."""
-        n0 = self.penalty.shape[-1]
-        result = self.columns.new_empty(*self.columns.shape[:2], coefficients.shape[-1])
-        for fold, rows in self.slabs("Residuals"):
-            own = coefficients[fold % len(coefficients)]
-            result[:, rows] = self.block(rows) @ own[:, :n0] + self.columns[:, rows] @ own[:, n0:]
-        return result
 
 
 def prefers_one_pass(batch: int, n0: int, integrands: int, systems: int, device: torch.device) -> bool:
@@ -74,9 +28,8 @@ def prefers_one_pass(batch: int, n0: int, integrands: int, systems: int, device:
     it is dearer on a GPU, next to that device's matrix products.
     """
     entry, iterations = (300 if device.type == "cpu" else 2000), 25
-    return 3 * n0 <= iterations * (entry + 4 * integrands * systems) and fits(
-        (16 + 5 * systems) * batch * n0**2, device
-    )
+    cheaper = 3 * n0 <= iterations * (entry + 4 * integrands * systems)
+    return cheaper and fits((16 + 5 * systems) * batch * n0**2, device)
 
 
 class Falkon:
@@ -107,10 +60,11 @@ class Falkon:
         order = stacked.abs().amax(2, keepdim=True).argsort(dim=1, descending=True)
         first = torch.linalg.qr(stacked.take_along_dim(order, 1), mode="r")[1]
         unused = 0 if system.unused is None else torch.diag_embed(system.unused.to(sample.dtype))
-        gram = system.ranks.sum(self._weigh(system.columns, slice(None)).mT @ system.columns) + unused
+        gram = system.ranks.sum(system.weigh(system.columns, slice(None)).mT @ system.columns) + unused
         n0, size = self.n0, self.n0 + gram.shape[-1]
         # Products with the inverse are faster than solves, and rounding only makes it another preconditioner.
-        self.inverse, self.fixed = sample.new_zeros(2, len(sample), size, size)
+        self.inverse: Tensor = sample.new_zeros(len(sample), size, size)
+        self.fixed = torch.zeros_like(self.inverse)
         for block, factor in ((slice(n0), first), (slice(n0, size), jittered_cholesky(gram)[0].mT)):
             identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
             self.inverse[:, block, block] = solve_triangular(factor, identity, upper=True)
@@ -123,9 +77,7 @@ class Falkon:
         # preconditioning the sum and not each slab.
         self.deferred = one_pass and system.columns.shape[1] > _LONG * n0
         if self.deferred:
-            squared = sample.square().sum(1, keepdim=True) @ self.inverse[:, :n0].square().sum(
-                2, keepdim=True
-            )
+            squared = (sample.square().sum(1) * self.inverse[:, :n0].square().sum(2)).sum(1)
             self.deferred = bool(torch.finfo(sample.dtype).eps * squared.max() < tol / 10)
 
     def fit(self, values: Tensor) -> Solution:
@@ -186,7 +138,7 @@ class Falkon:
         generator = torch.Generator().manual_seed(system.ranks.rank)
         for fold, rows in system.slabs("ASECF"):
             slab = torch.cat([system.block(rows), system.columns[:, rows]], -1)
-            moments[fold % self.parts] += slab.mT @ self._weigh(values[:, rows], rows)
+            moments[fold % self.parts] += slab.mT @ system.weigh(values[:, rows], rows)
             if sketch is not None:
                 root = 1 if system.weights is None else system.weights[:, rows, None].sqrt()
                 _add_to_sketch(sketch, slab.mul_(root), generator)
@@ -205,12 +157,12 @@ class Falkon:
             total = torch.zeros_like(wide)
             for fold, rows in system.slabs("", quiet=True):
                 kernel, columns = system.block(rows), system.columns[:, rows]
-                fitted = self._weigh(kernel @ wide[:, :n0] + columns @ wide[:, n0:], rows)
+                fitted = system.weigh(kernel @ wide[:, :n0] + columns @ wide[:, n0:], rows)
                 fitted[..., (fold + 1) * k : (fold + 2) * k] = 0
                 total[:, :n0] += kernel.mT @ fitted
                 total[:, n0:] += columns.mT @ fitted
             advance(1)
-            total = system.ranks.sum(total).unflatten(2, (count, k)).permute(2, 0, 1, 3)
+            total = system.ranks.sum(total).view(*total.shape[:2], count, k).permute(2, 0, 1, 3)
             return self.inverse.mT @ total + self.fixed @ direction
 
         return apply
@@ -224,9 +176,6 @@ class Falkon:
         pattern = torch.ones(self.parts + 1, self.parts, dtype=by_fold.dtype, device=by_fold.device)
         pattern.diagonal(-1).zero_()
         return torch.tensordot(pattern, by_fold, 1)  # type: ignore[no-any-return]
-
-    def _weigh(self, tensor: Tensor, rows: slice) -> Tensor:
-        return tensor if self.system.weights is None else tensor * self.system.weights[:, rows, None]
 
 
 def _add_to_sketch(sketch: Tensor, rows: Tensor, generator: torch.Generator) -> None:

@@ -1,6 +1,6 @@
 """Splitting large matrices into pieces that suit the device."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -48,29 +48,3 @@ def product_into(out: Tensor, left: Tensor, right: Tensor) -> None:
 def wants_gradient(*tensors: Tensor | None) -> bool:
     """Whether autograd would record an operation on these."""
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
-
-
-def gradients_by_rows(
-    term: Callable[..., Tensor],
-    by_row: Sequence[Tensor],
-    shared: Sequence[Tensor],
-    needed: Sequence[bool],
-    slabs: Sequence[slice],
-) -> list[Tensor | None]:
-    """Gradients of the sum over slabs of `term(rows, *by_row[:, rows], *shared)`, one graph at a time.
-
-    `needed` says which of the tensors, those in `by_row` first, want one.
-    """
-    totals = {i: torch.zeros_like(t) for i, t in enumerate((*by_row, *shared)) if needed[i]}
-    for rows in slabs:
-        pieces = [*(t[:, rows] for t in by_row), *shared]
-        leaves = [t.detach().requires_grad_(need) for t, need in zip(pieces, needed, strict=True)]
-        with torch.enable_grad():
-            result = term(rows, *leaves)
-        if not result.requires_grad:
-            continue
-        parts = torch.autograd.grad(result, [leaves[i] for i in totals], allow_unused=True)
-        for (i, total), part in zip(totals.items(), parts, strict=True):
-            if part is not None:
-                (total[:, rows] if i < len(by_row) else total).add_(part)
-    return [totals.get(i) for i in range(len(needed))]

@@ -9,9 +9,10 @@ from torch import Tensor
 from ..errors import warn
 from ..kernels.gram import Gram, graph_slabs
 from ..linalg.cholesky import jittered_cholesky
-from ..linalg.falkon import Falkon, TallSystem, prefers_one_pass
+from ..linalg.falkon import Falkon, prefers_one_pass
 from ..linalg.implicit import Term, with_gradient
 from ..linalg.memory import require
+from ..linalg.tall import TallSystem
 from .design import features_of, with_constant
 from .landmarks import Landmarks
 from .solver import Setting, Solved, Solver
