@@ -14,6 +14,7 @@ from ...whitening import Frame
 from ..design import with_constant
 from .regression import Regression
 from .rows import Rows
+from .stacking import Outcome
 
 _COLLINEAR = 1e-6
 
@@ -29,6 +30,7 @@ class Recipe:
         usable: (B,) whether it applies to each problem.
         gram: The kernel, or None for least squares on the polynomial part alone.
         nugget: (B or 1, 2) as for `noise`.
+        optimism: (B, 1, 1) by what factor held-out errors are too small, if the kernel has seen those draws.
     """
 
     name: str
@@ -37,11 +39,12 @@ class Recipe:
     usable: Tensor
     gram: Gram | None = None
     nugget: Tensor | None = None
+    optimism: Tensor | None = None
 
 
-def affordable(d: int, columns: Tensor, highest: int = 2) -> Tensor:
-    """(B,) the highest degree that needs at most so many `columns` (B,), or else zero."""
-    return torch.stack([columns >= float(count_monomials(d, r)) for r in range(1, highest + 1)]).sum(0)
+def affordable(d: int, columns: Tensor) -> Tensor:
+    """(B,) the highest degree up to two that needs at most so many `columns` (B,)."""
+    return (columns >= count_monomials(d, 1)).long() + (columns >= count_monomials(d, 2))
 
 
 def polynomial(x: Tensor, u: Tensor, orders: Tensor) -> Tensor:
@@ -117,24 +120,26 @@ class Candidate:
         slabs = split(x.shape[1], self._step())
         return torch.cat([self.columns(x[:, s], u[:, s]) @ self.coefficients for s in slabs], 1)
 
-    def evaluate(self, rows: Rows, progress: bool | None = False) -> tuple[Tensor, Tensor]:
-        """The controls' average (B, k) over `rows`, and their values (B, m, k) when each fold is left out."""
-        crossed = torch.empty_like(rows.values, requires_grad=False)
+    def evaluate(self, rows: Rows, progress: bool | None = False) -> Outcome:
+        """Average the values less their control variates over `rows`, whose folds are those of the fit."""
+        held_out = rows.values.detach().clone()
         tracked = wants_gradient(rows.x, rows.u, rows.mass)
-        total = crossed.new_zeros(len(crossed), 1, self.coefficients.shape[1])
+        total = held_out.new_zeros(len(held_out), 1, self.coefficients.shape[1])
 
         def weighted(x: Tensor, u: Tensor, mass: Tensor) -> Tensor:
             return mass[:, None] @ self.columns(x, u)
 
-        with progress_bar(crossed.shape[1], self.recipe.name, progress) as advance:
-            for slab in split(crossed.shape[1], self._step()):
+        with progress_bar(held_out.shape[1], self.recipe.name.capitalize(), progress) as advance:
+            for slab in split(held_out.shape[1], self._step()):
                 x, u, mass = rows.x[:, slab], rows.u[:, slab], rows.mass[:, slab]
                 with torch.no_grad():
                     columns = self.columns(x, u)
                     for fold, own in zip(rows.folds, self.left_out, strict=True):
                         first, last = max(fold.start, slab.start), min(fold.stop, slab.stop)
                         if first < last:
-                            crossed[:, first:last] = columns[:, first - slab.start : last - slab.start] @ own
+                            held_out[:, first:last] -= (
+                                columns[:, first - slab.start : last - slab.start] @ own
+                            )
                 # The backward pass makes each slab again, so memory does not grow with the draws.
                 total = total + (
                     checkpoint(weighted, x, u, mass, use_reentrant=False, preserve_rng_state=False)
@@ -142,7 +147,13 @@ class Candidate:
                     else mass[:, None] @ columns
                 )
                 advance(slab.stop - slab.start)
-        return (total @ self.coefficients)[:, 0], crossed
+        mean = (rows.mass[:, None] @ rows.values - total @ self.coefficients)[:, 0]
+        with torch.no_grad():
+            moves = torch.cat([total @ (self.coefficients - own) for own in self.left_out], 1)
+            if (optimism := self.recipe.optimism) is not None:
+                held_out.sub_(mean[:, None]).mul_(optimism).add_(mean[:, None])
+                moves *= optimism
+        return Outcome(mean, held_out, moves, self.recipe.usable[:, None].expand_as(mean))
 
     def detach(self) -> "Candidate":
         """Only what `control` needs, cut off from the graph."""

@@ -15,6 +15,8 @@ from .rows import Rows
 STEPS = 32
 _LEAST_NUGGET = 1e-11
 _BOUND = 8.0
+# How much the variance of the estimate counts beside the likelihood.
+_AIM = 0.6
 
 
 def learn(
@@ -49,7 +51,7 @@ class _Evidence:
         self.values = rows.values * present[..., None]
         count = members.sum(1, keepdim=True).clamp_min(1).to(rows.x)
         # Integrands on the same draws are far from independent evidence, so the prior fades slowly.
-        self.shares, self.prior = members / count, count.rsqrt()
+        self.shares, self.prior = members / count, 2 * rows.x.shape[-1] * count.rsqrt()
 
     def unpack(self, theta: Tensor) -> tuple[WarpedGram, Tensor]:
         return WarpedGram(theta[:, 2:], self.lengthscale), _LEAST_NUGGET + self.nugget * (
@@ -73,14 +75,16 @@ class _Evidence:
         # Without a floor, an integrand that the polynomial fits exactly would teach its rounding errors.
         floor = 1e-14 * precision.diagonal(0, 1, 2).sum(1, keepdim=True).abs()
         energy = (a * self.values).sum(1).abs() + floor
-        slope = precision.baddbmm_(a * (self.freedom * self.shares / energy)[:, None], a.mT, alpha=-1)
+        fit = a * (-(1 + _AIM) * self.freedom * self.shares / energy)[:, None]
+        aim = regression.direction() * (_AIM * self.freedom[..., None]).sqrt()
+        slope = precision.baddbmm_(torch.cat([fit, aim], -1), torch.cat([a, aim], -1).mT)
         matrix.diagonal(0, 1, 2).sub_(added)
         # The kernel is symmetric, so its left factors account for half of the gradient.
         by_near = matrix.mul_(slope) @ parts.far * (2 * math.log(2))
         by_left = base.mul_(slope) @ parts.right * 2
         outputs, slopes = (parts.near, parts.left, added), (by_near, by_left, slope.diagonal(0, 1, 2))
         (total,) = torch.autograd.grad(outputs, leaf, slopes)
-        total[:, 2 + SHARED :] += 2 * self.prior * theta[:, 2 + SHARED :]
+        total[:, 2 + SHARED :] += self.prior * theta[:, 2 + SHARED :]
         return (total / self.freedom).nan_to_num(0, 0, 0)
 
 

@@ -18,6 +18,8 @@ from .rows import Rows, remoteness
 FEWEST = 12
 _FEWEST_TO_LEARN = 40
 _MOST_DIMENSIONS_TO_LEARN = 128
+# Learning from this many draws makes the variance of held-out errors about half of what fresh draws show.
+_OVERFIT = 250
 _MOST_COLUMNS = 1400
 # Name: the operator's order; λ over sqrt(2d), which is the typical distance; the nugget.
 _KERNELS = {"wide kernel": (1, 4.0, 1e-10), "medium kernel": (2, 1.0, 1e-6), "narrow kernel": (1, 0.7, 1e-2)}
@@ -25,9 +27,9 @@ _KERNELS = {"wide kernel": (1, 4.0, 1e-10), "medium kernel": (2, 1.0, 1e-6), "na
 
 def polynomials(frame: Frame, rows: Rows, d: int) -> Iterator[Recipe]:
     """Least squares on each degree that the draws can afford."""
-    sizes = rows.sizes
-    for order, share in enumerate((0.7, 0.7, 0.25), 1):
-        usable = (affordable(d, (share * sizes).clamp_max(_MOST_COLUMNS), order) == order) & (sizes >= FEWEST)
+    highest = affordable(d, (0.7 * rows.sizes).clamp_max(_MOST_COLUMNS))
+    for order in (1, 2):
+        usable = (highest >= order) & (rows.sizes >= FEWEST)
         if usable.any():
             yield Recipe(f"order {order}", frame, order * usable, usable)
 
@@ -41,28 +43,30 @@ def fixed_kernels(frame: Frame, rows: Rows, d: int, usable: Tensor) -> Iterator[
 
 
 @torch.no_grad()
-def learned_kernels(
-    frame: Frame, rows: Rows, rough: Tensor, usable: Tensor, draws: int, advance: Callable[[int], object]
-) -> list[Recipe]:
-    """One kernel for the smooth integrands and one for the `rough` (B, k), which would spoil it.
+def learned_kernel(
+    name: str,
+    frame: Frame,
+    rows: Rows,
+    members: Tensor,
+    rough: Tensor,
+    count: int,
+    advance: Callable[[int], object],
+) -> Recipe | None:
+    """A kernel learned from `count` rows of the integrands in `members` (B, k), if any problem can afford it.
 
-    The larger group learns from more of the rows, and both from more as the `draws` grow.
+    Where `rough` (B, 1), the search starts from a narrow kernel with a large nugget.
     """
     frame = _near_the_axes(frame)
     x, u = frame(rows.x, rows.u)
-    d, whitened = x.shape[-1], replace(rows, x=x, u=u)
-    usable = usable & (rows.sizes >= max(_FEWEST_TO_LEARN, 3 * d)) & (d <= _MOST_DIMENSIONS_TO_LEARN)
-    varies = (rows.values != 0).any(1)
-    mostly_rough = 2 * (rough & varies).sum(1, keepdim=True) > varies.sum(1, keepdim=True)
-    count, recipes = int(384 * min(max(draws / 1000, 1), 4) ** 0.5), []
-    for name, kind, size in (("learned", mostly_rough, count), ("second learned", ~mostly_rough, count // 2)):
-        members = (rough == kind) & varies & usable[:, None]
-        if members.any():
-            some = whitened.thinned(size, remoteness(x, u) * rows.mass.sqrt(), by_fold=False)
-            lengthscale = x.new_tensor([3.0, 1.5])[kind.long(), None] * math.sqrt(2 * d)
-            gram, nugget = learn(some, members, lengthscale, x.new_tensor([1e-6, 1e-4])[kind.long()], advance)
-            recipes.append(Recipe(f"{name} kernel", frame, _orders(rows, d), members.any(1), gram, nugget))
-    return recipes
+    d = x.shape[-1]
+    members = members & (rows.sizes >= max(_FEWEST_TO_LEARN, 3 * d))[:, None]
+    if d > _MOST_DIMENSIONS_TO_LEARN or not members.any():
+        return None
+    some = replace(rows, x=x, u=u).thinned(count, remoteness(x, u) * rows.mass.sqrt(), by_fold=False)
+    width, nugget = x.new_tensor([[3.0, 1e-6], [1.5, 1e-4]])[rough.long()].unbind(-1)
+    gram, nugget = learn(some, members, width[..., None] * math.sqrt(2 * d), nugget, advance)
+    optimism = (1 + (_OVERFIT / rows.sizes[:, None, None].to(x)) ** 1.5).sqrt()
+    return Recipe(name, frame, _orders(rows, d), members.any(1), gram, nugget, optimism)
 
 
 def _orders(rows: Rows, d: int) -> Tensor:

@@ -35,6 +35,10 @@ class Regression:
         inside = self.basis.mT @ whitened
         return self._back(whitened - self.basis @ inside), self._slopes(inside)
 
+    def direction(self) -> Tensor:
+        """(B, m, 1) w / sqrt(w'Kw), where w'f is the last coefficient."""
+        return self._back(self.basis[..., -1:])
+
     def independence(self) -> Tensor:
         """(B,) the sine of the angle between the last column and the span of the others."""
         return self.triangle[:, -1, -1].detach().abs()  # type: ignore[no-any-return]

@@ -1,41 +1,83 @@
 """Weights that combine candidates, from their errors on draws that they were not fitted to."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
+from .rows import Rows
+
 # Added to the correlations. It shares the weight between candidates that the draws cannot tell apart.
-_SHRINKAGE = 0.02
-_ITERATIONS = 200
+_SHRINKAGE = 0.1
+_ITERATIONS = 100
 
 
-def variance(residuals: Tensor, mass: Tensor) -> Tensor:
-    """(B, k) the variance of `residuals` (B, m, k) under weights `mass` (B, m)."""
+@dataclass(frozen=True)
+class Outcome:
+    """What one candidate gives on m rows.
+
+    Attributes:
+        mean: (B, k) its estimate, differentiable.
+        held_out: (B, m, k) each value less the control variate that was fitted without its fold.
+        moves: (B, folds, k) how far the estimate moves when each fold is left out of the fit.
+        usable: (B, k) False where it must not be used.
+    """
+
+    mean: Tensor
+    held_out: Tensor
+    moves: Tensor
+    usable: Tensor
+
+    @classmethod
+    def plain(cls, rows: Rows) -> "Outcome":
+        """The plain average's."""
+        mean = (rows.mass[:, None] @ rows.values)[:, 0]
+        moves = mean.new_zeros(len(mean), len(rows.folds), mean.shape[1])
+        return cls(mean, rows.values.detach(), moves, torch.ones_like(mean, dtype=torch.bool))
+
+
+@torch.no_grad()
+def variance(values: Tensor, mass: Tensor) -> Tensor:
+    """(B, k) the variance of `values` (B, m, k) under weights `mass` (B, m)."""
     mass = (mass / mass.sum(1, keepdim=True))[:, None]
-    return (mass @ (residuals - mass @ residuals).square())[:, 0]
+    return (mass @ (values - mass @ values).square())[:, 0]
 
 
-def stack(residuals: Tensor, mass: Tensor, usable: Tensor) -> Tensor:
-    """(B, k, C) non-negative weights that add up to one and minimise the variance of the combination.
+def stack(outcomes: list[Outcome], variances: Tensor, mass: Tensor) -> Tensor:
+    """(B, k, C) non-negative weights that add up to one, and minimise the error of the combined estimate.
 
     Args:
-        residuals: (B, k, C, m) each value less each candidate's control variate. The first has none.
-        mass: (B, m) weights of the rows.
-        usable: (B, C) False for the candidates to leave out.
+        outcomes: C of them, of which the first is the plain average's.
+        variances: (B, k, C) of the average of each one's held-out values.
+        mass: (B, m) weights of the rows, which add up to one.
     """
-    mass = (mass / mass.sum(1, keepdim=True))[:, None, None]
-    centred = (residuals - (residuals * mass).sum(-1, keepdim=True)).mul_(mass.sqrt())
-    covariance = centred @ centred.mT
-    spread = covariance.diagonal(0, -2, -1).sqrt()
-    usable = usable[:, None] & spread.isfinite()
+    centred = torch.stack([outcome.held_out.mT for outcome in outcomes], 2)
+    crossed = centred @ mass[:, None, :, None]
+    centred.sub_(crossed).mul_(mass.sqrt()[:, None, None])
+    error = _correlation(centred @ centred.mT) * _outer(variances.sqrt())
+    # An estimate that is further from its cross-fitted twin than chance allows is biased.
+    gap = crossed[..., 0] - torch.stack([outcome.mean for outcome in outcomes], -1)
+    error += _outer(gap.sign() * (gap.square() - 2 * variances).clamp_min(0).sqrt())
+
+    size = error.diagonal(0, -2, -1).sqrt()
+    usable = torch.stack([outcome.usable for outcome in outcomes], -1) & size.isfinite()
     # Nothing improves on the plain average of a constant.
-    usable[..., 1:] &= spread[..., :1] > 0
-    spread = spread.clamp_min(1e-100).where(usable, torch.inf)
-    correlation = (covariance / spread[..., None] / spread[..., None, :]).nan_to_num(0, 0, 0)
-    correlation.diagonal(0, -2, -1).fill_(1 + _SHRINKAGE)
-    # The variances can be twenty orders of magnitude apart, so solve for weight times spread.
-    target = spread.amin(-1, keepdim=True) / spread
-    weights = _non_negative(correlation, target) * target
+    usable[..., 1:] &= size[..., :1] > 0
+    size = size.clamp_min(1e-100).where(usable, torch.inf)
+    matrix = _correlation(error) * _outer(usable)
+    matrix.diagonal(0, -2, -1).fill_(1 + _SHRINKAGE)
+    # The errors can be ten orders of magnitude apart, so solve for each weight times its error.
+    target = size.amin(-1, keepdim=True) / size
+    weights = _non_negative(matrix, target) * target
     return weights / weights.sum(-1, keepdim=True)
+
+
+def _outer(vectors: Tensor) -> Tensor:
+    return vectors[..., None] * vectors[..., None, :]
+
+
+def _correlation(covariance: Tensor) -> Tensor:
+    return (covariance / _outer(covariance.diagonal(0, -2, -1).sqrt())).nan_to_num(0, 0, 0)
 
 
 def _non_negative(matrix: Tensor, target: Tensor) -> Tensor:
