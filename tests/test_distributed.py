@@ -27,6 +27,8 @@ MISTAKES = {
     "NaN value": "Found NaN in the integrand",
     "dimension": "ranks disagree",
     "method": "ranks disagree",
+    "subset": "ranks disagree",
+    "lengthscale": "ranks disagree",
     "exact": "cannot work across a process_group",
     "gradient": "Gradients do not flow",
     "backward": "Gradients do not flow",
@@ -35,7 +37,7 @@ MISTAKES = {
 
 def answers(name, weighted, rows=slice(None), group=None):
     x, u = (t.repeat_interleave(1 + torch.arange(180) % 3, 0) for t in skewed(180, 3))
-    logs = (5 * x[rows, 0]).sin() if weighted else None
+    logs = (5 * x[rows, 0]).sin().masked_fill(x[rows, 1] > 2, -torch.inf) if weighted else None
     draws = secf.Draws(x[rows], u[rows], log_weights=logs, process_group=group)
     with mock.patch("torchsecf.methods.nystrom.prefers_one_pass", return_value=name != "remade"):
         result = secf.estimate(integrands, draws, METHODS[name]())
@@ -48,9 +50,9 @@ def make_mistake(name, culprit):
     values = x.clone().requires_grad_(name == "gradient" and culprit)
     if name.startswith("NaN") and culprit:
         (x if name == "NaN sample" else values)[3] = torch.nan
-    method = {"method": secf.ZV(1 + culprit), "exact": secf.SECF()}.get(
-        name, secf.ASECF(1, secf.RQSteinKernel())
-    )
+    kernel = secf.RQSteinKernel(lengthscale=1 + (name == "lengthscale" and culprit))
+    others = {"method": secf.ZV(1 + culprit), "subset": secf.ZV(subset=[5 * culprit]), "exact": secf.SECF()}
+    method = others.get(name, secf.ASECF(1, kernel))
     secf.estimate(values, secf.Draws(x, u, process_group=dist.group.WORLD), method).mean.sum().backward()
 
 

@@ -154,3 +154,48 @@ def test_an_exact_estimate_claims_no_more_than_its_rounding(dtype):
     result = secf.estimate((x + 100.1).to(dtype), secf.Draws(x.to(dtype), u.to(dtype)), secf.ZV())
     assert ((result.mean.double() - mean - 100.1).abs() <= 2 * result.mcse).all()
     assert (result.mcse < 2000 * torch.finfo(dtype).eps).all()
+
+
+@pytest.mark.parametrize("method", [*METHODS[1:], secf.SECF()], ids=repr)
+@pytest.mark.parametrize("dead", [slice(0, 17), slice(5, None, 3)])
+def test_draws_of_weight_zero_take_no_part(method, dead):
+    logs, values = torch.zeros(60, dtype=torch.float64), VALUES.clone()
+    logs[dead], values[dead] = -torch.inf, 0
+    live, draws = logs == 0, secf.Draws(X, U, log_weights=logs)
+    rest = secf.Draws(X[live], U[live])
+    found, expected = secf.estimate(values, draws, method), secf.estimate(values[live], rest, method)
+    torch.testing.assert_close(found.mean, expected.mean)
+    torch.testing.assert_close(secf.weights(draws, method)[live], secf.weights(rest, method))
+    assert not secf.weights(draws, method)[~live].any()
+
+
+def test_a_lower_precision_leaves_the_weights_alone():
+    logs = X[:, 0] - 3000
+    assert torch.equal(secf.Draws(X, U, log_weights=logs).to(torch.bfloat16).log_weights, logs)
+
+
+def test_transposed_samples_and_scores_draw_a_warning():
+    x, u = skewed(300, 4)
+    with pytest.warns(secf.SteinWarning, match="4 draws of 300 coordinates, which looks transposed"):
+        secf.estimate(lambda x: x[:, 0], secf.Draws(x.T, u.T))
+
+
+@pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.ELU])
+def test_a_float32_network_serves_as_a_basis(activation):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        network = torch.nn.Sequential(torch.nn.Linear(3, 4), activation())
+    found = secf.estimate(VALUES, secf.Draws(X, U), secf.ZV(basis=network)).mean
+    expected = secf.estimate(VALUES, secf.Draws(X, U), secf.ZV(basis=network.double())).mean
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("form", [dict, lambda columns: pd.DataFrame({k: v.numpy() for k, v in columns})])
+def test_the_interpolant_pairs_new_points_by_name(form):
+    def named(tensor, order):
+        return form([(name, tensor[:, "abc".index(name[0])]) for name in order])
+
+    result = secf.estimate(VALUES, secf.Draws(named(X, "abc"), named(U, "abc")), secf.SECF(tune="median"))
+    torch.testing.assert_close(result.interpolant(named(X, "cab"), named(U, "bca")), VALUES)
+    with pytest.raises(ValueError, match="names"):
+        result.interpolant(*(named(t, ["a", "b", "cc"]) for t in (X, U)))

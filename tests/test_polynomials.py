@@ -2,7 +2,8 @@ import pytest
 import torch
 
 from tests.targets import design, skewed, stein_columns
-from torchsecf.polynomials import count_monomials, stein_basis, stein_monomials
+from torchsecf.basis import stein_basis
+from torchsecf.polynomials import count_monomials, stein_monomials
 
 
 @pytest.mark.parametrize(("d", "order"), [(1, 5), (2, 4), (3, 3), (4, 2), (5, 1)])

@@ -66,6 +66,15 @@ CASES = {
     "log_prob is NaN or -inf at draw": lambda: Draws.from_log_prob(X, lambda x: x.log().sum(-1)),
     "basis returned": lambda: run(ZV(basis=lambda x: x.sum())),
     "basis has no gradient": lambda: run(ZV(basis=lambda x: x.detach())),
+    "basis has a kink": lambda: run(ZV(basis=lambda x: torch.cat([x, (x[:, 1:] - 1).relu()], 1))),
+    "kink or a jump": lambda: run(ZV(penalty="ridge", basis=lambda x: x + x.sign())),
+    "depending on the other points": lambda: run(ZV(basis=lambda x: (x - x.mean(0)) ** 2)),
+    "each draw of .* under another distribution": lambda: Draws.from_log_prob(
+        X.expand(30, 30, 3), torch.distributions.MultivariateNormal(X, torch.eye(3, dtype=X.dtype))
+    ),
+    r"batch_shape \(3, 2\), and the draws \(2, 3\)": lambda: run(
+        SECF(1, secf.RQSteinKernel(batch_shape=torch.Size([3, 2]))), Draws(*skewed(9, 2, batch=(2, 3)))
+    ),
     "tune must be": lambda: SECF(tune="best"),
     "lengthscale in tune must be finite and positive": lambda: SECF(tune=[1, -1]),
     "penalty must be": lambda: ZV(penalty="l1"),

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .errors import check_flag
-from .inputs import as_tensor, check_device, check_finite
+from .inputs import as_tensor, check_device, check_finite, widest_float
 from .linalg.ranks import Ranks
 from .scores import LogProb, gradient, one_per_point, unconstrained
 from .sites import Sites, as_sites, each_draw, pack, scalar_labels, unpack
@@ -52,6 +52,7 @@ class Draws:
         self.sites: Sites | None = None
         self.labels: list[str] | None = None
         self._original: Tensor | None = None
+        self._names = coordinate_names(samples)
         ranks = Ranks(process_group)
         with ranks.fail_together():
             self._grouped = check_flag("group_by_chain", group_by_chain)
@@ -109,6 +110,7 @@ class Draws:
             x, u = (t.unflatten(-2, (given.num_chains, -1)) for t in (x, u))
         draws = cls(x, u, group_by_chain=group_by_chain, log_weights=log_weights, process_group=process_group)
         draws.sites, draws.labels, draws._original = given.sites, given.labels, given._original
+        draws._names = given._names
         return draws
 
     def to(self, *args: Any, **kwargs: Any) -> "Draws":
@@ -123,7 +125,11 @@ class Draws:
                 tensor.to(*args, **kwargs) if tensor.is_floating_point() else tensor.to(moved.samples.device)
             )
 
-        moved.log_weights = None if self.log_weights is None else follow(self.log_weights)
+        if self.log_weights is not None:
+            # Rounding would ruin logarithms with a large offset.
+            device = moved.samples.device
+            kept = self.log_weights if widest_float(device) == torch.float64 else self.log_weights.float()
+            moved.log_weights = kept.to(device)
         moved._original = None if self._original is None else follow(self._original)
         moved.sites = None if self.sites is None else {key: follow(site) for key, site in self.sites.items()}
         if moved.samples.dtype != self.samples.dtype:
@@ -183,6 +189,11 @@ def integrand_argument(draws: Draws) -> Tensor | Sites:
     return draws.samples if draws._original is None else draws._original
 
 
+def coordinate_names(samples: Any) -> list[Any]:
+    """The keys of a dict or the columns of a data frame, in order; else none."""
+    return list(samples if isinstance(samples, Mapping) else getattr(samples, "columns", ()))
+
+
 def _read_arrays(samples: Any, scores: Any, grouped: bool) -> tuple[Tensor, Tensor]:
     x = as_tensor(samples, "samples", scores.device if isinstance(scores, Tensor) else None)
     u = as_tensor(_matching_columns(scores, samples), "scores", x.device)
@@ -198,7 +209,7 @@ def _read_arrays(samples: Any, scores: Any, grouped: bool) -> tuple[Tensor, Tens
 
 def _matching_columns(scores: Any, samples: Any) -> Any:
     """Two data frames with the same column names pair up by name, as two dicts do."""
-    ours, theirs = (list(getattr(frame, "columns", ())) for frame in (samples, scores))
+    ours, theirs = coordinate_names(samples), coordinate_names(scores)
     return scores[ours] if ours != theirs and set(ours) == set(theirs) else scores
 
 

@@ -1,5 +1,6 @@
 """The entry points: `estimate` and `weights`."""
 
+import zlib
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -75,7 +76,7 @@ def estimate_named(
     batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
     shape = torch.Size((*batch, *values.shape[len(batch) + 1 :]))
     if ranks:
-        ranks.check_same((tuple(shape), repr(method), diagnostics), "(shape of f, method, diagnostics)")
+        ranks.check_same((tuple(shape), diagnostics, *_settings(method)), "(shape of f, diagnostics, method)")
     problem = replace(Problem.of(draws, generator, progress), integrands=names)
     problem.check_moves()
     if diagnostics and method._uses_scores:
@@ -97,9 +98,7 @@ def estimate_named(
         fields["gain"] = (plain / mcse).square().where(plain != mcse, 1)
         if fit.ksd is not None and fit.bound is not None:
             fields |= {"ksd": fit.ksd, "bound": scale * fit.bound}
-    fitted = Fitted(
-        fit.interpolant, centre[:, None], scale[:, None], batch, problem.x.shape[2], list(draws.sites or ())
-    )
+    fitted = Fitted(fit.interpolant, centre[:, None], scale[:, None], batch, problem.x.shape[2], draws._names)
     info = {"method": type(method).__name__, **{key: _readable(v, batch) for key, v in fit.info.items()}}
     results = {name: _like_draws(value.reshape(shape), draws) for name, value in fields.items()}
     return Estimate(**results, info=info, _fitted=fitted)
@@ -120,7 +119,7 @@ def weights(draws: Any, method: Method) -> Tensor:
     with ranks.fail_together():
         _check_method(method, draws)
     if ranks:
-        ranks.check_same(repr(method), "the method")
+        ranks.check_same(_settings(method), "the method")
     with torch.no_grad() if ranks else nullcontext():
         result = method._weights(Problem.of(draws, progress=None))
     return _like_draws(_guarded(result, method, ranks).reshape(draws.samples.shape[:-1]), draws)
@@ -144,6 +143,12 @@ def _check_method(method: Any, draws: Draws, values: Tensor | None = None) -> No
         raise ValueError(f"{type(method).__name__} cannot work across a process_group. Use ASECF or ZV.")
     if wants_gradient(values, draws.samples, draws.scores, draws.log_weights):
         raise ValueError(_NO_GRADIENT)
+
+
+def _settings(method: Method) -> tuple[Any, ...]:
+    """What must be the same on every rank, with a checksum for the parameters."""
+    numbers = [tensor.tolist() for tensor in method.state_dict().values()]
+    return repr(method), getattr(method, "subset", None), f"parameters {zlib.crc32(repr(numbers).encode()):x}"
 
 
 def _guarded(result: Tensor, method: Method, ranks: Ranks) -> Tensor:

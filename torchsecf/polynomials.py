@@ -1,7 +1,7 @@
-"""The Stein operator, Lφ = Δφ + u·∇φ, applied to monomials or to a user's functions."""
+"""The Stein operator, Lφ = Δφ + u·∇φ, applied to monomials."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -10,12 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .basis import Basis
 from .errors import check_integer
-from .inputs import check_finite
-from .linalg.tiling import wants_gradient
-from .scores import derivative
-
-Basis = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -83,39 +79,3 @@ def _steps(d: int, order: int) -> list[np.ndarray]:
         steps.append(np.stack([parent, j, inherited, origin[parent]]))
         last, power, origin = j, inherited + 1, parent
     return steps
-
-
-def stein_basis(basis: Basis, x: Tensor, u: Tensor, coordinates: list[int]) -> Tensor:
-    """L, along `coordinates`, applied to `basis` by autograd: (B, n, d) points and scores to (B, n, m)."""
-
-    def functions(points: Tensor) -> Tensor:
-        result = basis(points)
-        if not isinstance(result, Tensor) or result.dim() not in (1, 2) or len(result) != len(points):
-            got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-            raise ValueError(
-                f"basis returned {got} for {len(points)} points. It must return a tensor (n, m)."
-            )
-        return result.reshape(len(points), -1).to(points.dtype)
-
-    tracking = torch.is_grad_enabled()
-    # Inference mode would silently turn the derivatives off.
-    with torch.inference_mode(False), torch.enable_grad():
-        points, scores = x.flatten(0, 1).clone(), u.flatten(0, 1).clone()
-        try:
-            tracking = tracking and (wants_gradient(x, u) or functions(points).requires_grad)
-            values = functions(points.requires_grad_())
-            # L(Σ wφ) is linear in w, so its gradient in w is Lφ for every function at once.
-            w = torch.zeros_like(values, requires_grad=True)
-            slope = derivative(values * w, points)
-            applied = points.new_zeros(())
-            for j in coordinates:
-                applied = applied + slope[:, j] * scores[:, j] + derivative(slope[:, j], points)[:, j]
-            total = derivative(applied, w, tracking)
-        except RuntimeError as error:
-            raise ValueError(
-                f"basis failed ({error}). It gets float64 points (n, d), and must be written in torch "
-                "operations that can be differentiated twice."
-            ) from error
-    result: Tensor = total.unflatten(0, x.shape[:2])
-    check_finite(result[0] if len(x) == 1 else result, "the derivatives of basis", int(len(x) > 1))
-    return result

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .draws import Draws
+from .errors import warn
 from .inputs import to_float64
 from .linalg.ranks import Ranks
 from .repeats import Distinct, find_distinct
@@ -26,6 +27,7 @@ class Problem:
         generator: The only source of randomness that a method may use.
         progress: Whether to show progress bars; None leaves it to how long the work takes.
         integrands: What warnings should call each of the k integrands, or None to number them.
+        batch: The shape that B was flattened from, or None for (B,).
     """
 
     x: Tensor
@@ -37,6 +39,7 @@ class Problem:
     generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
     progress: bool | None = False
     integrands: list[str] | None = None
+    batch: torch.Size | None = None
 
     @classmethod
     def of(
@@ -60,7 +63,18 @@ class Problem:
             weights = weights / ranks.sum(weights.sum(1, keepdim=True))
         if generator is None:
             generator = torch.Generator().manual_seed(0)
-        return cls(x, u, weights, draws.num_chains, draws.labels, ranks, generator, progress)
+        return cls(
+            x,
+            u,
+            weights,
+            draws.num_chains,
+            draws.labels,
+            ranks,
+            generator,
+            progress,
+            None,
+            draws.samples.shape[:-2],
+        )
 
     @cached_property
     def span(self) -> tuple[int, int]:
@@ -69,8 +83,8 @@ class Problem:
 
     @cached_property
     def distinct(self) -> Distinct:
-        """The draws with repeats removed."""
-        return find_distinct(self.x, self.ranks)
+        """The draws with repeats, and those of weight zero, removed."""
+        return find_distinct(self.x, self.ranks, live=None if self.weights is None else self.weights > 0)
 
     @cached_property
     def varying(self) -> list[int] | None:
@@ -114,6 +128,10 @@ class Problem:
                         "Drop it, or run it again from another start or with a smaller step size."
                     )
         _ = self.varying
+        if self.ranks and self.x.shape[1] > 1:
+            ends = self.ranks.stack(self.x[0, [0, -1]].flatten())
+            if len(ends.unique(dim=0)) < len(ends):
+                warn("Two ranks hold the same draws, so mcse is too small. Give each rank its own seed.")
 
     def average(self, values: Tensor) -> Tensor:
         """The plain average (B, k) of `values` (B, n, k), weighted if the draws are."""
@@ -142,7 +160,8 @@ class Problem:
 
     def random(self, count: int) -> Tensor:
         """(count,) uniform numbers, the same for every problem, rank and device."""
-        numbers = torch.rand(
-            count, generator=self.generator, dtype=torch.float64, device=self.generator.device
-        )
-        return self.ranks.stack(numbers.to(self.x.device))[0]
+        generator = self.generator
+        if self.ranks:
+            generator.set_state(self.ranks.gather(generator.get_state())[0])
+        numbers = torch.rand(count, generator=generator, dtype=torch.float64, device=generator.device)
+        return numbers.to(self.x.device)

@@ -80,7 +80,7 @@ def _problem(draws: Draws, name: str) -> Problem:
 
 def _gram(kernel: Any, problem: Problem) -> Gram:
     if kernel is not None:
-        return bind(kernel, problem.x)
+        return bind(kernel, problem.x, batch=problem.batch)
     if problem.distinct.fewest < 2:
         raise ValueError(
             "The median heuristic needs two distinct draws, and every draw is the same point. Run the "

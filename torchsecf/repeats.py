@@ -27,6 +27,7 @@ class Distinct:
         sizes: (B,) how many distinct draws each problem has, over all ranks.
         fewest: The least of `sizes`.
         folds: Slices of the slots, some empty if the draws are few or shared between ranks.
+        live: (B, n) False for draws of weight zero, which count for nothing in their slot; or None.
     """
 
     index: Tensor | None
@@ -36,6 +37,7 @@ class Distinct:
     sizes: Tensor
     fewest: int
     folds: list[slice]
+    live: Tensor | None = None
 
     def select(self, tensor: Tensor) -> Tensor:
         """(B, n, k) to (B, m, k), taking the first of each set of repeats."""
@@ -45,12 +47,13 @@ class Distinct:
         """(B, n, k) to (B, m, k), adding up each set of repeats. Padding is zero."""
         if self.slot is None or self.counts is None:
             return tensor
+        tensor = tensor if self.live is None else tensor * self.live[..., None]
         total = tensor.new_zeros(*self.counts.shape, tensor.shape[-1])
         return total.scatter_add(1, self.slot[..., None].expand_as(tensor), tensor)
 
     def average(self, tensor: Tensor) -> Tensor:
         """(B, n, k) to (B, m, k), averaging over each set of repeats. Padding is zero."""
-        return tensor if self.counts is None else self.total(tensor) / self.counts.clamp_min(1)[..., None]
+        return tensor if self.counts is None else self.total(tensor) / self._members()[..., None]
 
     def expand(self, tensor: Tensor) -> Tensor:
         """(B, m, k) to (B, n, k), giving every repeat its slot's value."""
@@ -58,9 +61,17 @@ class Distinct:
 
     def share(self, weights: Tensor) -> Tensor:
         """(B, m) to (B, n), dividing each slot's weight equally among its repeats."""
-        if self.counts is not None:
-            weights = weights / self.counts.clamp_min(1)
-        return self.expand(weights[..., None])[..., 0]
+        if self.counts is None:
+            return weights
+        shared = self.expand((weights / self._members())[..., None])[..., 0]
+        return shared if self.live is None else shared * self.live
+
+    def _members(self) -> Tensor:
+        assert self.counts is not None
+        counts = (
+            self.counts if self.live is None else self.total(self.live[..., None].to(self.counts))[..., 0]
+        )
+        return counts.clamp_min(1)
 
 
 def fold_slices(count: int, folds: int = FOLDS, start: int = 0, total: int | None = None) -> list[slice]:
@@ -70,16 +81,22 @@ def fold_slices(count: int, folds: int = FOLDS, start: int = 0, total: int | Non
     return [slice(*pair) for pair in pairwise(min(max(edge - start, 0), count) for edge in edges)]
 
 
-def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS) -> Distinct:
-    """Find the repeats in `x` (B, n, d), wherever they are, in O(n log n)."""
+def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS, live: Tensor | None = None) -> Distinct:
+    """Find the repeats in `x` (B, n, d), wherever they are, in O(n log n).
+
+    Where `live` (B, n) is False, a draw joins the slot of a live neighbour, and so takes no part in a fit.
+    """
     x = x.detach()
     batch, n, _ = x.shape
+    live = None if live is None or live.all() else live
     # In a training loop the hashing below would cost more than the solve, and one coordinate settles it.
-    if n <= _FEW and not ranks and x[..., 0].sort().values.diff().all():
-        return Distinct(
-            None, None, None, None, torch.full((batch,), n, device=x.device), n, fold_slices(n, folds)
-        )
-    draws = torch.arange(x.shape[1], device=x.device).expand(x.shape[:2])
+    if n <= _FEW and not ranks and live is None and x[..., 0].sort().values.diff().all():
+        sizes = torch.full((batch,), n, device=x.device)
+        return Distinct(None, None, None, None, sizes, n, fold_slices(n, folds))
+    source = draws = torch.arange(n, device=x.device).expand(batch, n)
+    if live is not None:
+        source = draws.where(live, live.long().argmax(1, keepdim=True)).cummax(1).values
+        x = x.take_along_dim(source[..., None], 1)
     keys, order = _hash(x).sort(stable=True)
     fresh = torch.ones_like(keys, dtype=torch.bool)
     fresh[:, 1:] = keys[:, 1:] != keys[:, :-1]
@@ -89,11 +106,12 @@ def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS) -> Distinct:
         first = torch.empty_like(order).scatter_(1, order, leader)
         # Equal hashes are not proof.
         first = torch.where((x.take_along_dim(first[..., None], 1) == x).all(-1), first, draws)
+    first = first if live is None else source.gather(1, first)
     kept = first == draws
     sizes = kept.sum(1)
     fewest, most = torch.stack(sizes.aminmax()).tolist()
     if ranks:
-        return _across_ranks(x, first, kept, most, ranks, folds)
+        return _across_ranks(x, first, kept, live, ranks, folds)
     slices = fold_slices(most, folds)
     if fewest == x.shape[1]:
         return Distinct(None, None, None, None, sizes, fewest, slices)
@@ -104,7 +122,8 @@ def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS) -> Distinct:
         starts = torch.tensor([piece.start for piece in slices], device=x.device)
         position = position + (starts - widths.cumsum(1) + widths).gather(1, fold)
     index, counts = _fill(position, first, most, x.dtype)
-    return Distinct(index, position, counts, counts > 0 if fewest < most else None, sizes, fewest, slices)
+    mask = counts > 0 if fewest < most else None
+    return Distinct(index, position, counts, mask, sizes, fewest, slices, live)
 
 
 def _hash(x: Tensor) -> Tensor:
@@ -125,10 +144,15 @@ def _fill(slot: Tensor, first: Tensor, size: int, dtype: torch.dtype) -> tuple[T
     return index, counts.to(dtype)
 
 
-def _across_ranks(x: Tensor, first: Tensor, kept: Tensor, size: int, ranks: Ranks, folds: int) -> Distinct:
+def _across_ranks(
+    x: Tensor, first: Tensor, kept: Tensor, live: Tensor | None, ranks: Ranks, folds: int
+) -> Distinct:
     """Draws do not travel, so the only repeats found between ranks are where a chain was cut in two."""
-    previous = ranks.stack(x[:, -1])[ranks.rank - 1]
-    continues = int(ranks.rank > 0 and torch.equal(previous, x[:, 0]))
+    previous, size = ranks.stack(x[:, -1])[ranks.rank - 1], int(kept.sum())
+    # A share with no weight at all has one slot, which is masked in the same way.
+    continues = int(
+        (ranks.rank > 0 and torch.equal(previous, x[:, 0])) or (live is not None and not live.any())
+    )
     slot = (kept.cumsum(1) - 1).gather(1, first)
     index, counts = _fill(slot, first, size, x.dtype)
     mask = (torch.arange(size, device=x.device) >= continues)[None]
@@ -136,6 +160,6 @@ def _across_ranks(x: Tensor, first: Tensor, kept: Tensor, size: int, ranks: Rank
     slices = fold_slices(size, folds, start - continues, total)
     slices[0] = slice(0, slices[0].stop)
     sizes = torch.full((1,), total, device=x.device)
-    if size == x.shape[1]:
+    if size == x.shape[1] and live is None:
         return Distinct(None, None, None, mask, sizes, total, slices)
-    return Distinct(index, slot, counts, mask, sizes, total, slices)
+    return Distinct(index, slot, counts, mask, sizes, total, slices, live)

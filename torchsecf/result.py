@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .draws import Draws
+from .draws import Draws, coordinate_names
 from .inputs import check_device, to_float64
 from .methods.base import Interpolant
 
@@ -22,7 +22,7 @@ class Fitted:
         scale: (B, 1, k) what they were then divided by.
         batch: The batch shape of the draws.
         d: Their dimension.
-        sites: The names of their sites, in order.
+        names: The names of their coordinates' sites or columns, in order, if they had any.
     """
 
     function: Interpolant
@@ -30,11 +30,16 @@ class Fitted:
     scale: Tensor
     batch: torch.Size
     d: int
-    sites: list[str]
+    names: list[Any]
 
     def __call__(self, samples: Any, scores: Any, like: Tensor) -> Tensor:
-        if isinstance(samples, Mapping) and set(samples) == set(self.sites):
-            samples = {name: samples[name] for name in self.sites}
+        given = coordinate_names(samples)
+        if given and self.names:
+            if set(given) != set(self.names):
+                raise ValueError(f"The new points have the names {given}. Pass {self.names}, unconstrained.")
+            samples = (
+                {k: samples[k] for k in self.names} if isinstance(samples, Mapping) else samples[self.names]
+            )
         draws = Draws(samples, scores)
         if isinstance(samples, Tensor):
             check_device(like, "the estimate", samples.device)
@@ -87,7 +92,7 @@ class Estimate:
         """
         if self._fitted is None:
             raise ValueError(
-                "A pickled Estimate keeps its numbers but not its interpolant. Call estimate() again."
+                "A pickled or copied Estimate keeps its numbers, not its interpolant. Estimate again."
             )
         return self._fitted(samples, scores, self.mean)
 

@@ -72,6 +72,13 @@ def one_per_point(result: Any, shape: torch.Size, *, squeeze: bool = False) -> T
 
 def summed(distribution: Distribution, values: Tensor, shape: torch.Size) -> Tensor:
     """The log density of `values` (*shape, ...), adding up coordinates that are independent."""
+    batch, axis = distribution.batch_shape, len(shape) - 1 - values.dim() + len(distribution.event_shape)
+    if -len(batch) <= axis < 0 and batch[axis] > 1:
+        raise ValueError(
+            f"log_prob has batch shape {tuple(batch)}, which would score each draw of {tuple(values.shape)} "
+            "under another distribution. Put the problems first, and give the parameters an axis of one for "
+            "the draws, as in loc[:, None]."
+        )
     try:
         result = distribution.log_prob(values)
     except RuntimeError as error:

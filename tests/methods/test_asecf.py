@@ -118,3 +118,10 @@ def test_a_long_pass_at_the_default_tolerance_is_the_dense_solve_too(route):
     result = secf.estimate(integrands, secf.Draws(x, u), secf.ASECF(1, kernel(), landmarks=landmarks))
     tolerance = 1e-9 if route == "one pass" else 1e-5
     torch.testing.assert_close(result.mean, dense(x, u, landmarks, 1)[1][0], atol=tolerance, rtol=0)
+
+
+def test_with_every_draw_a_landmark_it_tunes_as_secf_does():
+    draws, options = secf.Draws(*skewed(50, 3)), {"tune": [0.3, 0.7, 2]}
+    methods = secf.SECF(**options), secf.ASECF(landmarks=50, tol=1e-8, **options)
+    exact, found = (secf.estimate(integrands, draws, method) for method in methods)
+    torch.testing.assert_close((found.mean, found.mcse), (exact.mean, exact.mcse), atol=1e-6, rtol=0)

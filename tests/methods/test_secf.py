@@ -108,3 +108,33 @@ def test_large_problems_get_the_gradient_that_autograd_gives_small_ones(monkeypa
     expected = gradients()
     monkeypatch.setattr("torchsecf.kernels.gram.tile_size", lambda device: 1000)
     torch.testing.assert_close(gradients(), expected)
+
+
+def test_the_extra_variance_equals_a_refit_without_the_outermost_draws():
+    x, u = skewed(60, 2)
+    matrix, columns, values = rq_matrix(x, u, 0.8), design(x, u, 1), integrands(x)
+    rest = ((x - x.mean(0)) / x.std(0)).norm(dim=1).argsort()[:-3]
+    a, b = dense_secf(matrix[rest][:, rest], columns[rest], values[rest])
+    changed = b[0] + (values - matrix[:, rest] @ a - columns @ b).mean(0)
+    fit = secf.SECF(1, rq(0.8))._fit(Problem(x[None], u[None]), values[None], True)
+    torch.testing.assert_close(fit.extra_variance[0].sqrt(), (changed - fit.mean[0]).abs())
+
+
+def test_a_kernel_assigned_later_is_used_as_it_is():
+    draws, method = secf.Draws(*skewed(40, 2)), secf.SECF()
+    method.kernel = rq(0.77)
+    expected = secf.estimate(integrands, draws, secf.SECF(kernel=rq(0.77))).mean
+    torch.testing.assert_close(secf.estimate(integrands, draws, method).mean, expected)
+
+
+def test_the_parts_of_a_kernel_broadcast_over_the_batch():
+    x, u = skewed(20, 2, batch=(2, 3))
+    first, second = torch.tensor([[0.5], [1.0]]), torch.tensor([0.6, 0.8, 1.1])
+
+    def mean(x, u, *lengthscales):
+        a, b = (secf.RQSteinKernel(lengthscale=scale, batch_shape=scale.shape) for scale in lengthscales)
+        return secf.estimate(integrands, secf.Draws(x, u), secf.SECF(1, a + b)).mean
+
+    torch.testing.assert_close(
+        mean(x, u, first, second)[1, 0], mean(x[1, 0], u[1, 0], first[1, 0], second[0])
+    )

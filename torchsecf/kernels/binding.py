@@ -32,16 +32,22 @@ def check_kernel(kernel: Any) -> None:
         )
 
 
-def bind(kernel: Any, x: Tensor, varying: list[int] | None = None) -> Gram:
-    """A snapshot of `kernel` for problems like `x` (B, n, d). It gets only the `varying` coordinates."""
+def bind(kernel: Any, x: Tensor, varying: list[int] | None = None, batch: torch.Size | None = None) -> Gram:
+    """A snapshot of `kernel` for problems like `x` (B, n, d). It gets only the `varying` coordinates.
+
+    `batch` is the shape that B was flattened from.
+    """
     check_kernel(kernel)
-    batch, _, d = x.shape
-    shape = kernel.batch_shape
-    if shape.numel() not in (1, batch):
-        raise ValueError(
-            f"The kernel has batch_shape {tuple(shape)}, and the draws hold {batch} problem(s). "
-            "Use one kernel for all, or one for each."
-        )
+    d, shape, batch = x.shape[-1], kernel.batch_shape, x.shape[:1] if batch is None else batch
+    if shape.numel() > 1:
+        if len(shape) > len(batch) or any(
+            a not in (1, b) for a, b in zip(shape[::-1], batch[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"The kernel has batch_shape {tuple(shape)}, and the draws {tuple(batch)}. Use one kernel "
+                "for all the problems, or a shape that broadcasts to theirs."
+            )
+        shape = batch
 
     if isinstance(kernel, SteinKernel) and kernel.active_dims is None:
         return kernel._gram(shape, x.device, d, varying)
@@ -51,10 +57,10 @@ def bind(kernel: Any, x: Tensor, varying: list[int] | None = None) -> Gram:
         kept = [i for i, j in enumerate(own) if j in position]
         if not kept:
             continue
-        gram = leaf._gram(leaf.batch_shape, x.device, len(own), kept if len(kept) < len(own) else None)
+        gram = leaf._gram(shape, x.device, len(own), kept if len(kept) < len(own) else None)
         scale = x.new_ones(1, 1, 1)
         for factor in scales:
-            scale = scale * to_float64(factor).to(x.device).reshape(-1, 1, 1)
+            scale = scale * to_float64(factor).to(x.device).expand(shape).reshape(-1, 1, 1)
         index = torch.tensor([position[own[i]] for i in kept], device=x.device)
         terms.append(Term(gram, scale, None if leaf.active_dims is None else index))
     if not terms:

@@ -163,7 +163,7 @@ class Falkon:
                 total[:, n0:] += columns.mT @ fitted
             advance(1)
             total = system.ranks.sum(total).view(*total.shape[:2], count, k).permute(2, 0, 1, 3)
-            return self.inverse.mT @ total + self.fixed @ direction
+            return torch.matmul(self.inverse.mT, total) + self.fixed @ direction
 
         return apply
 

@@ -77,6 +77,15 @@ class Saddle:
             shifts[:, fold] = -weights[:, None, fold] @ residuals[:, fold]
         return residuals, shifts
 
+    @torch.no_grad()
+    def without(self, a: Tensor, index: Tensor, chosen: Tensor) -> Tensor:
+        """Residuals (B, q, k) at the rows `index` (B, q) if those `chosen` (B, q) are left out; else zero."""
+        units = a.new_zeros(*a.shape[:2], index.shape[1]).scatter_(1, index[:, None], chosen[:, None].to(a))
+        whitened = solve_triangular(self.factor, units, upper=False)
+        whitened = whitened - self.basis @ (self.basis.mT @ whitened)
+        block = whitened.mT @ whitened + torch.diag_embed(~chosen)
+        return solve_cholesky(jittered_cholesky(block)[0], units.mT @ a)
+
     def _back(self, whitened: Tensor) -> Tensor:
         result: Tensor = solve_triangular(self.factor.mT, whitened, upper=True)
         return result

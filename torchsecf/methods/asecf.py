@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..basis import Basis
 from ..errors import check_positive
-from ..polynomials import Basis
 from .kernel_method import KernelMethod
 from .landmarks import check_landmarks, choose_landmarks
 from .nystrom import Nystrom

@@ -7,10 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..basis import check_basis, stein_basis
 from ..linalg.memory import require
 from ..linalg.ranks import Ranks
 from ..linalg.tiling import slab_size, split
-from ..polynomials import Family, count_monomials, stein_basis, stein_monomials
+from ..polynomials import Family, count_monomials, stein_monomials
 from ..problem import Problem
 from ..whitening import Frame
 
@@ -57,14 +58,16 @@ def features_of(family: Family, problem: Problem, frame: Frame, centred: bool = 
     return lambda x, u: stein_monomials(*frame(x if centre is None else x - centre, u), order)
 
 
-def check_size(family: Family, problem: Problem, enough_draws: bool = True) -> None:
-    """Refuse, before it is built, a basis of monomials too large for the memory or for the draws."""
-    if family.basis is None:
-        d = len(family.coordinates(problem.x.shape[-1], problem.varying))
-        count = count_monomials(d, family.order)
-        if enough_draws:
-            _check_enough(count, problem, f"Order {family.order} in {d} dimension(s)")
-        with problem.ranks.fail_together():
+def check_family(family: Family, problem: Problem, enough_draws: bool = True) -> None:
+    """Refuse, before it is built, a family that is invalid, or too large for the memory or the draws."""
+    d = len(family.coordinates(problem.x.shape[-1], problem.varying))
+    count = count_monomials(d, family.order)
+    if enough_draws and family.basis is None:
+        _check_enough(count, problem, f"Order {family.order} in {d} dimension(s)")
+    with problem.ranks.fail_together():
+        if family.basis is not None:
+            check_basis(family.basis, problem.x)
+        else:
             entries = 5 * min(count, 10**30) * problem.x.shape[:2].numel()
             remedy = "Lower the order, or pass subset=."
             require(entries, problem.x.device, f"A basis of order {family.order}", remedy)
@@ -74,18 +77,14 @@ def build_design(
     family: Family, problem: Problem, frame: Frame, x: Tensor, u: Tensor, weights: Tensor | None
 ) -> Design:
     """P at `x` and `u` (B, n, d), orthonormal under `weights` (B, n)."""
-    check_size(family, problem)
-    with problem.ranks.fail_together() if family.basis is not None else Ranks().fail_together():
-        raw = features_of(family, problem, frame)(x, u)
+    check_family(family, problem)
+    features = features_of(family, problem, frame)
+    with problem.ranks.fail_together():
+        raw = features(x, u)
     if family.basis is not None:
         _check_enough(raw.shape[-1] + 1, problem, "basis")
     raw = with_constant(raw)
     transform, unused = _orthonormaliser(raw.detach(), weights, problem.ranks)
-    if family.basis is not None and unused is not None and unused[:, :-1].all():
-        raise ValueError(
-            "basis has no gradient with respect to the points. Write it in torch operations, without "
-            ".detach(), .numpy() or rounding."
-        )
     fixed = features_of(family, problem, frame.detach())
     return Design(raw.bmm(transform), unused, lambda y, v: with_constant(fixed(y, v)) @ transform)
 

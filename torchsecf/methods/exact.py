@@ -10,6 +10,8 @@ from ..linalg.implicit import Term, with_gradient
 from ..linalg.saddle import Saddle
 from .solver import Solved, Solver
 
+_OUTERMOST = 10
+
 
 class Exact(Solver):
     """Solves [K0 + σI, P; P', 0] [a; b] = [f; 0] by one Cholesky factorisation for all the integrands."""
@@ -20,7 +22,7 @@ class Exact(Solver):
         mean = weights[:, None].bmm(values)[:, 0]
         with torch.no_grad():
             a, b, energy = saddle.solve(values)
-            residuals = control = ksd = bound = None
+            residuals = control = ksd = bound = extra = None
             if setting.diagnostics:
                 square = saddle.weight_norm().square()[:, None] - nugget * weights.square().sum(1, True)
                 ksd = square.clamp_min(0).sqrt().expand_as(mean)
@@ -28,12 +30,27 @@ class Exact(Solver):
             if leave_out:
                 residuals, shifts = saddle.left_out(a, setting.problem.distinct.folds)
                 control = values - residuals - shifts - mean[:, None]
+                extra = self._tail_error(saddle, a, weights).square() if setting.diagnostics else None
             part = partial(gram.detach().times, y=setting.x.clone(), v=setting.u.clone(), coefficients=a)
         info = {"jitter": saddle.jitter[:, None].expand_as(mean)}
-        return Solved(mean, part, b, info, residuals, control, ksd, bound)
+        return Solved(mean, part, b, info, residuals, control, ksd, bound, extra)
 
     def weights(self, gram: Gram) -> Tensor:
         return self._factorise(gram)[1]
+
+    def _tail_error(self, saddle: Saddle, a: Tensor, weights: Tensor) -> Tensor:
+        """(B, k) how the estimate moves if the outermost draws are averaged over but not fitted.
+
+        A smooth fit errs most beyond the last draw. The folds, being contiguous, do not show that.
+        """
+        x, distinct = self.setting.x, self.setting.problem.distinct
+        present = torch.ones_like(x[..., :1]) if distinct.mask is None else distinct.mask[..., None]
+        sizes = distinct.sizes[:, None, None].to(x)
+        squares = (x - (x * present).sum(1, keepdim=True) / sizes).square() * present
+        index = (squares / squares.sum(1, keepdim=True)).sum(2).topk(min(_OUTERMOST, x.shape[1])).indices
+        chosen = torch.arange(index.shape[1], device=x.device) < distinct.sizes[:, None] // 20
+        residuals = saddle.without(a, index, chosen)
+        return ((1 / sizes - weights.gather(1, index)[:, None]) @ residuals)[:, 0]
 
     def _factorise(self, gram: Gram) -> tuple[Saddle, Tensor, Tensor]:
         """The system, its weights (B, m), which are differentiable, and σ (B, 1)."""

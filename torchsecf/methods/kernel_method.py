@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
+from ..basis import Basis
 from ..errors import check_flag, check_positive
 from ..kernels import RQSteinKernel
 from ..kernels.binding import bind, check_kernel
 from ..kernels.gram import Gram
-from ..polynomials import Basis, Family
+from ..polynomials import Family
 from ..problem import Problem
 from ..whitening import Frame, whitened
 from .base import Fit, Method
@@ -37,11 +38,14 @@ class KernelMethod(Method):
         self.order, self.subset, self.basis = family.order, family.subset, basis
         self.kernel = RQSteinKernel() if kernel is None else kernel
         check_kernel(self.kernel)
-        self.tune, self._own_kernel = check_tune(tune), kernel is None
-        self.whiten, self.nugget = (
-            check_flag("whiten", whiten),
-            check_positive("nugget", nugget, or_zero=True),
-        )
+        # In a list, so that it is not registered as a second submodule.
+        self._default = [self.kernel] if kernel is None else []
+        self.tune, self.whiten = check_tune(tune), check_flag("whiten", whiten)
+        self.nugget = check_positive("nugget", nugget, or_zero=True)
+
+    @property
+    def _own_kernel(self) -> bool:
+        return self.kernel in self._default
 
     def extra_repr(self) -> str:
         return f"order={self.order}, tune={self.tune!r}, whiten={self.whiten}, nugget={self.nugget}"
@@ -76,7 +80,7 @@ class KernelMethod(Method):
             return part(*frame(x, u)) + design(x, u) @ coefficients
 
         info = {"order": self.order, "distinct_draws": distinct.sizes, **info, **solved.info}
-        return Fit(solved.mean, interpolant, held_out, None, solved.ksd, solved.bound, info)
+        return Fit(solved.mean, interpolant, held_out, solved.extra_variance, solved.ksd, solved.bound, info)
 
     def _weights(self, problem: Problem) -> Tensor:
         tune = self._tuning("median")
@@ -96,7 +100,7 @@ class KernelMethod(Method):
 
     def _prepare(self, problem: Problem, diagnostics: bool) -> tuple[Setting, Gram]:
         family, distinct = Family.checked(self.order, self.subset, self.basis), problem.distinct
-        gram = bind(self.kernel, problem.x, problem.varying)
+        gram = bind(self.kernel, problem.x, problem.varying, problem.batch)
         frame = whitened(problem) if self.whiten else Frame(problem.varying)
         x, u = distinct.select(problem.x), distinct.select(problem.u)
         present = None if distinct.mask is None else distinct.mask.to(x.dtype)

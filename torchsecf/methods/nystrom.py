@@ -1,6 +1,7 @@
 """The paper's Nyström least-squares problem, its solution and its gradient."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -14,6 +15,7 @@ from ..linalg.implicit import Term, with_gradient
 from ..linalg.memory import require
 from ..linalg.tall import TallSystem
 from .design import features_of, with_constant
+from .exact import Exact
 from .landmarks import Landmarks
 from .solver import Setting, Solved, Solver
 
@@ -49,6 +51,12 @@ class Nystrom(Solver):
             self.balanced = setting.design.at(landmarks.x, landmarks.u).mT
 
     def solve(self, gram: Gram, values: Tensor, leave_out: bool) -> Solved:
+        if leave_out and self.complete is not None and self.complete.all() and not self.setting.problem.ranks:
+            # A fit without a fold would have more landmarks than draws. The exact solve drops them too.
+            with torch.no_grad():
+                exact = Exact(self.setting).solve(gram, values, True)
+            held_out = {key: getattr(exact, key) for key in ("residuals", "control", "extra_variance")}
+            return replace(self.solve(gram, values, False), **held_out)
         one_pass, n0 = self._one_pass(values.shape[-1], leave_out), self.y.shape[1]
         penalty = self._penalty(gram, one_pass)
         with torch.no_grad():

@@ -26,7 +26,7 @@ class SECF(KernelMethod):
             coordinates are on one scale already.
         nugget: Added to the diagonal of K0, relative to its mean. It smooths a rough or noisy integrand.
         subset: The coordinates that the polynomial uses.
-        basis: A callable from float64 points `(n, d)` to functions φ, `(n, m)`, in place of the monomials.
+        basis: A callable from points `(n, d)` to functions φ, `(n, m)`, in place of the monomials.
     """
 
     def _check_memory(self, problem: Problem, leave_out: bool) -> None:

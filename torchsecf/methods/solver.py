@@ -72,6 +72,7 @@ class Solved:
         control: (B, m, k) the control variate fitted without each fold, or None likewise.
         ksd: (B, k) or None.
         bound: (B, k) or None.
+        extra_variance: (B, k) as in `Fit`, or None.
     """
 
     mean: Tensor
@@ -82,6 +83,7 @@ class Solved:
     control: Tensor | None = None
     ksd: Tensor | None = None
     bound: Tensor | None = None
+    extra_variance: Tensor | None = None
 
 
 class Solver(ABC):

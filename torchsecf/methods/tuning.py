@@ -100,4 +100,5 @@ def _merged(better: Tensor, new: Solved, old: Solved) -> Solved:
         pick(new.control, old.control),
         pick(new.ksd, old.ksd),
         pick(new.bound, old.bound),
+        pick(new.extra_variance, old.extra_variance),
     )

@@ -5,15 +5,16 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from ..basis import Basis
 from ..linalg.cholesky import jittered_cholesky, solve_cholesky
 from ..linalg.penalised import compress, lasso, ridge
 from ..linalg.tiling import wants_gradient
-from ..polynomials import Basis, Family
+from ..polynomials import Family
 from ..problem import Problem
 from ..progress import progress_bar
 from ..whitening import Frame
 from .base import Fit, Method
-from .design import Design, UndefinedEstimateError, build_design, can_leave_out, check_size, features_of
+from .design import Design, UndefinedEstimateError, build_design, can_leave_out, check_family, features_of
 
 _PENALTIES = {"lasso": lasso, "ridge": ridge}
 
@@ -27,7 +28,7 @@ class ZV(Method):
             lasso suits an integrand that needs few of them. Its strength is cross-validated for each
             integrand, so a penalised fit has no cubature weights; nor has it a gradient.
         subset: The coordinates that the polynomial uses.
-        basis: A callable from float64 points `(n, d)` to functions φ, `(n, m)`, in place of the monomials.
+        basis: A callable from points `(n, d)` to functions φ, `(n, m)`, in place of the monomials.
     """
 
     _distributed = True
@@ -81,11 +82,11 @@ class ZV(Method):
     def _fit_penalised(self, penalty: str, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
         check_penalisable(self, problem, values)
         family, distinct = Family.checked(self.order, self.subset, self.basis), problem.distinct
-        check_size(family, problem, enough_draws=False)
+        check_family(family, problem, enough_draws=False)
         features = features_of(family, problem, Frame(problem.varying))
         columns = features(problem.x, problem.u)
         check_penalisable(self, problem, columns)
-        scale = _column_scale(problem, columns, family)
+        scale = _column_scale(problem, columns)
         columns, m = columns / scale, columns.shape[-1]
 
         weights = torch.ones_like(values[..., :1]) if problem.weights is None else problem.weights[..., None]
@@ -123,15 +124,13 @@ def check_penalisable(method: Method, problem: Problem, tensor: Tensor) -> None:
         )
 
 
-def _column_scale(problem: Problem, columns: Tensor, family: Family) -> Tensor:
+def _column_scale(problem: Problem, columns: Tensor) -> Tensor:
     """(B, 1, m) root mean squares. The true means are zero, so a slow chain does not shrink these."""
     scale = problem.average(columns.square()).sqrt()[:, None]
     if not scale.isfinite().all():
         raise UndefinedEstimateError(
             "The polynomial columns overflow float64. Lower the order, or rescale the coordinates."
         )
-    if family.basis is not None and not scale.any():
-        raise ValueError("basis has no gradient with respect to the points. Write it in torch operations.")
     return scale.where(scale > 0, 1)
 
 
