@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import torchsecf as secf
 from tests.targets import skewed, skewed_mean
-from tests.test_report import with_sites
+from tests.test_report import doubted, with_sites
 from torchsecf import plot
 
 PLOTS = {
@@ -99,12 +99,14 @@ def test_intervals_show_an_infinite_error_and_leave_out_a_nan():
     assert not np.isfinite(missing).any()
 
 
+@doubted
 def test_intervals_shorten_many_rows_and_say_so():
     ax = plot.intervals(with_sites(20, a=lambda x: x.repeat(1, 500), b=lambda x: x[:, 0]), secf.MC())
     assert labels(ax) == [f"a[{i}]" for i in (*range(5), *range(995, 1000))] + ["b"]
     assert "11 of 1,001" in ax.get_title()
 
 
+@doubted
 def test_convergence_uses_the_start_of_every_chain():
     x, u = skewed(60, 2, batch=(2,))
     logs = x[..., 1] / 20
@@ -150,6 +152,7 @@ def test_a_method_with_no_bound_still_shows_its_error():
     assert set(lines(ax)) - {"with a warning"} == {"plain standard error", "ZV standard error"}
 
 
+@doubted
 def test_bad_arguments_are_refused():
     draws = with_sites(20, a=lambda x: x)
     table = secf.summary(draws, secf.MC())

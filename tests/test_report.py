@@ -19,10 +19,12 @@ from tests.pyro.runs import double, sample
 from tests.targets import gaussian, generator, mixing, shapes, skewed, skewed_mean
 from tests.test_devices import DEVICES, NoMeta
 from torchsecf.draws import attach_sites
-from torchsecf.report.layout import digits, shown_rows, two_digits
+from torchsecf.report.layout import Table, digits, shown_rows, two_digits
 
 COLUMNS = ["mean", "std", "median", "5.0%", "95.0%", "mcse", "gain", "n_eff", "r_hat"]
 close = torch.testing.assert_close
+# Few draws and odd sites draw warnings that are not what the test is about.
+doubted = pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 
 
 def skewed_std(d):
@@ -66,7 +68,7 @@ def test_it_is_one_solve_and_agrees_with_estimate():
             self.calls += 1
             return super()._fit(*args)
 
-    draws, method = with_sites(a=lambda x: x.sin(), b=lambda x: x[:, 0].exp().sqrt()), Counted(tune="median")
+    draws, method = with_sites(a=lambda x: x, b=lambda x: x[:, 0].exp().sqrt()), Counted(tune="median")
     table = secf.summary(draws, method)
     assert method.calls == 1
     for site in "ab":
@@ -118,6 +120,7 @@ def test_n_eff_of_a_long_run_needs_no_square_matrix():
     assert secf.summary(secf.Draws(x, -x), secf.MC())["x"]["n_eff"].item() == pytest.approx(200_000, rel=0.05)
 
 
+@doubted
 def test_an_antithetic_chain_has_a_positive_n_eff():
     x = autoregression(1, 100, 5, -0.98)[0]
     assert pyro_summary({"x": x[None]})["x"]["n_eff"].min() < 0
@@ -176,7 +179,7 @@ def test_a_negative_variance_gives_way_to_the_plain_one():
     assert "* The plain std" in str(table)
 
 
-@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
+@doubted
 def test_the_mean_of_a_boolean_site_is_a_probability():
     x, u = skewed(30, 2)
     draws, method = secf.Draws(x, u), secf.ZV(3)
@@ -215,7 +218,7 @@ def test_a_site_that_is_not_finite_spoils_only_its_own_row(bad):
     assert set(printed(table)["odd[1]"].values()) == {"nan"}
 
 
-@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
+@doubted
 @pytest.mark.parametrize(("chains", "n"), [(1, 2), (1, 3), (3, 1), (2, 3), (1, 5), (1, 12)])
 def test_a_very_short_run_claims_no_precision(chains, n):
     x, u = skewed(n, 3, batch=(chains,))
@@ -240,6 +243,30 @@ def test_wrong_scores_are_warned_of_by_site():
         secf.summary(draws, secf.ZV())
 
 
+def test_a_doubt_about_one_scalar_names_it():
+    draws = with_sites(calm=lambda x: x.tanh(), spiky=lambda x: (-30 * x[:, 0]).exp())
+    with pytest.warns(secf.SteinWarning, match="spiky") as caught:
+        secf.summary(draws, secf.MC())
+    assert not any("calm" in str(warning.message) for warning in caught)
+
+
+def test_a_method_is_told_the_name_of_each_column():
+    seen = {}
+
+    class Watching(secf.MC):
+        def _fit(self, problem, values, diagnostics):
+            seen.update(zip(problem.integrands, values[0].T, strict=True))
+            return super()._fit(problem, values, diagnostics)
+
+    draws = with_sites(fixed=lambda x: 0 * x, b=lambda x: x)
+    secf.summary(draws, Watching())
+    assert list(seen) == ["b[0]", "b[1]", "the variance of b[0]", "the variance of b[1]"]
+    centred = draws.samples[:, 1] - draws.samples[:, 1].mean()
+    for name, values in ("b[1]", centred), ("the variance of b[1]", centred**2):
+        assert np.corrcoef(seen[name], values)[0, 1] == pytest.approx(1)
+
+
+@doubted
 def test_bad_arguments_are_refused():
     draws = secf.Draws(*skewed(20, 2))
     with pytest.raises(ValueError, match=r"batch of shape \(3,\).*group_by_chain"):
@@ -266,6 +293,7 @@ def test_draws_shared_between_processes_are_refused():
 
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("weighted", [False, True])
+@doubted
 def test_the_table_stays_on_the_device_and_leaves_the_draws_alone(device, weighted):
     x, u = (t.float().to(device).requires_grad_() for t in skewed(60, 2))
     draws, before = secf.Draws(x, u, log_weights=x[:, 0] / 50 if weighted else None), x.clone()
@@ -297,6 +325,12 @@ def test_digits_follow_the_error(value, resolution, text):
     assert digits(value, resolution) == text
 
 
+def test_decimal_points_line_up():
+    rows = [["a", "1.25"], ["bb", "-300"], None, ["c", "0.5*"], ["d", "1.1e+06"]]
+    lines = Table(["mean"], rows, []).text().splitlines()
+    assert lines == ["        mean", "a       1.25", "bb   -300", "...", "c       0.5*", "d    1.1e+06"]
+
+
 def test_two_digits():
     values = (0.0996, 0.00123, 1.0, 1234.0, 3e-9, 2.5e7, math.inf, 0.0)
     assert list(map(two_digits, values)) == [
@@ -326,7 +360,7 @@ def test_an_exact_fit_does_not_print_sixteen_digits():
     assert printed(table)["x[1]"]["mean"] == "2.000000"
 
 
-@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
+@doubted
 def test_a_heavy_tail_does_not_round_the_quantiles_away():
     table = secf.summary(with_sites(1000, heavy=lambda x: (-8 * x[:, 0]).exp()), secf.MC())
     assert table["heavy"]["mcse"] > 1e4 * table["heavy"]["median"]
@@ -357,6 +391,7 @@ def test_names_stay_text():
     assert r"two\nlines" in printed(table)
 
 
+@doubted
 def test_thousands_of_rows_are_shortened_without_hiding_a_bad_one():
     def many(x):
         values = x[:, :1].repeat(1, 3000)
@@ -377,6 +412,7 @@ def test_many_small_sites_are_shortened_too():
     assert shown_rows([50, 0, 50], 100) == list(range(100))
 
 
+@doubted
 def test_pandas_and_pickle_keep_every_digit():
     table = secf.summary(with_sites(w=lambda x: x[:, None] * x[..., None], s=lambda x: x[:, 0]), secf.MC())
     frame = table.to_pandas()
@@ -386,6 +422,7 @@ def test_pandas_and_pickle_keep_every_digit():
     close(dict(pickle.loads(pickle.dumps(table))), dict(table), rtol=0, atol=0)
 
 
+@doubted
 def test_a_missing_pandas_names_the_extra(monkeypatch):
     table = secf.summary(secf.Draws(*skewed(20, 2)), secf.MC())
     monkeypatch.setitem(sys.modules, "pandas", None)

@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -108,13 +109,9 @@ class Table:
         width = max(map(len, labels))
         columns = [[label.ljust(width) for label in labels]]
         for number, name in enumerate(self.header, 1):
-            wholes = [_whole(row[number]) for row in rows]
-            before = max(wholes)
-            cells = [" " * (before - whole) + row[number] for whole, row in zip(wholes, rows, strict=True)]
+            cells = [name, *_on_the_point([row[number] for row in rows])]
             width = max(map(len, cells))
-            columns.append(
-                [text.rjust(max(width, len(name))) for text in (name, *(c.ljust(width) for c in cells))]
-            )
+            columns.append([cell.rjust(width) for cell in cells])
         return [list(row) for row in zip(*columns, strict=True)]
 
 
@@ -128,6 +125,11 @@ def _ends(rows: Sequence[int], count: int) -> list[int]:
     return [*rows[: (count + 1) // 2], *rows[len(rows) - count // 2 :]]
 
 
-def _whole(cell: str) -> int:
-    """How many characters stand before the decimal point, or before where it would be."""
-    return min((cell.index(mark) for mark in ".e*" if mark in cell), default=len(cell))
+def _on_the_point(cells: list[str]) -> list[str]:
+    """`cells`, padded on the right to equally many decimals. Scientific notation is left as it is."""
+    tails = [None if "e" in cell else len(re.sub(r"^[^.*]*", "", cell)) for cell in cells]
+    longest = max(tail or 0 for tail in tails)
+    return [
+        cell if tail is None else cell + " " * (longest - tail)
+        for cell, tail in zip(cells, tails, strict=True)
+    ]
