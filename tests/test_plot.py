@@ -177,5 +177,5 @@ def test_matplotlib_is_imported_only_to_draw():
 @pytest.mark.parametrize("name", PLOTS)
 def test_a_missing_matplotlib_names_the_extra(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"torchsecf\[plot\]"):
+    with pytest.raises(ImportError, match="plot extra"):
         PLOTS[name]("x[0]", secf.Draws(*skewed(20, 2)))

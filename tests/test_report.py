@@ -426,5 +426,5 @@ def test_pandas_and_pickle_keep_every_digit():
 def test_a_missing_pandas_names_the_extra(monkeypatch):
     table = secf.summary(secf.Draws(*skewed(20, 2)), secf.MC())
     monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(ImportError, match=r"torchsecf\[pandas\]"):
+    with pytest.raises(ImportError, match="pandas extra"):
         table.to_pandas()

@@ -13,7 +13,7 @@ from .diagnostics.score_check import check_scores
 from .diagnostics.standard_error import standard_errors
 from .draws import Draws
 from .errors import check_flag
-from .inputs import to_float64
+from .inputs import as_result, result_dtype, to_float64
 from .integrand import integrand_values
 from .linalg.ranks import Ranks
 from .linalg.tiling import wants_gradient
@@ -82,7 +82,7 @@ def estimate_named(
     if diagnostics and method._uses_scores:
         check_scores(problem)
 
-    values, centre, scale = _standardised(problem, to_float64(values).contiguous().view(batch.numel(), n, -1))
+    values, centre, scale = problem.standardise(to_float64(values).contiguous().view(batch.numel(), n, -1))
     with torch.no_grad() if ranks else nullcontext():
         fit = method._fit(problem, values, diagnostics)
     mean = _guarded(centre + scale * fit.mean, method, ranks)
@@ -90,9 +90,8 @@ def estimate_named(
     if diagnostics:
         mcse, plain = standard_errors(problem, values, fit.mean, fit.held_out, fit.extra_variance)
         # No estimate is better than its own rounding, unless the integrand is constant.
-        rounding = (
-            max(torch.finfo(_result_dtype(draws)).eps, 2e-15) * (1 + centre.abs() / scale) * (plain > 0)
-        )
+        precision = max(torch.finfo(result_dtype(draws.samples)).eps, 2e-15)
+        rounding = precision * (1 + centre.abs() / scale) * (plain > 0)
         mcse, plain = mcse.clamp_min(rounding), plain.clamp_min(rounding)
         fields |= {"mcse": scale * mcse, "mc_mcse": scale * plain}
         fields["gain"] = (plain / mcse).square().where(plain != mcse, 1)
@@ -100,7 +99,7 @@ def estimate_named(
             fields |= {"ksd": fit.ksd, "bound": scale * fit.bound}
     fitted = Fitted(fit.interpolant, centre[:, None], scale[:, None], batch, problem.x.shape[2], draws._names)
     info = {"method": type(method).__name__, **{key: _readable(v, batch) for key, v in fit.info.items()}}
-    results = {name: _like_draws(value.reshape(shape), draws) for name, value in fields.items()}
+    results = {name: as_result(value.reshape(shape), draws.samples) for name, value in fields.items()}
     return Estimate(**results, info=info, _fitted=fitted)
 
 
@@ -122,7 +121,7 @@ def weights(draws: Any, method: Method) -> Tensor:
         ranks.check_same(_settings(method), "the method")
     with torch.no_grad() if ranks else nullcontext():
         result = method._weights(Problem.of(draws, progress=None))
-    return _like_draws(_guarded(result, method, ranks).reshape(draws.samples.shape[:-1]), draws)
+    return as_result(_guarded(result, method, ranks).reshape(draws.samples.shape[:-1]), draws.samples)
 
 
 def _check_options(vectorized: Any, diagnostics: Any, progress: Any, generator: Any) -> None:
@@ -160,25 +159,6 @@ def _guarded(result: Tensor, method: Method, ranks: Ranks) -> Tensor:
 
         result.requires_grad_().register_hook(refuse)
     return result
-
-
-def _standardised(problem: Problem, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`values` (B, n, k) less a centre and over a scale, each (B, k), so that an offset costs no digits."""
-    fixed = values.detach()
-    low, high = problem.ranks.bounds(fixed)
-    # The clamp makes the centre of a constant exact.
-    centre = problem.average(fixed).clamp(low, high)
-    scale = torch.maximum(high - centre, centre - low)
-    scale = scale.where(scale > 0, 1)
-    return (values - centre[:, None]).div_(scale[:, None]), centre, scale
-
-
-def _result_dtype(draws: Draws) -> torch.dtype:
-    return torch.float64 if draws.samples.dtype == torch.float64 else torch.float32
-
-
-def _like_draws(result: Tensor, draws: Draws) -> Tensor:
-    return result.to(_result_dtype(draws)).to(draws.samples.device)
 
 
 def _readable(value: Any, batch: torch.Size) -> Any:

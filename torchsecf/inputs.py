@@ -36,6 +36,16 @@ def to_float64(tensor: Tensor) -> Tensor:
     return tensor.to(torch.float64, copy=tensor.is_inference() and torch.is_grad_enabled())
 
 
+def result_dtype(samples: Tensor) -> torch.dtype:
+    """float64 for float64 draws, else float32."""
+    return torch.promote_types(samples.dtype, torch.float32)
+
+
+def as_result(result: Tensor, samples: Tensor) -> Tensor:
+    """`result` as users get it: on the device of their `samples`, and in `result_dtype`."""
+    return result.to(result_dtype(samples)).to(samples.device)
+
+
 def _holds_tensors(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return bool(value) and all(isinstance(item, Tensor) for item in value)

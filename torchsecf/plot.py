@@ -160,7 +160,7 @@ def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError('torchsecf.plot needs Matplotlib: pip install "torchsecf[plot]".') from error
+        raise ImportError("torchsecf.plot needs the plot extra: pip install matplotlib.") from error
     return pyplot
 
 

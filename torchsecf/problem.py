@@ -139,6 +139,16 @@ class Problem:
             return self.ranks.sum(values.sum(1)) / self.span[1]
         return self.ranks.sum((self.weights[:, None] @ values)[:, 0])
 
+    def standardise(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`values` (B, n, k) less a centre and over a scale, each (B, k), so an offset costs no digits."""
+        fixed = values.detach()
+        low, high = self.ranks.bounds(fixed)
+        # The clamp makes the centre of a constant exact.
+        centre = self.average(fixed).clamp(low, high)
+        scale = torch.maximum(high - centre, centre - low)
+        scale = scale.where(scale > 0, 1)
+        return (values - centre[:, None]).div_(scale[:, None]), centre, scale
+
     def distinct_at(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """Points and scores (B, q, d) at `positions` (B, q) among the distinct draws of all ranks."""
         distinct, mask = self.distinct, self.distinct.mask

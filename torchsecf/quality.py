@@ -8,6 +8,7 @@ from torch import Tensor
 from .diagnostics.discrepancy import choose, discrepancy
 from .draws import Draws
 from .errors import check_integer
+from .inputs import as_result
 from .kernels.binding import bind
 from .kernels.gram import Gram
 from .kernels.median import MOST_POINTS, median_lambda
@@ -42,8 +43,7 @@ def ksd(draws: Any, kernel: Any = None, *, progress: bool | None = None) -> Tens
     value = discrepancy(_gram(kernel, problem), x, problem.u, weights, progress)
     if not value.isfinite().all():
         raise ValueError("The Stein kernel overflowed. Rescale the draws, or drop those with huge scores.")
-    dtype = torch.promote_types(draws.samples.dtype, torch.float32)
-    return value.reshape(draws.samples.shape[:-2]).to(dtype).to(draws.samples.device)
+    return as_result(value.reshape(draws.samples.shape[:-2]), draws.samples)
 
 
 def thin(draws: Any, m: int, kernel: Any = None, *, progress: bool | None = None) -> Tensor:

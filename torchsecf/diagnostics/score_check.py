@@ -24,8 +24,8 @@ def check_scores(problem: Problem) -> None:
     n, d = problem.span[1], problem.x.shape[2]
     if d >= max(20 * n, 100):
         warn(
-            f"There are {n} draws of {d:,} coordinates, which looks transposed. Rows must be draws; if they "
-            "are, so few cannot be improved on, so draw more or use MC()."
+            f"There are {n} draws of {d:,} coordinates, which looks transposed. Rows must be draws. If they "
+            "are, the scores cannot improve on so few: draw more, or use MC()."
         )
         return
     if problem.x.shape[1] < _FEWEST_DRAWS or len(problem.x) == 0:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..draws import Draws, integrand_argument
 from ..errors import check_positive, warn
-from ..inputs import to_float64
+from ..inputs import as_result, result_dtype, to_float64
 from ..methods import Method
+from ..problem import Problem
 from ..pyro import as_draws
 from ..sites import Sites, pack
 from .layout import listed
@@ -44,7 +45,7 @@ def summary(
         finite = values.isfinite().all(0)
         values = values.where(finite, 0)
         weights = None if draws.log_weights is None else to_float64(draws.log_weights).softmax(0)
-        found = moments(values, labels, weights, draws, method, progress)
+        found = moments(values, labels, draws, method, progress)
         binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in sites.values()])
         found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
         columns, errors = _columns(values, weights, found, draws, float(prob))
@@ -66,11 +67,7 @@ def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
             f"{caller} needs all the draws in one process, but these are shared across a process_group. "
             "Gather them, or call estimate()."
         )
-    if (result.samples == result.samples[0]).all():
-        raise ValueError(
-            "The chain is stuck: every draw is the same point. Run the sampler for longer, or with a "
-            "smaller step size."
-        )
+    Problem.of(result).check_moves()
     return result
 
 
@@ -87,9 +84,9 @@ def _columns(
     values: Tensor, weights: Tensor | None, found: Moments, draws: Draws, prob: float
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The columns, each (k,) and typed as in an `Estimate`; and (5, k) the errors of the first five."""
-    dtype = torch.float64 if draws.samples.dtype == torch.float64 else torch.float32
     # Rounding a mean to float32 can cost more than the fit's own error.
-    mcse, mc_mcse = (error.hypot(found.mean.to(dtype) - found.mean) for error in (found.mcse, found.mc_mcse))
+    rounding = found.mean.to(result_dtype(draws.samples)) - found.mean
+    mcse, mc_mcse = found.mcse.hypot(rounding), found.mc_mcse.hypot(rounding)
     n_eff, r_hat = mixing(values, draws.num_chains)
     if weights is not None:
         n_eff = (found.mc_std / found.mc_mcse).square()
@@ -106,7 +103,7 @@ def _columns(
         "n_eff": n_eff,
         "r_hat": r_hat,
     }
-    columns = {key: column.to(dtype).to(draws.samples.device) for key, column in columns.items()}
+    columns = {key: as_result(column, draws.samples) for key, column in columns.items()}
     return columns, torch.stack([mcse, found.std_mcse, *end_errors])
 
 

@@ -12,6 +12,7 @@ from ..draws import Draws
 from ..estimation import estimate_named
 from ..inputs import to_float64
 from ..methods import Method
+from ..problem import Problem
 from .layout import printable
 
 
@@ -42,30 +43,16 @@ class Moments:
     method: str
 
 
-def standardise(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """`values` (n, k) less their average and over their reach, then that average and reach, each (k,)."""
-    low, high = values.aminmax(dim=0)
-    # The clamp makes the centre of a constant exact.
-    centre = (values.mean(0) if weights is None else weights @ values).clamp(low, high)
-    scale = torch.maximum(high - centre, centre - low)
-    return (values - centre).div_(scale.where(scale > 0, 1)), centre, scale
-
-
 def moments(
-    values: Tensor,
-    labels: list[str],
-    weights: Tensor | None,
-    draws: Draws,
-    method: Method | None,
-    progress: bool | None,
+    values: Tensor, labels: list[str], draws: Draws, method: Method | None, progress: bool | None
 ) -> Moments:
-    """Estimate both moments of finite `values` (n, k) in one solve. `weights` (n,) sum to one.
+    """Estimate both moments of finite `values` (n, k) in one solve.
 
     The squares are taken about the plain average, so an offset costs the variance no digits.
     """
-    z, centre, scale = standardise(values, weights)
+    z, centre, scale = (part[0] for part in Problem.of(draws).standardise(values[None]))
     # Constants need no solve, unless there is nothing else.
-    solved = scale > 0 if scale.any() else torch.ones_like(scale, dtype=torch.bool)
+    solved = z.any(0) | ~z.any()
     z = z[:, solved]
     names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
     names += [f"the variance of {name}" for name in names]
@@ -85,7 +72,6 @@ def moments(
     plain_std = (lost | (variance <= 0)) & (mc_square > 0)
     std = mc_square.where(plain_std, variance).clamp_min(0).sqrt()
     std_mcse = (mc_square_mcse.where(plain_std, error) / (2 * std)).where(std > 0, 0)
-    scale = scale.where(scale > 0, 1)
     return Moments(
         centre + scale * shift,
         scale * mcse,
@@ -128,7 +114,8 @@ def mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:
     n = len(values) // chains
     if n < 4:
         return torch.full_like(values[0], torch.nan), torch.full_like(values[0], torch.nan)
-    z = standardise(values, None)[0].unflatten(0, (chains, n))
+    z = values - values[0]
+    z = (z / z.abs().amax(0).clamp_min(1e-300)).unflatten(0, (chains, n))
     # Pyro's effective_sample_size takes memory in n² for its running minimum. This is the same sum.
     covariance = stats.autocovariance(z, 1).mean(0)
     within = total = covariance[0]

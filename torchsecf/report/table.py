@@ -65,7 +65,7 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         try:
             import pandas
         except ImportError as error:
-            raise ImportError('to_pandas needs pandas: pip install "torchsecf[pandas]".') from error
+            raise ImportError("to_pandas needs the pandas extra: pip install pandas.") from error
         columns = {key: column.cpu().numpy() for key, column in self._columns.items()}
         return pandas.DataFrame(columns, index=self._labels)
 
