@@ -45,3 +45,10 @@ def test_the_pyro_examples_give_the_values_on_the_page():
     names = run("docs/pyro.md")
     assert names["secf"].estimate(lambda s: s["wait"], names["draws"]).mean == pytest.approx(0.5, abs=1e-3)
     assert names["result"].mean == pytest.approx(1.5061, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
+@pytest.mark.parametrize("page", ["training", "kernels", "thinning"])
+def test_the_assertions_in_a_page_hold(page):
+    assert "\nassert " in (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    run(f"docs/{page}.md")
