@@ -72,7 +72,10 @@ def test_the_learning_gradient_is_that_of_its_objective():
     theta = (0.3 * normal(1, 2 + count_parameters(2))).requires_grad_()
 
     gram, nugget = evidence.unpack(theta)
-    matrix = gram.block(x, u, x, u)[0] + noise(gram.diagonal(x, u), nugget, rows.present)[0].diag()
+    matrix = (
+        gram.block(x, u, x, u)[0]
+        + noise(gram.diagonal(x, u), nugget + learning._STEADYING, rows.present)[0].diag()
+    )
     columns, values = design(x[0], u[0], 2), rows.values[0][:, members[0]]
     energy = (dense_secf(matrix, columns, values)[0] * values).sum(0).log().mean()
     information = columns.T @ torch.linalg.solve(matrix, columns)

@@ -153,12 +153,10 @@ class Candidate:
             if (optimism := self.recipe.optimism) is not None:
                 held_out.sub_(mean[:, None]).mul_(optimism).add_(mean[:, None])
                 moves *= optimism
-        return Outcome(mean, held_out, moves, self.recipe.usable[:, None].expand_as(mean))
-
-    def detach(self) -> "Candidate":
-        """Only what `control` needs, cut off from the graph."""
         x, u = self.centres
-        return Candidate(self.recipe, (x.detach(), u.detach()), self.coefficients.detach(), [])
+        frozen = Candidate(self.recipe, (x.detach(), u.detach()), self.coefficients.detach(), [])
+        usable = self.recipe.usable[:, None].expand_as(mean)
+        return Outcome(self.recipe.name, frozen.control, mean, held_out, moves, usable)
 
     def _step(self) -> int:
         return max(slab_size(self.coefficients.device) // max(self.coefficients.shape[:2].numel(), 1), 64)

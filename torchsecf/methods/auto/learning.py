@@ -14,6 +14,8 @@ from .rows import Rows
 
 STEPS = 32
 _LEAST_NUGGET = 1e-11
+# A further nugget while learning. Without it, rounding in the gradient would steer the search.
+_STEADYING = 1e-9
 _BOUND = 8.0
 # How much the variance of the estimate counts beside the likelihood.
 _AIM = 0.6
@@ -64,7 +66,7 @@ class _Evidence:
             leaf = theta.detach().requires_grad_()
             gram, nugget = self.unpack(leaf)
             parts = gram.factors(self.rows.x, self.rows.u)
-            added = noise(parts.diagonal, nugget, self.present)
+            added = noise(parts.diagonal, nugget + _STEADYING, self.present)
         base = decay(parts.near, parts.far)
         matrix = (parts.left @ parts.right.mT).mul_(base)
         matrix.diagonal(0, 1, 2).add_(added)
@@ -82,8 +84,10 @@ class _Evidence:
         # The kernel is symmetric, so its left factors account for half of the gradient.
         by_near = matrix.mul_(slope) @ parts.far * (2 * math.log(2))
         by_left = base.mul_(slope) @ parts.right * 2
-        outputs, slopes = (parts.near, parts.left, added), (by_near, by_left, slope.diagonal(0, 1, 2))
-        (total,) = torch.autograd.grad(outputs, leaf, slopes)
+        with torch.enable_grad():
+            by_noise = (added * slope.diagonal(0, 1, 2)).sum()
+            surrogate = (parts.near * by_near).sum() + (parts.left * by_left).sum() + by_noise
+        (total,) = torch.autograd.grad(surrogate, leaf)
         total[:, 2 + SHARED :] += self.prior * theta[:, 2 + SHARED :]
         return (total / self.freedom).nan_to_num(0, 0, 0)
 

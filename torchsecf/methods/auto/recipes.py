@@ -38,7 +38,7 @@ def fixed_kernels(frame: Frame, rows: Rows, d: int, usable: Tensor) -> Iterator[
     """Rational quadratic kernels, for integrands from very smooth to discontinuous."""
     for name, (operator, width, nugget) in _KERNELS.items():
         gram = RadialGram(RQ(), operator, rows.x.new_full((1, 1, 1), width * math.sqrt(d)))
-        orders = _orders(rows, d).clamp_max(1 if nugget > 1e-3 else 2)
+        orders = kernel_orders(rows, d).clamp_max(1 if nugget > 1e-3 else 2)
         yield Recipe(name, frame, orders, usable, gram, rows.x.new_tensor([[nugget, nugget]]))
 
 
@@ -66,10 +66,11 @@ def learned_kernel(
     width, nugget = x.new_tensor([[3.0, 1e-6], [1.5, 1e-4]])[rough.long()].unbind(-1)
     gram, nugget = learn(some, members, width[..., None] * math.sqrt(2 * d), nugget, advance)
     optimism = (1 + (_OVERFIT / rows.sizes[:, None, None].to(x)) ** 1.5).sqrt()
-    return Recipe(name, frame, _orders(rows, d), members.any(1), gram, nugget, optimism)
+    return Recipe(name, frame, kernel_orders(rows, d), members.any(1), gram, nugget, optimism)
 
 
-def _orders(rows: Rows, d: int) -> Tensor:
+def kernel_orders(rows: Rows, d: int) -> Tensor:
+    """(B,) the degree of the polynomial part beside a kernel."""
     return affordable(d, (rows.sizes / 3).clamp_max(_MOST_COLUMNS))
 
 

@@ -1,10 +1,12 @@
 """Generalised least squares on polynomial columns, with a kernel as the covariance of the rest."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ...linalg.cholesky import jittered_cholesky, solve_cholesky
+from ...linalg.cholesky import inverse_blocks, jittered_cholesky, solve_cholesky
 
 # Far too small to bias a fit, but it gives a repeated or empty column a coefficient.
 _RIDGE = 1e-9
@@ -51,25 +53,26 @@ class Regression:
 
     @torch.no_grad()
     def without_folds(self, a: Tensor, b: Tensor, folds: list[slice]) -> list[tuple[Tensor, Tensor]]:
-        """a and b as they would be without each fold. With a diagonal K, a is left as it is.
+        """a and b as they would be without each fold.
 
         No refit is needed: leaving out fold s is the same as taking Q[s, s]⁻¹a[s] from its values.
         """
-        spread, fits = self._back(self.basis), []
-        precision = self.precision() if self.dense else None
-        for fold in folds:
-            own = spread[:, fold]
-            explained = own.square().sum(-1)
-            if precision is None:
-                weights = self.factor[:, fold, 0].square()
-                block = torch.diag_embed(weights.where(weights > 0, 1)).baddbmm_(own, own.mT, alpha=-1)
-            else:
-                block = precision[:, fold, fold].clone()
-            factor = jittered_cholesky(block, block.diagonal(0, 1, 2).abs() + explained)[0]
-            residuals = solve_cholesky(factor, a[:, fold])
-            without = a if precision is None else a - precision[:, fold].mT @ residuals
-            fits.append((without, b - self._slopes(own.mT @ residuals)))
-        return fits
+        spread, k = self._back(self.basis), a.shape[-1]
+        changes = a.new_zeros(*a.shape[:2], len(folds), k)
+        for number, (fold, block) in enumerate(zip(folds, self._inverse_blocks(folds), strict=True)):
+            scale = block.diagonal(0, 1, 2).clone()
+            factor = jittered_cholesky(block.baddbmm_(spread[:, fold], spread[:, fold].mT, alpha=-1), scale)[
+                0
+            ]
+            changes[:, fold, number] = solve_cholesky(factor, a[:, fold])
+        in_a, in_b = (change.split(k, -1) for change in self.solve(changes.flatten(2)))
+        return [(a - first, b - second) for first, second in zip(in_a, in_b, strict=True)]
+
+    def _inverse_blocks(self, folds: list[slice]) -> Iterator[Tensor]:
+        if self.dense:
+            return inverse_blocks(self.factor, folds)
+        weights = self.factor[..., 0].square()
+        return (torch.diag_embed(weights[:, fold].where(weights[:, fold] > 0, 1)) for fold in folds)
 
     def _slopes(self, inside: Tensor) -> Tensor:
         return solve_triangular(self.triangle, inside, upper=True) / self.norms.mT  # type: ignore[no-any-return]

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..base import Interpolant
 from .rows import Rows
 
+PLAIN = "plain average"
 # Added to the correlations. It shares the weight between candidates that the draws cannot tell apart.
 _SHRINKAGE = 0.1
 _ITERATIONS = 100
@@ -17,12 +19,16 @@ class Outcome:
     """What one candidate gives on m rows.
 
     Attributes:
+        name: How `info` refers to it.
+        control: Its control variates at new points, or None if it has none.
         mean: (B, k) its estimate, differentiable.
         held_out: (B, m, k) each value less the control variate that was fitted without its fold.
-        moves: (B, folds, k) how far the estimate moves when each fold is left out of the fit.
+        moves: (B, folds or 1, k) how far the estimate moves when each fold is left out of the fit.
         usable: (B, k) False where it must not be used.
     """
 
+    name: str
+    control: Interpolant | None
     mean: Tensor
     held_out: Tensor
     moves: Tensor
@@ -32,8 +38,8 @@ class Outcome:
     def plain(cls, rows: Rows) -> "Outcome":
         """The plain average's."""
         mean = (rows.mass[:, None] @ rows.values)[:, 0]
-        moves = mean.new_zeros(len(mean), len(rows.folds), mean.shape[1])
-        return cls(mean, rows.values.detach(), moves, torch.ones_like(mean, dtype=torch.bool))
+        moves = torch.zeros_like(mean[:, None])
+        return cls(PLAIN, None, mean, rows.values.detach(), moves, torch.ones_like(mean, dtype=torch.bool))
 
 
 @torch.no_grad()
