@@ -9,7 +9,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .errors import check_flag
-from .inputs import as_tensor, check_device, check_finite, widest_float
+from .inputs import (
+    as_points_and_scores,
+    as_tensor,
+    check_device,
+    check_finite,
+    check_shapes,
+    coordinate_names,
+    widest_float,
+)
 from .linalg.ranks import Ranks
 from .scores import LogProb, gradient, one_per_point, unconstrained
 from .sites import Sites, as_sites, each_draw, pack, scalar_labels, unpack
@@ -59,7 +67,7 @@ class Draws:
             if isinstance(samples, Mapping) or isinstance(scores, Mapping):
                 x, u = self._read_sites(samples, scores)
             else:
-                x, u = _read_arrays(samples, scores, self._grouped)
+                x, u = as_points_and_scores(samples, scores, self._grouped)
             self.num_chains = x.shape[-3] if self._grouped else 1
             self.samples, self.scores = (t.flatten(-3, -2) if self._grouped else t for t in (x, u))
             check_finite(self.samples, "samples", self.samples.dim() - 2, self.num_chains)
@@ -153,7 +161,7 @@ class Draws:
         u = as_sites({key: scores[key] for key in x}, "scores", self._grouped, device)
         self.sites = {key: site.flatten(0, int(self._grouped)) for key, site in x.items()}
         for key, site in self.sites.items():
-            _check_shapes(x[key], u[key], f"[{key!r}]")
+            check_shapes(x[key], u[key], f"[{key!r}]")
             chains = len(x[key]) if self._grouped else 1
             check_finite(site, f"samples[{key!r}]", 0, chains)
             check_finite(u[key].reshape(site.shape), f"scores[{key!r}]", 0, chains)
@@ -187,45 +195,6 @@ def integrand_argument(draws: Draws) -> Tensor | Sites:
     if draws.sites is not None:
         return dict(draws.sites)
     return draws.samples if draws._original is None else draws._original
-
-
-def coordinate_names(samples: Any) -> list[Any]:
-    """The keys of a dict or the columns of a data frame, in order; else none."""
-    return list(samples if isinstance(samples, Mapping) else getattr(samples, "columns", ()))
-
-
-def _read_arrays(samples: Any, scores: Any, grouped: bool) -> tuple[Tensor, Tensor]:
-    x = as_tensor(samples, "samples", scores.device if isinstance(scores, Tensor) else None)
-    u = as_tensor(_matching_columns(scores, samples), "scores", x.device)
-    check_device(u, "the scores", x.device)
-    least = 2 if grouped else 1
-    if x.dim() < least:
-        expected = "(chains, n, d)" if grouped else "(n, d)"
-        raise ValueError(f"samples has shape {tuple(x.shape)}. Pass {expected}, or drop d when it is 1.")
-    x, u = (t[..., None] if t.dim() == least else t for t in (x, u))
-    _check_shapes(x, u)
-    return x, u
-
-
-def _matching_columns(scores: Any, samples: Any) -> Any:
-    """Two data frames with the same column names pair up by name, as two dicts do."""
-    ours, theirs = coordinate_names(samples), coordinate_names(scores)
-    return scores[ours] if ours != theirs and set(ours) == set(theirs) else scores
-
-
-def _check_shapes(x: Tensor, u: Tensor, site: str = "") -> None:
-    if x.shape != u.shape:
-        transposed = x.dim() > 1 and x.mT.shape == u.shape
-        remedy = (
-            "One looks transposed: rows must be draws." if transposed else "Pass a score for every entry."
-        )
-        raise ValueError(
-            f"samples{site} has shape {tuple(x.shape)} and scores{site} has shape {tuple(u.shape)}. {remedy}"
-        )
-    if x.numel() == 0:
-        raise ValueError(
-            f"There are no draws: samples{site} has shape {tuple(x.shape)}. Run the sampler first."
-        )
 
 
 def _callable_scores(log_prob: Any, draws: Draws, vectorized: bool) -> Tensor:

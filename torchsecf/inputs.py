@@ -105,3 +105,44 @@ def check_finite(tensor: Tensor, name: str, draw_dim: int, chains: int = 1) -> N
         f"Found {kind} in {name} at {where} ({int(bad.sum())} entries are not finite). "
         "Find what overflows or leaves its domain there; dropping such draws would bias the estimate."
     )
+
+
+def coordinate_names(samples: Any) -> list[Any]:
+    """The keys of a dict or the columns of a data frame, in order; else none."""
+    return list(samples if isinstance(samples, Mapping) else getattr(samples, "columns", ()))
+
+
+def as_points_and_scores(samples: Any, scores: Any, grouped: bool) -> tuple[Tensor, Tensor]:
+    """Two tensors (..., n, d) on one device; with `grouped`, chains come before n."""
+    x = as_tensor(samples, "samples", scores.device if isinstance(scores, Tensor) else None)
+    u = as_tensor(_matching_columns(scores, samples), "scores", x.device)
+    check_device(u, "the scores", x.device)
+    least = 2 if grouped else 1
+    if x.dim() < least:
+        expected = "(chains, n, d)" if grouped else "(n, d)"
+        raise ValueError(f"samples has shape {tuple(x.shape)}. Pass {expected}, or drop d when it is 1.")
+    x, u = (t[..., None] if t.dim() == least else t for t in (x, u))
+    check_shapes(x, u)
+    return x, u
+
+
+def _matching_columns(scores: Any, samples: Any) -> Any:
+    """Two data frames with the same column names pair up by name, as two dicts do."""
+    ours, theirs = coordinate_names(samples), coordinate_names(scores)
+    return scores[ours] if ours != theirs and set(ours) == set(theirs) else scores
+
+
+def check_shapes(x: Tensor, u: Tensor, site: str = "") -> None:
+    """Refuse points and scores that are empty, or differ in shape."""
+    if x.shape != u.shape:
+        transposed = x.dim() > 1 and x.mT.shape == u.shape
+        remedy = (
+            "One looks transposed: rows must be draws." if transposed else "Pass a score for every entry."
+        )
+        raise ValueError(
+            f"samples{site} has shape {tuple(x.shape)} and scores{site} has shape {tuple(u.shape)}. {remedy}"
+        )
+    if x.numel() == 0:
+        raise ValueError(
+            f"There are no draws: samples{site} has shape {tuple(x.shape)}. Run the sampler first."
+        )

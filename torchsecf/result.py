@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .draws import Draws, coordinate_names
-from .inputs import check_device, to_float64
+from .draws import Draws
+from .inputs import check_device, coordinate_names, to_float64
 from .methods.base import Interpolant
 
 
