@@ -41,6 +41,11 @@ class Recipe:
     nugget: Tensor | None = None
     optimism: Tensor | None = None
 
+    @property
+    def learned(self) -> bool:
+        """Whether the kernel was learned from the draws."""
+        return self.optimism is not None
+
 
 def affordable(d: int, columns: Tensor) -> Tensor:
     """(B,) the highest degree up to two that needs at most so many `columns` (B,)."""

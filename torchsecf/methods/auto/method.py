@@ -33,7 +33,7 @@ class Auto(Method):
         if (problem.distinct.sizes < FEWEST).all():
             return replace(MC()._fit(problem, values, diagnostics), info={"chosen": PLAIN})
         pool = Pool(problem, values)
-        with progress_bar(2 * STEPS, "Auto", problem.progress) as advance:
+        with progress_bar(2 * STEPS, "Auto: learning", problem.progress) as advance:
             pool.fill(advance)
         pool.extend()
         weights, outcomes = pool.weights(), pool.outcomes

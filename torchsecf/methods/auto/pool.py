@@ -10,6 +10,7 @@ from torch import Tensor
 from ...diagnostics.standard_error import variance_of_average
 from ...linalg.memory import require
 from ...problem import Problem
+from ...progress import progress_bar
 from ...whitening import whitened
 from .candidates import Candidate, Recipe
 from .many import approximate
@@ -91,15 +92,17 @@ class Pool:
         if not self._waiting:
             return
         best = reduce(torch.fmin, (found for _, found in self._waiting))
-        best_fixed = reduce(torch.fmin, (found for recipe, found in self._waiting if recipe.optimism is None))
+        best_fixed = reduce(torch.fmin, (found for recipe, found in self._waiting if not recipe.learned))
         complete = (self.trial.sizes == self.rows.sizes)[:, None]
-        for recipe, found in self._waiting:
-            promising = (found < _PROMISING * best) & ((found == best_fixed) | (recipe.optimism is not None))
-            if (usable := promising | (complete & found.isfinite())).any():
-                self.outcomes.append(replace(self._outcome(recipe), usable=usable))
+        with progress_bar(len(self._waiting), "Auto: fitting", self.problem.progress) as advance:
+            for recipe, found in self._waiting:
+                promising = (found < _PROMISING * best) & ((found == best_fixed) | recipe.learned)
+                if (usable := promising | (complete & found.isfinite())).any():
+                    self.outcomes.append(replace(self._outcome(recipe), usable=usable))
+                advance(1)
         # With draws to spare, a few landmarks fitted to all of them do better than the anchors alone.
         many = self.rows.sizes > 2 * _ANCHORS
-        learned = [recipe for recipe, _ in self._waiting if recipe.optimism is not None]
+        learned = [recipe for recipe, _ in self._waiting if recipe.learned]
         if learned and (usable := many & learned[0].usable).any():
             landmarks = self._thinned(self.anchors, _LANDMARKS)
             recipe = replace(learned[0], usable=usable)
