@@ -44,8 +44,12 @@ def gaussian_efficiency(runner: Runner, against: str) -> Result:
 def posterior_efficiency(runner: Runner, name: str, sampler: str) -> Result:
     """Statistical and computational efficiency on "dipper" or "sonar"."""
     table = efficiencies(runner.run([langevin(name, sampler)], runner.grid(SIZES[name]), methods()))
-    figure, axes = panels(f"{name.title()} under {sampler}, {runner.replicates} chains", 2, sharey=True)
-    for ax, column in zip(axes, ("statistical", "computational"), strict=True):
+    # Sonar has one integrand, and so nothing to pool.
+    columns = ["statistical", "computational", *(["pooled"] if name == "dipper" else [])]
+    figure, axes = panels(
+        f"{name.title()} under {sampler}, {runner.replicates} chains", len(columns), sharey=True
+    )
+    for ax, column in zip(axes, columns, strict=True):
         curves(ax, table, "n", column)
     legend(figure)
     return figure, table

@@ -17,6 +17,7 @@ _LABELS = {
     "d": "dimension, d",
     "statistical": "statistical efficiency",
     "computational": "computational efficiency",
+    "pooled": "pooled statistical efficiency",
 }
 
 

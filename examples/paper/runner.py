@@ -73,21 +73,26 @@ class Runner:
 
 
 def efficiencies(runs: pd.DataFrame) -> pd.DataFrame:
-    """Each method's efficiency over MC's, averaged over the integrands, with a 90% bootstrap interval."""
+    """Each method's efficiency over MC's.
+
+    `statistical` is the mean over the integrands, `low` to `high` its 90% bootstrap interval, and `worst` the
+    least. `pooled` sums the squared errors first, so that the hard integrands count most.
+    """
     rows = []
     for (d, n), same_draws in runs.groupby(["d", "n"]):
         plain = same_draws[same_draws.method == "MC"]
         resamples = np.random.default_rng(0).integers(len(plain), size=(1000, len(plain)))
         for method, own in same_draws.groupby("method", sort=False):
             base, squares = (np.stack(part.error) ** 2 for part in (plain, own))
-            statistical = (base.mean(0) / squares.mean(0)).mean()
+            each = base.mean(0) / squares.mean(0)
             resampled = (base[resamples].mean(1) / squares[resamples].mean(1)).mean(1)
             low, high = np.quantile(resampled, [0.05, 0.95])
             sampling, seconds = own.sampling.median(), own.seconds.median()
             slowdown = (sampling + seconds) / (sampling + plain.seconds.median())
             rows.append(
-                {"d": d, "n": n, "method": method, "statistical": statistical, "low": low, "high": high}
-                | {"computational": statistical / slowdown, "rmse": squares.mean() ** 0.5}
+                {"d": d, "n": n, "method": method, "statistical": each.mean(), "low": low, "high": high}
+                | {"worst": each.min(), "pooled": base.sum() / squares.sum()}
+                | {"computational": each.mean() / slowdown, "rmse": squares.mean() ** 0.5}
                 | {"sampling": sampling, "seconds": seconds, "warned": own.warned.mean()}
             )
     return pd.DataFrame(rows)
