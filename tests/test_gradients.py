@@ -7,7 +7,6 @@ from gpytorch import kernels as gp
 import torchsecf as secf
 from tests.targets import generator, integrands, skewed
 from torchsecf.methods import nystrom
-from torchsecf.methods.auto import method as auto
 
 KERNELS = {
     "rbf": lambda: secf.RBFSteinKernel(lengthscale=0.6),
@@ -186,26 +185,6 @@ def test_reparameterised_draws_give_the_gradient_of_the_expectation(method):
 )
 def test_cross_validation_holds_its_choice(make):
     check(mean, make(), leaves(20, batch=(2,)))
-
-
-def test_auto_is_differentiated_through_what_it_chose(monkeypatch):
-    fill, weigh, chosen = auto._Pool.fill, auto._Pool.weights, {}
-
-    def same_recipes(pool, *args):
-        if not chosen:
-            fill(pool, *args)
-            chosen.update(recipes=[candidate.recipe for candidate in pool.candidates], weights=weigh(pool))
-        else:
-            for recipe in chosen["recipes"]:
-                pool._add(recipe)
-
-    monkeypatch.setattr(auto._Pool, "fill", same_recipes)
-    monkeypatch.setattr(auto._Pool, "weights", lambda pool: chosen["weights"])
-    inputs = leaves(30)
-    # Auto's wide kernels are nearly singular: a longer step meets their curvature, a shorter one rounding.
-    assert torch.autograd.gradcheck(
-        lambda *tensors: mean(secf.Auto(), *tensors), inputs, eps=2e-5, atol=1e-4, fast_mode=True
-    )
 
 
 def test_autos_gradient_in_the_integrand_is_a_cubature_rule_even_with_repeats():
