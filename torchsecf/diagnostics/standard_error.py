@@ -70,7 +70,7 @@ def standard_errors(
     variance = variance if extra_variance is None else variance + extra_variance
     # A fit leaves its error in the tails, of which a chain sees little. The first term is close to what
     # Student's t asks of a variance that rests on so few draws; the second allows for a short chain.
-    caution = (4 / rest.carriers).square() + 40 / plain.effective.clamp_min(4)
+    caution = (3.5 / rest.carriers) ** 3 + 50 / plain.effective.clamp_min(4)
     removed = (1 - rest.spread / plain.spread).nan_to_num(0).clamp(0, 1)
     return (variance * (1 + removed * caution)).sqrt(), plain.variance.sqrt()
 

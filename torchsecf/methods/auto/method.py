@@ -55,11 +55,9 @@ class Auto(Method):
         with torch.no_grad():
             held_out = pool.by_draw(reduce(torch.add, (_weighted(w, o.held_out) for w, o in used)))
             moves = reduce(torch.add, (_weighted(w, o.moves) for w, o in used))
-            # The jackknife and `held_out` measure one variance, but only the first sees an unsteady constant.
-            jackknife = (moves.square().sum(1) - variance_of_average(problem, held_out)).clamp_min(0) / 2
-            # The candidates extrapolate differently, so their disagreement shows what the draws cannot.
-            spread = _weighted(weights, means - mean[..., None]).square().sum(-1) / weights.square().sum(-1)
-        return Fit(mean, interpolant, held_out, jackknife + spread, info=info)
+            # The jackknife sees an unsteady constant, which `held_out` hides, but it overstates the error.
+            excess = (moves.square().sum(1) - variance_of_average(problem, held_out)).clamp_min(0)
+        return Fit(mean, interpolant, held_out, excess / 3, info=info)
 
 
 def _weighted(weights: Tensor, terms: Tensor) -> Tensor:
