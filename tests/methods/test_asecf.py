@@ -125,3 +125,17 @@ def test_with_every_draw_a_landmark_it_tunes_as_secf_does():
     methods = secf.SECF(**options), secf.ASECF(landmarks=50, tol=1e-8, **options)
     exact, found = (secf.estimate(integrands, draws, method) for method in methods)
     torch.testing.assert_close((found.mean, found.mcse), (exact.mean, exact.mcse), atol=1e-6, rtol=0)
+
+
+def test_the_gradient_survives_a_nearly_singular_kernel_block():
+    x, u = skewed(600, 3)
+    directions = torch.randn(2, 600, 3, generator=generator(3), dtype=torch.float64)
+    method = secf.ASECF(1, kernel(20.0, stein_order=1), landmarks=40)
+
+    def mean(step):
+        draws = secf.Draws(x + step * directions[0], u + step * directions[1])
+        return secf.estimate(x[:, 0].sin(), draws, method, diagnostics=False).mean
+
+    zero = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (found,) = torch.autograd.grad(mean(zero), zero)
+    assert found.item() == pytest.approx((mean(1e-6) - mean(-1e-6)).item() / 2e-6, rel=0.02)

@@ -19,6 +19,8 @@ _STRIP = 200
 # Rows for each column, from which the pass is most of the cost.
 _LONG = 50
 _ITERATION_LIMIT = 200
+_MOST_REFINEMENTS = 6
+_EPSILON = torch.finfo(torch.float64).eps
 
 
 def prefers_one_pass(batch: int, n0: int, integrands: int, systems: int, device: torch.device) -> bool:
@@ -68,17 +70,17 @@ class Falkon:
         for block, factor in ((slice(n0), first), (slice(n0, size), jittered_cholesky(gram)[0].mT)):
             identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
             self.inverse[:, block, block] = solve_triangular(factor, identity, upper=True)
-        penalty = system.penalty @ self.inverse[:, :n0, :n0]
-        self.fixed[:, :n0, :n0], self.fixed[:, n0:, n0:] = penalty.mT @ penalty, unused
+        self.penalty = system.penalty @ self.inverse[:, :n0, :n0]
+        self.fixed[:, :n0, :n0], self.fixed[:, n0:, n0:] = self.penalty.mT @ self.penalty, unused
+        # How much a relative error in K grows in the preconditioned problem.
+        self.condition = (sample.square().sum(1) * self.inverse[:, :n0].square().sum(2)).sum(1).max().sqrt()
         # Strips skip most of the zeros in a triangle, and most of the repeats in a symmetric product.
         self.strips = split(n0, math.ceil(n0 / max(round(n0 / _STRIP), 1)))
         self.normal: Tensor | None = None
         # Where the squared condition number costs far less than `tol`, half of a long pass can be saved by
         # preconditioning the sum and not each slab.
-        self.deferred = one_pass and system.columns.shape[1] > _LONG * n0
-        if self.deferred:
-            squared = (sample.square().sum(1) * self.inverse[:, :n0].square().sum(2)).sum(1)
-            self.deferred = bool(torch.finfo(sample.dtype).eps * squared.max() < tol / 10)
+        long = one_pass and system.columns.shape[1] > _LONG * n0
+        self.deferred = long and bool(_EPSILON * self.condition**2 < tol / 10)
 
     def fit(self, values: Tensor) -> Solution:
         """[a; b] for `values` (B, n, k): (1, B, n0 + m, k), then one more for each left-out fold."""
@@ -89,6 +91,29 @@ class Falkon:
         if self.normal is None:
             self._pass(self.system.columns[..., :0])
         return self._solve(self.inverse[None, :, -1, :, None])
+
+    def images(self, both: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """[K P] and S times `both` (B, n0 + m, 2): the `last_unknown`, then the fit to `values` (B, n).
+
+        A gradient multiplies whatever part of the normal equations these leave unsatisfied by the condition
+        number, so where that is large they are refined.
+        """
+        system, n0, condition = self.system, self.n0, float(self.condition)
+        fitted, penalised = system.predict(both[None]), system.penalty @ both[:, :n0]
+        error = step = max(_EPSILON * condition ** (1 + self.deferred), 0 if self.one_pass else self.tol)
+        for _ in range(_MOST_REFINEMENTS):
+            if error * condition < max(self.tol, 1e-7) or error < _EPSILON:
+                break
+            rhs = self._pass(torch.stack([-fitted[..., 0], values - fitted[..., 1]], -1))[:1]
+            rhs[0, :, :n0] -= self.penalty.mT @ penalised
+            rhs[0, ..., 0] += self.inverse[:, -1]
+            change = self._solve(rhs).x
+            fitted, penalised = (
+                fitted + system.predict(change),
+                penalised + system.penalty @ change[0, :, :n0],
+            )
+            error *= step
+        return fitted, penalised
 
     def _solve(self, rhs: Tensor) -> Solution:
         assert self.normal is not None

@@ -75,7 +75,7 @@ class Nystrom(Solver):
             mix = grad[..., None]
             return lambda rows, f: (f @ mix)[..., 0], self._last_unknown(falkon), theta @ mix
 
-        mean = self._attach(theta[:, -1], adjoint, gram, values, penalty)
+        mean = self._attach(theta[:, -1], adjoint, falkon, gram, values, penalty)
         a = theta[:, :n0] if self.mask is None else theta[:, :n0] * self.mask[..., None]
         part = partial(gram.detach().times, y=self.y.detach(), v=self.v.detach(), coefficients=a)
         info = {
@@ -101,7 +101,7 @@ class Nystrom(Solver):
             self._check(solution.residual)
             return lambda rows, f: grad[:, rows], y, solution.x[0]
 
-        return self._attach(weights, adjoint, gram, weights[..., None], penalty)
+        return self._attach(weights, adjoint, falkon, gram, weights[..., None], penalty)
 
     def report(self, solved: Solved) -> None:
         self._check(solved.info["residual"])
@@ -165,7 +165,7 @@ class Nystrom(Solver):
         )
 
     def _attach(
-        self, result: Tensor, adjoint: _Adjoint, gram: Gram, values: Tensor, penalty: Tensor
+        self, result: Tensor, adjoint: _Adjoint, falkon: Falkon, gram: Gram, values: Tensor, penalty: Tensor
     ) -> Tensor:
         """Join `result` to the graph, at the cost of one more solve and one more pass in the backward pass.
 
@@ -176,14 +176,18 @@ class Nystrom(Solver):
 
         def surrogate(grad: Tensor) -> Term:
             target, y, theta = adjoint(grad)
-            a, b = torch.cat([y, theta], -1).tensor_split([n0], 1)
+            both, wanted = torch.cat([y, theta], -1), target(slice(None), values)
+            images, penalised = falkon.images(both, wanted)
+            along, left = images[..., 0], wanted - images[..., 1]
 
             def term(rows: slice, *inputs: Tensor) -> Tensor:
                 f, x, u, columns, weights, penalty, points, scores, *parameters = inputs
                 kernel = self._masked(gram.using(parameters).block(x, u, points, scores))
-                along, fitted = (kernel @ a + columns @ b).unbind(-1)
-                total: Tensor = (along * weights * (target(rows, f) - fitted)).sum()
-                return total - torch.mul(*(penalty @ a).unbind(-1)).sum() if rows.start == 0 else total
+                first, second = (kernel @ both[:, :n0] + columns @ both[:, n0:]).unbind(-1)
+                # The product rule by hand, so that each factor meets the refined value of the other.
+                moved = first * left[:, rows] + along[:, rows] * (target(rows, f) - second)
+                total: Tensor = (weights.detach() * moved + weights * along[:, rows] * left[:, rows]).sum()
+                return total if rows.start else total - (penalty @ both[:, :n0] * penalised.flip(-1)).sum()
 
             return term
 
