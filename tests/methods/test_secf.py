@@ -138,3 +138,7 @@ def test_the_parts_of_a_kernel_broadcast_over_the_batch():
     torch.testing.assert_close(
         mean(x, u, first, second)[1, 0], mean(x[1, 0], u[1, 0], first[1, 0], second[0])
     )
+
+
+def test_the_bound_is_infinite_when_the_polynomial_alone_interpolates():
+    assert secf.estimate(integrands, secf.Draws(*skewed(4, 3)), secf.SECF(1, rq(1))).bound.isinf().all()

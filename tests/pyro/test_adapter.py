@@ -210,6 +210,8 @@ def test_saved_samples_as_arrays_or_padded_by_predictive():
 
 
 def test_chunks_follow_the_memory_budget(monkeypatch):
+    # Only the calls for the draws themselves are counted.
+    monkeypatch.setattr("torchsecf.pyro.adapter.warn_if_scores_miss_a_term", lambda *args: None)
     model = counted(models.normal)
     mcmc, points, scores = watched(hmc(model), draws=40)
     model.calls = 0

@@ -235,3 +235,33 @@ def test_bad_arguments(run):
     ]:
         with pytest.raises(TypeError, match=message):
             from_pyro(*arguments, **options)
+
+
+def observing(link):
+    def model():
+        a = pyro.sample("a", dist.Normal(ZERO, ONE))
+        pyro.sample("y", dist.Normal(link(a), 2.0), obs=double(0.8))
+
+    return model, {"a": torch.randn(50, generator=torch.Generator().manual_seed(0), dtype=torch.float64)}
+
+
+@pytest.mark.parametrize("link", [torch.Tensor.detach, torch.Tensor.item, lambda a: (a > 0).double()])
+def test_a_term_that_autograd_misses(link):
+    with pytest.warns(SteinWarning, match="misses part of its log density"):
+        from_pyro(*observing(link))
+
+
+@pytest.mark.filterwarnings("error::torchsecf.SteinWarning")
+@pytest.mark.parametrize("link", [lambda a: 5 * a.abs(), lambda a: (3 * a).exp(), lambda a: (20 * a).sin()])
+def test_kinks_and_steep_terms_are_not_missed(link):
+    assert from_pyro(*observing(link)).scores.isfinite().all()
+
+
+def test_sites_padded_by_predictive():
+    def model():
+        w = pyro.sample("w", dist.Normal(ZERO, ONE).expand([3]).to_event(1))
+        with pyro.plate("rows", 3):
+            pyro.sample("y", dist.Normal(torch.eye(3, dtype=w.dtype) @ w, 1.0), obs=double(1.0, 2.0, 3.0))
+
+    w = torch.randn(20, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    torch.testing.assert_close(from_pyro(model, {"w": w[:, None]}).scores, double(1.0, 2.0, 3.0) - 2 * w)

@@ -99,7 +99,7 @@ def explain(sample: Sample, identities: Identities, failed: Tensor) -> Cause:
             "Look for a detached gradient, a missing Jacobian, or a flat density between boundaries.",
         ),
         Cause(
-            sloped & unrelated & ~off_centre,
+            sloped & unrelated & (~off_centre | (error < 0.15)),
             "the rows of the scores are in another order than the draws, or come from another run",
             "The two are unrelated. Shuffle, thin and concatenate both in the same way.",
         ),

@@ -27,6 +27,8 @@ class Exact(Solver):
                 square = saddle.weight_norm().square()[:, None] - nugget * weights.square().sum(1, True)
                 ksd = square.clamp_min(0).sqrt().expand_as(mean)
                 bound = ksd * (energy - nugget * a.square().sum(1)).clamp_min(0).sqrt()
+                # With no draw to spare the polynomial alone interpolates, and a = 0 says nothing about f.
+                bound = bound.where(setting.problem.distinct.sizes[:, None] > b.shape[1], torch.inf)
             if leave_out:
                 residuals, shifts = saddle.left_out(a, setting.problem.distinct.folds)
                 control = values - residuals - shifts - mean[:, None]

@@ -6,6 +6,7 @@ from typing import Any
 from pyro.infer import MCMC
 from pyro.infer.mcmc.api import StreamingMCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
 
 from ..draws import Draws, attach_sites
 from ..errors import check_flag
@@ -14,6 +15,7 @@ from ..sites import Sites
 from . import run, saved
 from .batching import draw_at, scores_at
 from .checks import check_model, check_potential
+from .continuity import warn_if_scores_miss_a_term
 from .derived import derived_sites
 from .isolation import isolated
 from .model import Model
@@ -102,7 +104,7 @@ def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
         warn_if_not_onto(model.latent, transforms, draw_at(points, 0))
         potential, derived = model.potential(transforms), derived_sites(model, values, progress)
     warn_if_saturated(points, transforms)
-    scores = scores_at(potential, points, progress) if record is None else record.scores
+    scores = _scores(potential, points, progress) if record is None else record.scores
     run.warn_of_trouble(mcmc)
     return _assemble(points, scores, mcmc.num_chains, sites | derived)
 
@@ -117,16 +119,20 @@ def _from_saved(
 ) -> Draws:
     model = Model(function, args, kwargs, draw_at(sites, 0))
     values = saved.latent_values(model, sites)
-    if any(value.shape != sites[name].shape for name, value in values.items()):
-        model = Model(function, args, kwargs, draw_at(values, 0))
     check_model(model, values)
     transforms = model.default_transforms()
     points = unconstrain(values, transforms)
     warn_if_saturated(points, transforms)
-    scores = scores_at(model.potential(transforms), points, progress)
+    scores = _scores(model.potential(transforms), points, progress)
     draws = _assemble(points, scores, chains, values | derived_sites(model, values, progress))
     saved.warn_if_resampled(draws.samples)
     return draws
+
+
+def _scores(potential: Callable[[Sites], Tensor], points: Sites, progress: bool | None) -> Sites:
+    scores = scores_at(potential, points, progress)
+    warn_if_scores_miss_a_term(potential, points)
+    return scores
 
 
 def _assemble(points: Sites, scores: Sites, chains: int, sites: Sites) -> Draws:

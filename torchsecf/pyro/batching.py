@@ -25,6 +25,17 @@ def map_draws(function: Callable[[Sites], Sites], sites: Sites, title: str, prog
     return _run(function, torch.func.vmap(function, randomness="different"), sites, title, progress)
 
 
+def values_at(potential: Callable[[Sites], Tensor], points: Sites) -> Tensor:
+    """(n,) `potential` at unconstrained `points`, each `(n, *shape)`."""
+
+    def single(draw: Sites) -> Sites:
+        return {"value": potential(draw).detach().sum()}
+
+    return _run(single, torch.func.vmap(single, randomness="different"), points, "", False, verify=True)[
+        "value"
+    ]
+
+
 def scores_at(potential: Callable[[Sites], Tensor], points: Sites, progress: bool | None) -> Sites:
     """Minus the gradient of `potential` at unconstrained `points`, each `(n, *shape)`."""
 

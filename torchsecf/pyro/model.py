@@ -154,7 +154,10 @@ class _Supply(Messenger):
             index = torch.randint(len(support), fn.batch_shape, device=support.device)
             msg["value"] = support[index]
         elif name in self.draw:
-            msg["value"] = self.draw[name]
+            value, shape = self.draw[name], fn.batch_shape + fn.event_shape
+            # Predictive pads sites with leading dimensions of size one.
+            padded = value.dim() > len(shape) and value.shape == (1,) * (value.dim() - len(shape)) + shape
+            msg["value"] = value.reshape(shape) if padded else value
         else:
             raise MissingSite(
                 f"There are no draws of the latent site {name!r}, and the scores need every "

@@ -22,7 +22,7 @@ def digits(value: float, resolution: float, most: int = 15) -> str:
     last = max(_exponent(resolution), first - most + 1)
     # Adding zero drops the sign of -0.00.
     value = round(value, -last) + 0.0
-    if -5 <= first <= 14 and last <= 3:
+    if -(5 if value else 8) <= first <= 14 and last <= 3:
         return f"{value:.{max(-last, 0)}f}"
     return f"{value:.{max(_exponent(abs(value)) - last, 0)}e}" if value else f"0e{last:+03d}"
 
