@@ -6,6 +6,7 @@ from torch import Tensor
 from ..errors import warn
 from ..problem import Problem
 from .autocorrelation import variance_of_mean
+from .modes import find_modes
 
 _FEWEST_EFFECTIVE = 12
 _LISTED = 5
@@ -13,11 +14,16 @@ _LISTED = 5
 
 def variance_of_average(problem: Problem, series: Tensor) -> Tensor:
     """(B, k) the variance of `problem.average(series)`, where `series` is (B, n, k)."""
-    n = series.shape[1]
-    if problem.weights is None:
-        return problem.ranks.sum(variance_of_mean(series, problem.chains) * (n / problem.span[1]) ** 2)
-    terms = problem.weights[..., None] * (series - problem.average(series)[:, None])
-    return problem.ranks.sum(variance_of_mean(terms, problem.chains) * n**2)
+    n, total = series.shape[1], problem.span[1]
+    if problem.weights is None and not problem.ranks:
+        return variance_of_mean(series, problem.chains)
+    weights = series.new_full((1, 1, 1), 1 / total) if problem.weights is None else problem.weights[..., None]
+    terms = weights * (series - problem.average(series)[:, None])
+    if problem.weights is not None:
+        # A heavy draw pulls the average towards itself, and so hides its own deviation.
+        terms /= (1 - weights).clamp_min(1e-3)
+    lone = n == 1 and total > 1
+    return problem.ranks.sum(terms[:, 0].square() if lone else variance_of_mean(terms, problem.chains) * n**2)
 
 
 class _Series:
@@ -91,6 +97,11 @@ def _doubt(problem: Problem, values: Tensor, plain: _Series, rest: _Series) -> N
             "its mcse may both be wrong. Control variates cannot weigh separate modes. Run the chains for "
             "longer, drop their warm-up, or reparameterise the model."
         )
+    if (guessed := _modes_guessed(problem, values, plain, rest) & ~apart).any():
+        warn(
+            "The draws fall into separate modes, whose weights the scores cannot tell, so the estimate of "
+            f"{_named(problem, guessed)} may be far further off than mcse. Use Auto() or ZV()."
+        )
     if short.any():
         remedy = "Run the sampler for longer, or tune it."
         if problem.weights is not None:
@@ -115,6 +126,17 @@ def _chains_disagree(problem: Problem, values: Tensor) -> Tensor:
     if min(chains.shape[1:3]) > 1 and problem.weights is None:
         apart = chains.mean(2).var(1) > (0.21 + 8 / chains.shape[2]) * chains.var(2).mean(1)
     return problem.ranks.max(apart.to(values.dtype)) > 0
+
+
+def _modes_guessed(problem: Problem, values: Tensor, plain: _Series, rest: _Series) -> Tensor:
+    """(B, k) whether the fit claims to have removed much of the variance between two modes."""
+    side = find_modes(problem).side[..., None]
+    if not side.any():
+        return torch.zeros_like(plain.mean, dtype=torch.bool)
+    share = problem.average(side.to(values.dtype))
+    between = problem.average((values - plain.mean[:, None]) * side).square() / (share * (1 - share))
+    moved = (rest.mean - plain.mean).square() > 9 * plain.variance
+    return (between > plain.spread / 10) & ((rest.spread < between / 2) | moved)
 
 
 def _named(problem: Problem, flagged: Tensor) -> str:

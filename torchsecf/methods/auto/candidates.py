@@ -30,6 +30,7 @@ class Recipe:
         usable: (B,) whether it applies to each problem.
         gram: The kernel, or None for least squares on the polynomial part alone.
         nugget: (B or 1, 2) as for `noise`.
+        steady: Whether it is too stiff or too local to pass a constant off as a control variate.
         optimism: (B, 1, 1) by what factor held-out errors are too small, if the kernel has seen those draws.
     """
 
@@ -39,6 +40,7 @@ class Recipe:
     usable: Tensor
     gram: Gram | None = None
     nugget: Tensor | None = None
+    steady: bool = False
     optimism: Tensor | None = None
 
     @property
@@ -161,7 +163,7 @@ class Candidate:
         x, u = self.centres
         frozen = Candidate(self.recipe, (x.detach(), u.detach()), self.coefficients.detach(), [])
         usable = self.recipe.usable[:, None].expand_as(mean)
-        return Outcome(self.recipe.name, frozen.control, mean, held_out, moves, usable)
+        return Outcome(self.recipe.name, frozen.control, mean, held_out, moves, usable, self.recipe.steady)
 
     def _step(self) -> int:
         return max(slab_size(self.coefficients.device) // max(self.coefficients.shape[:2].numel(), 1), 64)

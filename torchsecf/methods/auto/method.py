@@ -14,8 +14,11 @@ from ..base import Fit, Method
 from ..mc import MC
 from .learning import STEPS
 from .pool import Pool
-from .recipes import FEWEST
+from .recipes import FEWEST, NARROW
 from .stacking import PLAIN
+
+# In standard errors. A biased sampler can put the narrow kernel several of them from the truth.
+_IRRECONCILABLE = 8
 
 
 class Auto(Method):
@@ -55,9 +58,20 @@ class Auto(Method):
         with torch.no_grad():
             held_out = pool.by_draw(reduce(torch.add, (_weighted(w, o.held_out) for w, o in used)))
             moves = reduce(torch.add, (_weighted(w, o.moves) for w, o in used))
-            # The jackknife sees an unsteady constant, which `held_out` hides, but it overstates the error.
-            excess = (moves.square().sum(1) - variance_of_average(problem, held_out)).clamp_min(0)
-        return Fit(mean, interpolant, held_out, excess / 3, info=info)
+            extra = _hidden_variance(pool, mean, held_out, moves)
+        return Fit(mean, interpolant, held_out, extra, info=info)
+
+
+def _hidden_variance(pool: Pool, mean: Tensor, held_out: Tensor, moves: Tensor) -> Tensor:
+    """(B, k) the error of `mean` that its `held_out` values do not show."""
+    # The jackknife sees an unsteady constant, though it overstates the error.
+    extra = (moves.square().sum(1) - variance_of_average(pool.problem, held_out)).clamp_min(0) / 3
+    # A wrong constant that every fold shares shows only against a fit that does not extrapolate.
+    for other in (outcome for outcome in pool.outcomes if outcome.name == NARROW):
+        own = variance_of_average(pool.problem, pool.by_draw(other.held_out)) + other.moves.square().sum(1)
+        distance = (mean - other.mean).square()
+        extra += distance.where(other.usable & (distance > _IRRECONCILABLE**2 * own), 0)
+    return extra
 
 
 def _weighted(weights: Tensor, terms: Tensor) -> Tensor:

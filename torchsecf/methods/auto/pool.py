@@ -7,6 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ...diagnostics.modes import find_modes
 from ...diagnostics.standard_error import variance_of_average
 from ...linalg.memory import require
 from ...problem import Problem
@@ -42,6 +43,7 @@ class Pool:
         self.dimension = len(problem.varying or range(problem.x.shape[-1]))
         with torch.no_grad():
             self.frame = whitened(problem)
+        self.modes = find_modes(problem)
         self.anchors = self._thinned(self.rows, _ANCHORS)
         self.trial = self._thinned(self.anchors, _TRIAL)
         batch, m, k = self.anchors.values.shape
@@ -58,6 +60,8 @@ class Pool:
             if len(self.outcomes) == 2:
                 # A score that is constant breaks Stein's identity for the kernels too.
                 usable = usable & (self.outcomes[1].usable[:, 0] == recipe.usable)
+        # Across a valley, a kernel would replace the modes' shares of the draws by a guess.
+        usable = usable & ~self.modes.side.any(1)
         if not usable.any():
             return
         wide, medium, narrow = (self.add(recipe) for recipe in fixed_kernels(frame, rows, d, usable))
@@ -112,7 +116,7 @@ class Pool:
     def weights(self) -> Tensor:
         """(B, k, C) how much each outcome counts for each integrand."""
         errors = [variance_of_average(self.problem, self.by_draw(o.held_out)) for o in self.outcomes]
-        return stack(self.outcomes, torch.stack(errors, -1), self.rows.mass)
+        return stack(self.outcomes, torch.stack(errors, -1), self.rows.mass, self.modes.lumpy)
 
     def by_draw(self, held_out: Tensor) -> Tensor:
         """(B, m, k) to (B, n, k). The values of a noisy integrand may differ between repeats of a draw."""

@@ -21,8 +21,9 @@ _MOST_DIMENSIONS_TO_LEARN = 128
 # Learning from this many draws makes the variance of held-out errors about half of what fresh draws show.
 _OVERFIT = 250
 _MOST_COLUMNS = 1400
+NARROW = "narrow kernel"
 # Name: the operator's order; λ over sqrt(2d), which is the typical distance; the nugget.
-_KERNELS = {"wide kernel": (1, 4.0, 1e-10), "medium kernel": (2, 1.0, 1e-6), "narrow kernel": (1, 0.7, 1e-2)}
+_KERNELS = {"wide kernel": (1, 4.0, 1e-10), "medium kernel": (2, 1.0, 1e-6), NARROW: (1, 0.7, 1e-2)}
 
 
 def polynomials(frame: Frame, rows: Rows, d: int) -> Iterator[Recipe]:
@@ -31,15 +32,15 @@ def polynomials(frame: Frame, rows: Rows, d: int) -> Iterator[Recipe]:
     for order in (1, 2):
         usable = (highest >= order) & (rows.sizes >= FEWEST)
         if usable.any():
-            yield Recipe(f"order {order}", frame, order * usable, usable)
+            yield Recipe(f"order {order}", frame, order * usable, usable, steady=True)
 
 
 def fixed_kernels(frame: Frame, rows: Rows, d: int, usable: Tensor) -> Iterator[Recipe]:
     """Rational quadratic kernels, for integrands from very smooth to discontinuous."""
     for name, (operator, width, nugget) in _KERNELS.items():
         gram = RadialGram(RQ(), operator, rows.x.new_full((1, 1, 1), width * math.sqrt(d)))
-        orders = kernel_orders(rows, d).clamp_max(1 if nugget > 1e-3 else 2)
-        yield Recipe(name, frame, orders, usable, gram, rows.x.new_tensor([[nugget, nugget]]))
+        orders = kernel_orders(rows, d).clamp_max(1 if name == NARROW else 2)
+        yield Recipe(name, frame, orders, usable, gram, rows.x.new_tensor([[nugget, nugget]]), name == NARROW)
 
 
 @torch.no_grad()
@@ -66,7 +67,7 @@ def learned_kernel(
     width, nugget = x.new_tensor([[3.0, 1e-6], [1.5, 1e-4]])[rough.long()].unbind(-1)
     gram, nugget = learn(some, members, width[..., None] * math.sqrt(2 * d), nugget, advance)
     optimism = (1 + (_OVERFIT / rows.sizes[:, None, None].to(x)) ** 1.5).sqrt()
-    return Recipe(name, frame, kernel_orders(rows, d), members.any(1), gram, nugget, optimism)
+    return Recipe(name, frame, kernel_orders(rows, d), members.any(1), gram, nugget, optimism=optimism)
 
 
 def kernel_orders(rows: Rows, d: int) -> Tensor:

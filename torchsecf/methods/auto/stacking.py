@@ -12,6 +12,7 @@ PLAIN = "plain average"
 # Added to the correlations. It shares the weight between candidates that the draws cannot tell apart.
 _SHRINKAGE = 0.1
 _ITERATIONS = 100
+_SIGMAS = 3.5
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Outcome:
         held_out: (B, m, k) each value less the control variate that was fitted without its fold.
         moves: (B, folds or 1, k) how far the estimate moves when each fold is left out of the fit.
         usable: (B, k) False where it must not be used.
+        steady: As in `Recipe`.
     """
 
     name: str
@@ -33,13 +35,16 @@ class Outcome:
     held_out: Tensor
     moves: Tensor
     usable: Tensor
+    steady: bool = False
 
     @classmethod
     def plain(cls, rows: Rows) -> "Outcome":
         """The plain average's."""
         mean = (rows.mass[:, None] @ rows.values)[:, 0]
         moves = torch.zeros_like(mean[:, None])
-        return cls(PLAIN, None, mean, rows.values.detach(), moves, torch.ones_like(mean, dtype=torch.bool))
+        return cls(
+            PLAIN, None, mean, rows.values.detach(), moves, torch.ones_like(mean, dtype=torch.bool), True
+        )
 
 
 @torch.no_grad()
@@ -49,24 +54,32 @@ def variance(values: Tensor, mass: Tensor) -> Tensor:
     return (mass @ (values - mass @ values).square())[:, 0]
 
 
-def stack(outcomes: list[Outcome], variances: Tensor, mass: Tensor) -> Tensor:
+def stack(outcomes: list[Outcome], variances: Tensor, mass: Tensor, lumpy: Tensor) -> Tensor:
     """(B, k, C) non-negative weights that add up to one, and minimise the error of the combined estimate.
 
     Args:
         outcomes: C of them, of which the first is the plain average's.
         variances: (B, k, C) of the average of each one's held-out values.
         mass: (B, m) weights of the rows, which add up to one.
+        lumpy: (B,) whether the target may have several modes.
     """
     centred = torch.stack([outcome.held_out.mT for outcome in outcomes], 2)
     crossed = centred @ mass[:, None, :, None]
     centred.sub_(crossed).mul_(mass.sqrt()[:, None, None])
     error = _correlation(centred @ centred.mT) * _outer(variances.sqrt())
     # An estimate that is further from its cross-fitted twin than chance allows is biased.
-    gap = crossed[..., 0] - torch.stack([outcome.mean for outcome in outcomes], -1)
+    means = torch.stack([outcome.mean for outcome in outcomes], -1)
+    gap = crossed[..., 0] - means
     error += _outer(gap.sign() * (gap.square() - 2 * variances).clamp_min(0).sqrt())
+    usable = torch.stack([outcome.usable for outcome in outcomes], -1)
+    # So, on a lumpy target, is one that every steady estimate rules out. Elsewhere it is more likely that
+    # the sampler is biased, and that the steady ones follow it.
+    own, steady = error.diagonal(0, -2, -1), [i for i, outcome in enumerate(outcomes) if outcome.steady]
+    beyond = (means[..., None] - means[..., None, steady]).square() - _SIGMAS**2 * own[..., None, steady]
+    own += beyond.where(usable[..., None, steady], torch.inf).amin(-1).clamp_min(0) * lumpy[:, None, None]
 
-    size = error.diagonal(0, -2, -1).sqrt()
-    usable = torch.stack([outcome.usable for outcome in outcomes], -1) & size.isfinite()
+    size = own.sqrt()
+    usable &= size.isfinite()
     # Nothing improves on the plain average of a constant.
     usable[..., 1:] &= size[..., :1] > 0
     size = size.clamp_min(1e-100).where(usable, torch.inf)
