@@ -6,7 +6,9 @@ import torch
 import torchsecf as secf
 from benchmarks.posteriors import POSTERIORS
 from tests.targets import gaussian, generator, integrands, shapes, skewed, skewed_mean
+from torchsecf.diagnostics.modes import find_modes
 from torchsecf.methods.auto import method, pool
+from torchsecf.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 
@@ -61,6 +63,13 @@ def test_hard_posteriors_gain_and_stay_inside_their_error_bars(name):
     assert ((result.mean - truth).abs() < 1.96 * result.mcse).double().mean() >= 0.8
 
 
+def test_the_error_bars_allow_for_a_tail_that_was_not_visited():
+    shape = torch.full((20, 300, 1), 14.0, dtype=torch.float64)
+    x = torch._standard_gamma(shape, generator()).log()
+    result = secf.estimate((x - shape.digamma()) ** 2, secf.Draws(x, shape - x.exp()))
+    assert ((result.mean - shape[:, 0].polygamma(1)).abs() < 1.96 * result.mcse).double().mean() >= 0.9
+
+
 def test_a_rough_integrand_does_not_spoil_a_smooth_one():
     x, u = skewed(200, 2, batch=(3,))
     values = torch.cat([x, (x[..., :1] > 0.5).double()], -1)
@@ -74,6 +83,36 @@ def test_few_draws_are_no_worse_than_the_plain_average(n, d):
     result, truth = secf.estimate(x[..., :3], secf.Draws(x, u)), skewed_mean(d)[:3]
     assert rms(result.mean - truth) < 1.1 * rms(result.mc_mean - truth)
     assert ((result.mean - truth).abs() < 1.96 * result.mcse).double().mean() > 0.85
+
+
+def two_modes(offset, share, d, batch):
+    """300 draws, and scores, of unit Gaussians at -offset and, with this share, at +offset."""
+    centre = offset * torch.eye(d, dtype=torch.float64)[0]
+    noise = torch.randn(batch, 300, d, generator=generator(), dtype=torch.float64)
+    x = noise + torch.where(torch.rand(batch, 300, 1, generator=generator(1)) < share, centre, -centre)
+    belief = (2 * offset * x[..., :1] + torch.tensor(share, dtype=torch.float64).logit()).sigmoid()
+    return x, (2 * belief - 1) * centre - x
+
+
+@pytest.mark.parametrize(("offset", "d"), [(3.0, 1), (5.0, 2), (2.0, 5)])
+def test_separate_modes_keep_their_shares_of_the_draws(offset, d):
+    x, u = two_modes(offset, 0.3, d, batch=10)
+    result, truth = secf.estimate(x[..., 0], secf.Draws(x, u)), -0.4 * offset
+    assert rms(result.mean - truth) < 1.3 * rms(result.mc_mean - truth)
+    assert ((result.mean - truth).abs() < 3 * result.mcse).all()
+
+
+def test_a_kernel_method_is_warned_of_separate_modes():
+    x, u = two_modes(4.0, 0.2, 2, batch=1)
+    with pytest.warns(secf.SteinWarning, match="separate modes"):
+        secf.estimate(x[..., 0], secf.Draws(x, u), secf.SECF(tune=[3.0], nugget=1e-10))
+
+
+@pytest.mark.parametrize("name", ["banana", "funnel", "heavy", "slow"])
+def test_a_long_tail_is_not_taken_for_a_mode(name):
+    posterior = POSTERIORS[name]()
+    x = posterior.sample(20, 500)
+    assert not find_modes(Problem.of(secf.Draws(x, posterior.scores(x)))).side.any()
 
 
 def test_too_few_draws_to_choose_on_give_the_plain_average():
@@ -188,7 +227,7 @@ def test_the_gradient_is_that_of_the_result_with_the_choices_frozen(n, monkeypat
     monkeypatch.setattr(method, "Pool", Frozen)
     zero = torch.zeros(4, dtype=torch.float64)
     found = torch.autograd.functional.jacobian(mean, zero)
-    expected = torch.stack([(mean(h) - mean(-h)) / 2e-5 for h in 1e-5 * torch.eye(4, dtype=torch.float64)], 1)
+    expected = torch.stack([(mean(h) - mean(-h)) / 1e-4 for h in 5e-5 * torch.eye(4, dtype=torch.float64)], 1)
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4)
     assert found[:, [0, 1, 3]].abs().min() > 1e-3
 

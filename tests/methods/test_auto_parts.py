@@ -55,7 +55,9 @@ def test_leaving_out_a_fold_equals_a_refit(dense):
     regression = Regression((matrix.clone() if dense else weights)[None], columns[None])
     a, b = regression.solve(values[None])
     torch.testing.assert_close((a[0], b[0]), dense_secf(matrix, columns, values))
-    for fold, (own_a, own_b) in zip(folds, regression.without_folds(a, b, folds), strict=True):
+    scattered = torch.tensor([30, 2, 17])
+    fits = [*regression.without_folds(a, b, folds), regression.without_rows(a, b, scattered[None])]
+    for fold, (own_a, own_b) in zip([*folds, scattered], fits, strict=True):
         kept = torch.ones(41, dtype=torch.bool)
         kept[fold] = False
         refit = dense_secf(matrix[kept][:, kept], columns[kept], values[kept])

@@ -17,6 +17,8 @@ from .rows import Rows
 from .stacking import Outcome
 
 _COLLINEAR = 1e-6
+# Every fold has neighbours in the others, so only leaving out the outermost draws tests extrapolation.
+_OUTERMOST = 6
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Candidate:
         recipe: What was fitted.
         centres: The points and scores that carry the kernel, each (B, m, d), in the recipe's frame.
         coefficients: (B, p, k), differentiable.
-        left_out: The same without each fold.
+        left_out: The same without each fold, and lastly without the outermost draws.
     """
 
     recipe: Recipe
@@ -106,7 +108,8 @@ class Candidate:
         regression = Regression(covariance, columns)
         del covariance
         a, b = regression.solve(rows.values * present[..., None])
-        fits = [(a, b), *regression.without_folds(a, b, rows.folds)]
+        outer = (x.detach().square().sum(-1) * present).topk(min(_OUTERMOST, x.shape[1])).indices
+        fits = [(a, b), *regression.without_folds(a, b, rows.folds), regression.without_rows(a, b, outer)]
         # The constant is not part of a control variate.
         whole, *left_out = (b[:, :-1] if gram is None else torch.cat([a, b[:, :-1]], 1) for a, b in fits)
         if gram is None:
@@ -141,7 +144,7 @@ class Candidate:
                 x, u, mass = rows.x[:, slab], rows.u[:, slab], rows.mass[:, slab]
                 with torch.no_grad():
                     columns = self.columns(x, u)
-                    for fold, own in zip(rows.folds, self.left_out, strict=True):
+                    for fold, own in zip(rows.folds, self.left_out[:-1], strict=True):
                         first, last = max(fold.start, slab.start), min(fold.stop, slab.stop)
                         if first < last:
                             held_out[:, first:last] -= (

@@ -68,6 +68,17 @@ class Regression:
         in_a, in_b = (change.split(k, -1) for change in self.solve(changes.flatten(2)))
         return [(a - first, b - second) for first, second in zip(in_a, in_b, strict=True)]
 
+    @torch.no_grad()
+    def without_rows(self, a: Tensor, b: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+        """a and b as they would be without the few rows in `index` (B, s), by the same identity."""
+        chosen = a.new_zeros(*a.shape[:2], index.shape[1]).scatter_(1, index[:, None], 1)
+        in_a, in_b = self.solve(chosen)
+        block = chosen.mT @ in_a
+        size = block.diagonal(0, 1, 2).abs().sqrt().clamp_min(1e-100)[..., None]
+        inverse = torch.linalg.pinv(block / size / size.mT, rtol=1e-12, hermitian=True)
+        change = inverse @ (chosen.mT @ a / size) / size
+        return a - in_a @ change, b - in_b @ change
+
     def _inverse_blocks(self, folds: list[slice]) -> Iterator[Tensor]:
         if self.dense:
             return inverse_blocks(self.factor, folds)

@@ -24,7 +24,7 @@ class Outcome:
         control: Its control variates at new points, or None if it has none.
         mean: (B, k) its estimate, differentiable.
         held_out: (B, m, k) each value less the control variate that was fitted without its fold.
-        moves: (B, folds or 1, k) how far the estimate moves when each fold is left out of the fit.
+        moves: (B, folds + 1 or 1, k) how far the estimate moves without each fold, or the outermost draws.
         usable: (B, k) False where it must not be used.
         steady: As in `Recipe`.
     """
