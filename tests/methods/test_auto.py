@@ -197,7 +197,7 @@ def test_the_interpolant_follows_the_integrand_and_averages_to_the_estimate(n):
     assert (weights * (fitted - axis.sin()).abs()).sum() < 0.02
 
 
-@pytest.mark.parametrize("n", [60, 200], ids=["exact", "many"])
+@pytest.mark.parametrize("n", [60, 260], ids=["exact", "many"])
 @pytest.mark.usefixtures("small_solves")
 def test_the_gradient_is_that_of_the_result_with_the_choices_frozen(n, monkeypatch):
     x, u = skewed(n, 2)
@@ -211,6 +211,9 @@ def test_the_gradient_is_that_of_the_result_with_the_choices_frozen(n, monkeypat
                 return super().fill(advance)
             for recipe in recipes:
                 super().add(recipe)
+
+        def _thinned(self, rows, count):
+            return rows.thinned(count, torch.ones_like(rows.mass))
 
         def add(self, recipe):
             recipes.append(recipe)

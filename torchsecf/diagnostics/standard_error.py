@@ -8,6 +8,8 @@ from ..problem import Problem
 from .autocorrelation import variance_of_mean
 from .modes import find_modes
 
+#: Starts the name of an integrand whose own standard error is not reported, so that it need not be doubted.
+VARIANCE_OF = "the variance of "
 _FEWEST_EFFECTIVE = 12
 _LISTED = 5
 
@@ -85,12 +87,15 @@ def _doubt(problem: Problem, values: Tensor, plain: _Series, rest: _Series) -> N
     """Give the first reason, if any, to doubt each integrand's error bar."""
     apart = _chains_disagree(problem, values)
     left = rest.spread / plain.spread
-    # What an exact fit leaves is rounding error, which says nothing about the chain.
-    effective = plain.effective.minimum(rest.effective.where(left > 1e-16, torch.inf))
-    short = (effective < _FEWEST_EFFECTIVE) & ~apart
+    # What a nearly exact fit leaves is rounding error, which says nothing about the chain.
+    effective = plain.effective.minimum(rest.effective.where(left > 1e-8, torch.inf))
+    reported = ~apart
+    if problem.integrands is not None:
+        reported &= apart.new_tensor([not name.startswith(VARIANCE_OF) for name in problem.integrands])
+    short = (effective < _FEWEST_EFFECTIVE) & reported
     # A close fit always leaves its residual on a few remote draws, and `caution` allows for that.
     few = ((rest.carriers < 2.5) & (left > 1e-2)) | ((plain.carriers < 4) & (left > 1e-8))
-    few &= ~apart & ~short & (problem.span[1] >= 50)
+    few &= reported & ~short & (problem.span[1] >= 50)
     if apart.any():
         warn(
             f"The chains disagree about {_named(problem, apart)} (R-hat is above 1.1), so the estimate and "

@@ -8,6 +8,7 @@ import torch
 from pyro.ops import stats
 from torch import Tensor
 
+from ..diagnostics.standard_error import VARIANCE_OF
 from ..draws import Draws
 from ..estimation import estimate_named
 from ..inputs import to_float64
@@ -55,7 +56,7 @@ def moments(
     solved = z.any(0) | ~z.any()
     z = z[:, solved]
     names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
-    names += [f"the variance of {name}" for name in names]
+    names += [VARIANCE_OF + name for name in names]
     both = _near(torch.stack([z, z.square()], 1), draws)
     result = estimate_named(names, both, draws, method, progress=progress)
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...linalg.tiling import wants_gradient
 from ...polynomials import Family
 from ...problem import Problem
 from ...repeats import Distinct
@@ -24,10 +23,7 @@ _MOST_ENTRIES = 2**24
 def approximate(
     recipe: Recipe, problem: Problem, values: Tensor, landmarks: Rows, layout: Distinct
 ) -> list[Outcome]:
-    """The outcome for `values` (B, n, k) on the rows of `layout`, or none if it cannot be trusted."""
-    if wants_gradient(problem.x, problem.u):
-        # The learned kernel is so nearly singular that rounding swamps this solver's gradient in the draws.
-        return []
+    """The outcome for `values` (B, n, k) on the rows of `layout`, or none if the estimate is undefined."""
     distinct, frame = problem.distinct, recipe.frame
     if distinct.slot is not None:
         # The solver counts a repeated draw once, which would bias the estimate of a rough integrand.
