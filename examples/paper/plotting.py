@@ -38,6 +38,8 @@ def colour(label: str) -> str:
 
 def curves(ax: Axes, table: pd.DataFrame, x: str, y: str, by: str = "method") -> None:
     """Column `y` against column `x` on log axes, one line for each value of `by`."""
+    # The largest n has every method, in the order for the legend.
+    table = table.sort_values("n", ascending=False, kind="stable")
     for label, line in table.groupby(by, sort=False):
         style = "--s" if label.endswith(("r=2", "median")) else "-" if label == "MC" else "-o"
         width = 2.4 if label == "Auto" else 1.3
