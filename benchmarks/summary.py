@@ -64,20 +64,17 @@ def run(device: torch.device, seed: int = 0) -> MCMC:
 
     error, plain_error = (column(of, "mean") - truth for of in (table, plain))
     std, gain = column(table, "std"), column(table, "gain")
+    real = ((plain_error / std).norm() / (error / std).norm()).item() ** 2
     rows = [
-        ("Sampling after the warm-up, s", sampling, None),
-        ("summary(mcmc), s", cost, None),
-        ("Its share of the sampling, %", 100 * cost / sampling, "under 10"),
-        ("Median gain", gain.quantile(0.5).item(), "at least 20"),
-        ("Least gain", gain.min().item(), None),
-        (
-            "Real gain, from the exact means",
-            ((plain_error / std).norm() / (error / std).norm()).item() ** 2,
-            None,
-        ),
-        ("Largest real error / mcse", (error / column(table, "mcse")).abs().max().item(), None),
+        ("Sampling after the warm-up, s", sampling),
+        ("summary(mcmc), s", cost),
+        ("Its share of the sampling, %", 100 * cost / sampling),
+        ("Median gain", gain.quantile(0.5).item()),
+        ("Least gain", gain.min().item()),
+        ("Real gain, from the exact means", real),
+        ("Largest real error / mcse", (error / column(table, "mcse")).abs().max().item()),
     ]
-    print_table(f"Eight schools, {DRAWS:,} NUTS draws", ("Figure", "Measured", "Target"), rows)
+    print_table(f"Eight schools, {DRAWS:,} NUTS draws", ("Figure", "Measured"), rows)
     return mcmc
 
 

@@ -40,8 +40,8 @@ def estimate(
     """Estimate the expectation of `f` under the target of `draws`.
 
     Args:
-        f: The integrand's values, `(..., n, *shape)` with chains grouped or concatenated. Or a callable,
-            which gets the dict of constrained sites where the draws have names, else the samples.
+        f: Values at the draws, `(..., n, *shape)`; chains may be grouped or joined. Or a function of the
+            constrained sites, or of the samples if they have no names.
         draws: A `Draws`, or a finished Pyro `MCMC`.
         method: How to integrate; by default `Auto()`.
         vectorized: False if the callable is written for one draw.
@@ -106,8 +106,8 @@ def estimate_named(
 def weights(draws: Any, method: Method) -> Tensor:
     """Cubature weights `(..., n)`, such that `weights @ values` is the estimate. They sum to one.
 
-    There is no integrand to tune on, so `tune="auto"` means the median heuristic here, and a method that
-    needs one is refused. Repeats of a draw share its weight.
+    With no integrand, `tune="auto"` uses the median heuristic, and cross-validation raises an error.
+    Repeats of a draw share its weight.
 
     Args:
         draws: A `Draws`, or a finished Pyro `MCMC`.

@@ -72,7 +72,7 @@ class Estimate:
         gain: `(mc_mcse / mcse) ** 2`: how many times longer the chain would have had to run.
         ksd: For CF and SECF, sqrt(w'K0 w), the kernel Stein discrepancy of the weighted draws.
         bound: For CF and SECF, `ksd` times sqrt(a'K0 a), the paper's approximate bound on the error.
-        info: What was chosen and how it went, for people to read. Its keys may change between releases.
+        info: The method's choices and solver details. Do not rely on its keys across releases.
     """
 
     mean: Tensor

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.
 _COLOURS = {
@@ -47,6 +48,11 @@ def curves(ax: Axes, table: pd.DataFrame, x: str, y: str, by: str = "method") ->
     ticks = sorted(set(table[x]))
     ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
     ax.set_xticks([], minor=True)
+    # Over a short range the powers of ten alone are too few to read from.
+    if table[y].max() < 1000 * table[y].min():
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:,g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
     ax.set(xlabel=_LABELS[x], ylabel=_LABELS.get(y, y))
     ax.grid(axis="y", alpha=0.3)
 

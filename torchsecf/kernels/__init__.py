@@ -1,4 +1,4 @@
-"""Stein kernels. This is the only folder that imports gpytorch."""
+"""Stein kernels, as gpytorch modules."""
 
 from .autograd import AutogradSteinKernel
 from .base import SteinKernel

@@ -130,7 +130,7 @@ def _notes(draws: Draws, found: Moments, labels: list[str], finite: Tensor) -> l
             "poor, and its mean deserves doubt too. Draw more, or use a simpler method."
         )
     if names := where(~finite):
-        notes.append(f"Not finite at every draw: {names}.")
+        notes.append(f"NaN or infinite at some draw: {names}.")
         warn(
             f"Found NaN or infinity in {names}, so those rows are NaN. Find what overflows or leaves its "
             "domain there; dropping such draws would bias the estimate."
