@@ -70,6 +70,13 @@ def test_the_error_bars_allow_for_a_tail_that_was_not_visited():
     assert ((result.mean - shape[:, 0].polygamma(1)).abs() < 1.96 * result.mcse).double().mean() >= 0.9
 
 
+def test_the_error_bars_allow_for_a_power_law_tail():
+    scale = torch._standard_gamma(torch.full((12, 400, 1), 2.5, dtype=torch.float64), generator()) / 2.5
+    x = torch.randn(12, 400, 3, generator=generator(1), dtype=torch.float64) / scale.sqrt()
+    result = secf.estimate(x**2, secf.Draws(x, -8 * x / (5 + x.square().sum(-1, keepdim=True))))
+    assert ((result.mean - 5 / 3).abs() < 1.96 * result.mcse).double().mean() >= 0.8
+
+
 def test_a_rough_integrand_does_not_spoil_a_smooth_one():
     x, u = skewed(200, 2, batch=(3,))
     values = torch.cat([x, (x[..., :1] > 0.5).double()], -1)

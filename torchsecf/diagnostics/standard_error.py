@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..errors import warn
 from ..problem import Problem
+from ..whitening import Frame
 from .autocorrelation import variance_of_mean
 from .modes import find_modes
 
@@ -80,7 +81,25 @@ def standard_errors(
     # Student's t asks of a variance that rests on so few draws; the second allows for a short chain.
     caution = (3.5 / rest.carriers) ** 3 + 50 / plain.effective.clamp_min(4)
     removed = (1 - rest.spread / plain.spread).nan_to_num(0).clamp(0, 1)
-    return (variance * (1 + removed * caution)).sqrt(), plain.variance.sqrt()
+    beyond = _heavy_tail(problem, values, plain).where(rest.spread > 1e-12 * plain.spread, 0)
+    return (variance * (1 + removed * caution) + removed * beyond**2).sqrt(), plain.variance.sqrt()
+
+
+def _heavy_tail(problem: Problem, values: Tensor, plain: _Series) -> Tensor:
+    """(B, k) the error to allow for beyond the last draw, where the integrand grows along a heavy tail.
+
+    The chance of a distance r from the centre falls as r to the power of x·u + d. Where that power is
+    small, much of the expectation lies too far out for any fit to reach.
+    """
+    x, u = Frame(problem.varying)(problem.x, problem.u)
+    decay = -((x - problem.average(x)[:, None]) * u).sum(-1, keepdim=True) - x.shape[-1]
+    distance = (values - plain.mean[:, None]).abs_()
+    shares = 1 / problem.span[1] if problem.weights is None else problem.weights[..., None]
+    largest = problem.ranks.max((distance * shares).amax(1))
+    far = largest * problem.span[1] > 6 * plain.spread.sqrt()
+    emphasis = distance.pow_(4)
+    slow = problem.average(emphasis * decay) < 6 * problem.average(emphasis)
+    return (largest / 10).where(far & slow, 0)
 
 
 def _doubt(problem: Problem, values: Tensor, plain: _Series, rest: _Series) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...kernels.gram import Gram, store
 from ...kernels.profile import FARTHEST
-from ...linalg.tiling import tiles
+from ...linalg.tiling import split, tile_size, tiles
 
 #: How many of the parameters come first and apply to every coordinate at once.
 SHARED = 3
@@ -67,7 +67,9 @@ class WarpedGram(Gram):
         return replace(self, lengthscale=lengthscale)
 
     def diagonal(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.factors(x, u).diagonal
+        # The factors take some forty times the memory of the draws.
+        slabs = split(x.shape[1], max(tile_size(x.device) // x[:, 0].numel(), 256))
+        return torch.cat([self.factors(x[:, rows], u[:, rows]).diagonal for rows in slabs], 1)
 
     def block(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
         rows, columns = self.factors(x, u), self.factors(y, v)
