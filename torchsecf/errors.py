@@ -1,10 +1,11 @@
-"""The library's warning, and the checks that every option goes through."""
+"""The library's warning, names in messages, and the checks that every option goes through."""
 
 import math
 import numbers
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -24,6 +25,17 @@ def warn(message: str) -> None:
             level = depth + 1
         frame = frame.f_back
     warnings.warn(message, SteinWarning, stacklevel=level)
+
+
+def printable(name: str) -> str:
+    """`name` on one line, with control characters spelled out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """The first few names, and a count of the rest."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(printable, names[:most])) + rest
 
 
 def check_flag(name: str, value: object) -> bool:

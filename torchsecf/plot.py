@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .errors import listed, printable
 from .inputs import as_tensor
 from .methods import SECF, Method
 from .report import Summary, summary
 from .report.history import History, history
-from .report.layout import digits, listed, printable, shown_rows
+from .report.layout import digits, shown_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..errors import warn
+from ..errors import listed, warn
 from ..problem import Problem
 from . import causes
 from .evidence import Sample
@@ -66,6 +66,5 @@ def _is_negative(sample: Sample, identities: Identities) -> Tensor:
 def _name(where: Tensor, coordinates: list[int], labels: list[str] | None) -> str:
     """The coordinates that `where` (d,) marks, in words."""
     chosen = [coordinates[j] for j in where.nonzero()[:, 0].tolist()]
-    names = [str(j) if labels is None else labels[j] for j in chosen[:5]]
-    more = f" and {len(chosen) - len(names)} more" if len(chosen) > len(names) else ""
-    return f"coordinate{'s' if len(chosen) > 1 else ''} {', '.join(names)}{more}"
+    names = [str(j) if labels is None else labels[j] for j in chosen]
+    return f"coordinate{'s' if len(chosen) > 1 else ''} {listed(names)}"

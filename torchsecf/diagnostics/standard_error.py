@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..errors import warn
+from ..errors import listed, warn
 from ..problem import Problem
 from ..whitening import Frame
 from .autocorrelation import variance_of_mean
@@ -12,7 +12,6 @@ from .modes import find_modes
 #: Starts the name of an integrand whose own standard error is not reported, so that it need not be doubted.
 VARIANCE_OF = "the variance of "
 _FEWEST_EFFECTIVE = 12
-_LISTED = 5
 
 
 def variance_of_average(problem: Problem, series: Tensor) -> Tensor:
@@ -165,11 +164,6 @@ def _modes_guessed(problem: Problem, values: Tensor, plain: _Series, rest: _Seri
 
 def _named(problem: Problem, flagged: Tensor) -> str:
     """The integrands, and the problems of a batch, where `flagged` (B, k) is true."""
-
-    def listed(names: list[str]) -> str:
-        more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-        return ", ".join(names[:_LISTED]) + more
-
     problems, columns = (flagged.any(axis).nonzero()[:, 0].tolist() for axis in (1, 0))
     if problem.integrands is not None:
         text = listed(list(dict.fromkeys(problem.integrands[j] for j in columns)))

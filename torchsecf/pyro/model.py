@@ -13,7 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
-from ..errors import warn
+from ..errors import listed, warn
 from ..sites import Sites
 from .transforms import Transforms
 
@@ -109,10 +109,9 @@ def sample_sites(nodes: Nodes) -> Nodes:
     return {k: v for k, v in nodes.items() if v["type"] == "sample" and not site_is_subsample(v)}
 
 
-def quoted(names: Iterable[str], limit: int = 5) -> str:
+def quoted(names: Iterable[str]) -> str:
     """List site names for a message."""
-    listed = [repr(name) for name in names]
-    return ", ".join(listed[:limit]) + (f" and {len(listed) - limit} more" if len(listed) > limit else "")
+    return listed([repr(name) for name in names])
 
 
 def _warn_of_new_params(known: set[str]) -> None:

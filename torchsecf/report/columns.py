@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from ..draws import Draws, integrand_argument
-from ..errors import check_positive, warn
+from ..errors import check_positive, listed, warn
 from ..inputs import as_result, result_dtype, to_float64
 from ..methods import Method
 from ..problem import Problem
 from ..pyro import as_draws
 from ..sites import Sites, pack
-from .layout import listed
 from .marginals import Moments, mixing, moments, quantiles
 from .table import Summary, row_labels
 

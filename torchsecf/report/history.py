@@ -10,14 +10,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..draws import Draws
-from ..errors import SteinWarning, check_flag, warn
+from ..errors import SteinWarning, check_flag, listed, printable, warn
 from ..estimation import estimate_named
 from ..integrand import integrand_values
 from ..methods import Method
 from ..result import Estimate
 from ..sites import scalar_labels
 from .columns import named_values, one_problem
-from .layout import listed, printable
 
 _FEWEST_DRAWS, _LENGTHS = 20, 10
 

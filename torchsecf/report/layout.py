@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..errors import printable
+
 _GAP = "..."
 _KEPT = 5  # rows at each end of a site that is shortened
 
@@ -33,17 +35,6 @@ def two_digits(value: float) -> str:
         return f"{value:g}"
     value = float(f"{value:.1e}")
     return f"{value:.{max(1 - _exponent(abs(value)), 0)}f}" if 1e-5 <= abs(value) < 1e6 else f"{value:.1e}"
-
-
-def printable(name: str) -> str:
-    """`name` on one line, with control characters spelled out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
-
-
-def listed(names: Sequence[str], most: int = 5) -> str:
-    """The first few names, and a count of the rest."""
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(printable, names[:most])) + rest
 
 
 def shown_rows(sizes: Sequence[int], most: int | None) -> list[int]:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..diagnostics.standard_error import VARIANCE_OF
 from ..draws import Draws
+from ..errors import printable
 from ..estimation import estimate_named
 from ..inputs import to_float64
 from ..methods import Method
 from ..problem import Problem
-from .layout import printable
 
 
 @dataclass(frozen=True)

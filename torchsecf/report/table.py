@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import check_integer
+from ..errors import check_integer, listed, printable
 from ..sites import scalar_labels
-from .layout import Table, digits, listed, printable, shown_rows, two_digits
+from .layout import Table, digits, shown_rows, two_digits
 from .marginals import Moments
 
 _MOST_ROWS = 200

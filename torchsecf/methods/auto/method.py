@@ -22,7 +22,7 @@ _IRRECONCILABLE = 8
 
 
 class Auto(Method):
-    """The best this library can do with no choices made.
+    """The default method, which tunes itself to the draws and the integrands.
 
     It whitens the draws, then fits polynomials, fixed kernels, and kernels learned from the integrands. It
     averages those fits and the plain average, with weights chosen for each integrand on held-out draws, and

@@ -61,10 +61,8 @@ class Regression:
         changes = a.new_zeros(*a.shape[:2], len(folds), k)
         for number, (fold, block) in enumerate(zip(folds, self._inverse_blocks(folds), strict=True)):
             scale = block.diagonal(0, 1, 2).clone()
-            factor = jittered_cholesky(block.baddbmm_(spread[:, fold], spread[:, fold].mT, alpha=-1), scale)[
-                0
-            ]
-            changes[:, fold, number] = solve_cholesky(factor, a[:, fold])
+            block.baddbmm_(spread[:, fold], spread[:, fold].mT, alpha=-1)
+            changes[:, fold, number] = solve_cholesky(jittered_cholesky(block, scale)[0], a[:, fold])
         in_a, in_b = (change.split(k, -1) for change in self.solve(changes.flatten(2)))
         return [(a - first, b - second) for first, second in zip(in_a, in_b, strict=True)]
 
