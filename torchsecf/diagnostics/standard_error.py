@@ -91,14 +91,18 @@ def _heavy_tail(problem: Problem, values: Tensor, plain: _Series) -> Tensor:
     small, much of the expectation lies too far out for any fit to reach.
     """
     x, u = Frame(problem.varying)(problem.x, problem.u)
-    decay = -((x - problem.average(x)[:, None]) * u).sum(-1, keepdim=True) - x.shape[-1]
+    x = x - problem.average(x)[:, None]
+    decay = -(x * u).sum(-1, keepdim=True) - x.shape[-1]
+    reach = (x.abs() / problem.average(x.square()).sqrt()[:, None]).amax(-1, keepdim=True)
     distance = (values - plain.mean[:, None]).abs_()
     shares = 1 / problem.span[1] if problem.weights is None else problem.weights[..., None]
     largest = problem.ranks.max((distance * shares).amax(1))
     far = largest * problem.span[1] > 6 * plain.spread.sqrt()
     emphasis = distance.pow_(4)
     slow = problem.average(emphasis * decay) < 6 * problem.average(emphasis)
-    return (largest / 10).where(far & slow, 0)
+    # Along an exponential tail that power keeps pace with the distance; along a power law it falls behind.
+    behind = problem.average(emphasis * (decay + 1)) < 1.5 * problem.average(emphasis * reach)
+    return (largest / 10 * (1 + behind)).where(far & slow, 0)
 
 
 def _doubt(problem: Problem, values: Tensor, plain: _Series, rest: _Series) -> None:
