@@ -26,7 +26,7 @@ def test_the_readme_example_agrees_with_quadrature(capsys):
         torch.distributions.Gamma(shape, rate).log_prob(hours).sum(0)
         - (shape.log() ** 2 + rate.log() ** 2) / 2
     )
-    truth = logs.flatten().softmax(0) @ (shape / rate).flatten()
+    truth = logs.flatten().softmax(0) @ torch.special.gammainc(shape, 2 * rate).flatten()
     assert abs(repair.mean - truth) < 4 * repair.mcse < repair.mc_mcse
     header = re.search(r"^ +mean .*$", (ROOT / "README.md").read_text(encoding="utf-8"), re.MULTILINE)[0]
     assert capsys.readouterr().out.splitlines()[0].split() == header.split()
