@@ -30,13 +30,13 @@ def main(arguments: list[str] | None = None) -> None:
 
     print("\nSurvival (phi) and capture (p) probabilities of European dippers (Marzolin 1988)\n")
     print(table)
-    print(f"\n{'':8}{'plain average':>19}{'torchsecf':>22}")
+    print(f"\n{'':8}{'plain average':>19}{'torchsecf':>24}")
     for site, draws in mcmc.get_samples().items():
         columns = draws.mean(0), table[site]["mean"], table[site]["mcse"], table[site]["gain"]
         rows = torch.stack([torch.as_tensor(column).reshape(-1) for column in columns], 1).tolist()
         for i, (plain, mean, mcse, gain) in enumerate(rows):
             label = f"{site}[{i}]" if draws.dim() > 1 else site
-            print(f"{label:8}{plain:9.5f} ± {mcse * gain**0.5:.5f}{mean:12.5f} ± {mcse:.5f}")
+            print(f"{label:8}{plain:9.5f} ± {mcse * gain**0.5:.5f}{mean:13.6f} ± {mcse:.6f}")
     print(f"\nSampling took {sampled - start:.1f} s, and the summary {summarised - sampled:.1f} s.")
 
 

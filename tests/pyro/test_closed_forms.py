@@ -1,6 +1,7 @@
 """Estimates from real Pyro runs against exact posterior expectations."""
 
 import math
+import warnings
 
 import pyro
 import pyro.distributions as dist
@@ -49,9 +50,9 @@ def test_an_ordered_site():
     assert_precise(lambda s: s["cuts"], mala(models.ordered), double(-1.0, 1.0) / math.sqrt(math.pi), 1e-2)
 
 
-# On so short a chain the error bar is rightly doubted; the mean is what is tested.
-@pytest.mark.filterwarnings("ignore:A few draws dominate")
 def test_an_lkj_site():
+    # On so short a chain the error bar is doubted. The mean is what is tested.
+    warnings.filterwarnings("ignore", message="A few draws dominate")
     assert_precise(lambda s: s["correlation"][:, [1, 2, 2], [0, 0, 1]] ** 2, mala(models.lkj), 1 / 6, 3e-3)
 
 
