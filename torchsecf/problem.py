@@ -63,18 +63,8 @@ class Problem:
             weights = weights / ranks.sum(weights.sum(1, keepdim=True))
         if generator is None:
             generator = torch.Generator().manual_seed(0)
-        return cls(
-            x,
-            u,
-            weights,
-            draws.num_chains,
-            draws.labels,
-            ranks,
-            generator,
-            progress,
-            None,
-            draws.samples.shape[:-2],
-        )
+        batch = draws.samples.shape[:-2]
+        return cls(x, u, weights, draws.num_chains, draws.labels, ranks, generator, progress, batch=batch)
 
     @cached_property
     def span(self) -> tuple[int, int]:
@@ -112,14 +102,8 @@ class Problem:
         length = self.x.shape[1] // self.chains
         with self.ranks.fail_together():
             if self.chains > 1 and length > 1:
-                rate = (
-                    self.x.detach()
-                    .unflatten(1, (self.chains, -1))
-                    .diff(dim=2)
-                    .any(3)
-                    .to(self.x.dtype)
-                    .mean(2)
-                )
+                steps = self.x.detach().unflatten(1, (self.chains, -1)).diff(dim=2)
+                rate = steps.any(3).to(self.x.dtype).mean(2)
                 usual = rate.sum(1, keepdim=True) / (rate > 0).sum(1, keepdim=True)
                 stuck = (rate == 0) & (rate.numel() * (1 - usual) ** (length - 1) < 1e-6)
                 if stuck.any():

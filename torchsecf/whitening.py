@@ -46,11 +46,11 @@ class Frame:
         return Frame(self.varying, self.centre.detach(), self.scale.detach(), mixing)
 
 
-def whitened(problem: Problem, diagonal: bool = False) -> Frame:
+def whitened(problem: Problem) -> Frame:
     """The frame in which the distinct draws and their scores have one covariance.
 
     It whitens by the geometric mean of Cov(x) and Cov(u)⁻¹, which for a Gaussian is the target's covariance
-    however poorly the chain mixed. With `diagonal`, or with too few draws, each coordinate is only scaled.
+    however poorly the chain mixed. With too few draws, each coordinate is only scaled.
     """
     distinct, ranks = problem.distinct, problem.ranks
     x, u = Frame(problem.varying)(distinct.select(problem.x), distinct.select(problem.u))
@@ -69,7 +69,7 @@ def whitened(problem: Problem, diagonal: bool = False) -> Frame:
     steepness = steepness.where(steepness > 1e-24 * drift.square(), 1 / spread)
     scale = spread.pow(0.25) / steepness.pow(0.25)
     frame, d = Frame(problem.varying, centre, scale), x.shape[-1]
-    if diagonal or d == 1 or (distinct.mask is None and distinct.fewest <= 2 * d):
+    if d == 1 or (distinct.mask is None and distinct.fewest <= 2 * d):
         return frame
 
     identity = torch.eye(d, dtype=x.dtype, device=x.device)

@@ -2,20 +2,17 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from ..kernels.gram import Gram, with_diagonal
 from ..linalg.implicit import with_gradient
 from ..linalg.tiling import slab_size, split, tile_size
 from ..progress import progress_bar
 
-if TYPE_CHECKING:
-    from ..kernels.gram import Gram
 
-
-def discrepancy(gram: "Gram", x: Tensor, u: Tensor, weights: Tensor, progress: bool | None) -> Tensor:
+def discrepancy(gram: Gram, x: Tensor, u: Tensor, weights: Tensor, progress: bool | None) -> Tensor:
     """sqrt(w'K0 w) (B,) for points `x` and scores `u` (B, n, d) and `weights` (B, n), differentiably."""
 
     def term(grad: Tensor, rows: slice, y: Tensor, v: Tensor, w: Tensor, *parameters: Tensor) -> Tensor:
@@ -33,9 +30,7 @@ def discrepancy(gram: "Gram", x: Tensor, u: Tensor, weights: Tensor, progress: b
 
 
 @torch.no_grad()
-def choose(
-    gram: "Gram", x: Tensor, u: Tensor, m: int, barred: Tensor | None, progress: bool | None
-) -> Tensor:
+def choose(gram: Gram, x: Tensor, u: Tensor, m: int, barred: Tensor | None, progress: bool | None) -> Tensor:
     """Indices (B, m) of rows of `x` and `u` (B, n, d), each the one that leaves the least discrepancy.
 
     `barred` (B, n) is True for rows that may not be chosen.
@@ -59,7 +54,7 @@ def choose(
     return torch.cat(chosen, 1)
 
 
-def _quadratic(gram: "Gram", x: Tensor, u: Tensor, w: Tensor, progress: bool | None) -> Tensor:
+def _quadratic(gram: Gram, x: Tensor, u: Tensor, w: Tensor, progress: bool | None) -> Tensor:
     """w'K0 w from one triangle of square blocks."""
     blocks = split(x.shape[1], max(math.isqrt(slab_size(x.device) // len(x)), 16))
     total = x.new_zeros(len(x))
@@ -68,7 +63,7 @@ def _quadratic(gram: "Gram", x: Tensor, u: Tensor, w: Tensor, progress: bool | N
             for columns in blocks[first:]:
                 block = gram.cross(x[:, rows], u[:, rows], x[:, columns], u[:, columns])
                 if rows == columns:
-                    block.diagonal(0, 1, 2).copy_(gram.diagonal(x[:, rows], u[:, rows]))
+                    with_diagonal(block, gram, x[:, rows], u[:, rows])
                 part = w[:, None, rows] @ block @ w[:, columns, None]
                 total.add_(part[:, 0, 0], alpha=1 if rows == columns else 2)
                 advance(1)

@@ -9,6 +9,13 @@ from torch.linalg import solve_triangular
 from .cholesky import inverse_blocks, jittered_cholesky, solve_cholesky
 
 
+def pad_(matrix: Tensor, present: Tensor | None) -> Tensor:
+    """Give `matrix` (B, n, n) rows of the identity where `present` (B, n) is False, so they get no weight."""
+    if present is not None and not present.all():
+        matrix.masked_fill_(~(present[:, None] & present[..., None]), 0).diagonal(0, 1, 2).add_(~present)
+    return matrix
+
+
 class Saddle:
     """A factorised saddle-point system, whose last unknown b[-1] is the number wanted.
 

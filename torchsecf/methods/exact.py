@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..kernels.gram import Gram, graph_slabs, is_small
 from ..linalg.implicit import Term, with_gradient
-from ..linalg.saddle import Saddle
+from ..linalg.saddle import Saddle, pad_
 from .solver import Solved, Solver
 
 _OUTERMOST = 10
@@ -65,10 +65,7 @@ class Exact(Solver):
             result = gram.lower(x, u)
             if setting.nugget:
                 result.diagonal(0, 1, 2).add_(nugget)
-            if mask is not None:
-                # Padding gets rows of the identity, and so a weight of zero.
-                result.masked_fill_(~(mask[:, None] & mask[..., None]), 0).diagonal(0, 1, 2).add_(~mask)
-            return result
+            return pad_(result, mask)
 
         if is_small(x):
             saddle = Saddle(matrix(), columns, setting.design.unused)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ...kernels.gram import Gram
+from ...linalg.saddle import pad_
 from ...linalg.tiling import slab_size, split, wants_gradient
 from ...polynomials import count_monomials, stein_monomials
 from ...progress import progress_bar
@@ -70,13 +71,6 @@ def noise(diagonal: Tensor, nugget: Tensor, present: Tensor) -> Tensor:
     """(B, m) `nugget[:, 0]` times the kernel's `diagonal`, plus `nugget[:, 1]` times its geometric mean."""
     typical = (diagonal.log() * present).sum(1, keepdim=True) / present.sum(1, keepdim=True)
     return nugget[:, :1] * diagonal + nugget[:, 1:] * typical.exp()
-
-
-def pad_(matrix: Tensor, present: Tensor) -> Tensor:
-    """Give the padding in `matrix` (B, m, m) rows of the identity, so that it takes no part in a fit."""
-    if not present.all():
-        matrix.masked_fill_(~(present[:, None] & present[..., None]), 0).diagonal(0, 1, 2).add_(~present)
-    return matrix
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...linalg.saddle import pad_
 from ..design import with_constant
-from .candidates import affordable, noise, pad_, polynomial
+from .candidates import affordable, noise, polynomial
 from .kernel import SHARED, WarpedGram, count_parameters, decay
 from .regression import Regression
 from .rows import Rows
