@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from scipy import special
 
-from torchsecf.diagnostics.score_check import check_scores
-from torchsecf.problem import Problem
+from torchsecf.draws.problem import Problem
+from torchsecf.score_check.check import check_scores
 
 
 # A target has independent coordinates until it is mixed: (exact draws, log density, score).

@@ -54,7 +54,7 @@ def run(device: torch.device) -> None:
     for name, kernel in KERNELS.items():
         method, ours = secf.ASECF(1, kernel, landmarks=range(300)), []
         for one_pass in (False, True):
-            with mock.patch("torchsecf.methods.nystrom.prefers_one_pass", return_value=one_pass):
+            with mock.patch("torchsecf.solvers.nystrom.prefers_one_pass", return_value=one_pass):
                 result = secf.estimate(values, secf.Draws(x, u), method, diagnostics=False, progress=False)
             ours.append(int(torch.tensor(result.info["iterations"]).max()))
         rows.append((name, *dense_iterations(kernel, x, u, values, 300), *ours))

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 import torchsecf as secf
 from tests.targets import integrands, skewed
 from torchsecf.linalg import tiling
-from torchsecf.methods import nystrom
+from torchsecf.solvers import nystrom
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 METHODS = {
@@ -141,7 +141,7 @@ def synchronisations(method, n, k, diagnostics):
 def test_synchronisations_are_few_and_grow_with_neither_tiles_nor_integrands(name, diagnostics, monkeypatch):
     monkeypatch.setattr(tiling, "_WIDEST_CPU_TILE", 64)
     # Wording a warning reads which integrands it is about, once.
-    monkeypatch.setattr("torchsecf.diagnostics.standard_error._named", lambda problem, flagged: "f")
+    monkeypatch.setattr("torchsecf.uncertainty.standard_error._named", lambda problem, flagged: "f")
     # Each retry with jitter and each CG iteration is one more; these settings hold both counts fixed.
     method = METHODS[name]()
     method.nugget, method.tol = 1e-4, 1e-4

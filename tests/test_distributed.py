@@ -39,7 +39,7 @@ def answers(name, weighted, rows=slice(None), group=None):
     x, u = (t.repeat_interleave(1 + torch.arange(180) % 3, 0) for t in skewed(180, 3))
     logs = (5 * x[rows, 0]).sin().masked_fill(x[rows, 1] > 2, -torch.inf) if weighted else None
     draws = secf.Draws(x[rows], u[rows], log_weights=logs, process_group=group)
-    with mock.patch("torchsecf.methods.nystrom.prefers_one_pass", return_value=name != "remade"):
+    with mock.patch("torchsecf.solvers.nystrom.prefers_one_pass", return_value=name != "remade"):
         result = secf.estimate(integrands, draws, METHODS[name]())
         weights = None if name == "cross-validated" else secf.weights(draws, METHODS[name]()).detach()
     return result.mean.detach(), result.mc_mean, result.mcse, weights

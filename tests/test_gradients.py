@@ -6,7 +6,7 @@ from gpytorch import kernels as gp
 
 import torchsecf as secf
 from tests.targets import generator, integrands, skewed
-from torchsecf.methods import nystrom
+from torchsecf.solvers import nystrom
 
 KERNELS = {
     "rbf": lambda: secf.RBFSteinKernel(lengthscale=0.6),

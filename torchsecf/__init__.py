@@ -1,15 +1,16 @@
 """Precise posterior expectations from MCMC draws and their scores."""
 
-from . import plot
-from .draws import Draws
+from . import _moved, plot
+from .adapters import from_pyro
+from .draws.draws import Draws
 from .errors import SteinWarning
 from .estimation import estimate, weights
 from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV
-from .pyro import MALA, ULA, from_pyro
-from .quality import ksd, thin
 from .report import Summary, summary
 from .result import Estimate
+from .samplers import MALA, ULA
+from .thinning import ksd, thin
 
 __all__ = [
     "ASECF",
@@ -38,3 +39,5 @@ __all__ = [
     "thin",
     "weights",
 ]
+
+_moved.register()

@@ -9,19 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .diagnostics.score_check import check_scores
-from .diagnostics.standard_error import standard_errors
-from .draws import Draws
+from .adapters import as_draws
+from .draws.draws import Draws
+from .draws.inputs import as_result, result_dtype, to_float64
+from .draws.integrand import integrand_values
+from .draws.problem import Problem
 from .errors import check_flag
-from .inputs import as_result, result_dtype, to_float64
-from .integrand import integrand_values
 from .linalg.ranks import Ranks
 from .linalg.tiling import wants_gradient
 from .methods import Auto, Method
-from .problem import Problem
-from .pyro import as_draws
+from .methods.base import Fit
 from .result import Estimate, Fitted
+from .score_check.check import check_scores
+from .uncertainty.standard_error import standard_errors
 
+# Even an exact fit loses about ten units in the last place of float64.
+_SOLVE_ROUNDING = 2e-15
 _NO_GRADIENT = (
     "Gradients do not flow across a process_group. Detach the inputs, or call under torch.no_grad()."
 )
@@ -70,37 +73,59 @@ def estimate_named(
     method = Auto() if method is None else method
     ranks = Ranks(draws.process_group)
     with ranks.fail_together():
-        _check_options(vectorized, diagnostics, progress, generator)
+        check_options(vectorized, diagnostics, progress, generator)
         values = integrand_values(f, draws, vectorized)
-        _check_method(method, draws, values)
+        check_method(method, draws, values)
     batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
     shape = torch.Size((*batch, *values.shape[len(batch) + 1 :]))
     if ranks:
         ranks.check_same((tuple(shape), diagnostics, *_settings(method)), "(shape of f, diagnostics, method)")
-    problem = replace(Problem.of(draws, generator, progress), integrands=names)
+    problem = prepare(draws, generator, progress)
+    values = to_float64(values).contiguous().view(batch.numel(), n, -1)
+    fields, fit = integrate(problem, values, method, diagnostics, result_dtype(draws.samples), names)
+    fitted = Fitted(fit.interpolant, batch, problem.x.shape[2], draws._names)
+    info = {"method": type(method).__name__, **{key: _readable(v, batch) for key, v in fit.info.items()}}
+    results = {name: as_result(value.reshape(shape), draws.samples) for name, value in fields.items()}
+    return Estimate(**results, info=info, _fitted=fitted)
+
+
+def prepare(draws: Draws, generator: torch.Generator | None = None, progress: bool | None = False) -> Problem:
+    """The one `Problem` of a call, refused if its chains do not move."""
+    problem = Problem.of(draws, generator, progress)
     problem.check_moves()
+    return problem
+
+
+def integrate(
+    problem: Problem,
+    values: Tensor,
+    method: Method,
+    diagnostics: bool,
+    dtype: torch.dtype,
+    names: list[str] | None,
+) -> tuple[dict[str, Tensor], Fit]:
+    """Fit `values` (B, n, k), then assess the fit: the fields (B, k) of an `Estimate`, and the fit.
+
+    `dtype` is what the results will be rounded to, and `names` are what warnings call the integrands.
+    """
     if diagnostics and method._uses_scores:
         check_scores(problem)
-
-    values, centre, scale = problem.standardise(to_float64(values).contiguous().view(batch.numel(), n, -1))
-    with torch.no_grad() if ranks else nullcontext():
+    values, centre, scale = problem.standardise(values)
+    with torch.no_grad() if problem.ranks else nullcontext():
         fit = method._fit(problem, values, diagnostics)
-    mean = _guarded(centre + scale * fit.mean, method, ranks)
+    mean = _guarded(centre + scale * fit.mean, method, problem.ranks)
     fields = {"mean": mean, "mc_mean": centre + scale * problem.average(values)}
     if diagnostics:
-        mcse, plain = standard_errors(problem, values, fit.mean, fit.held_out, fit.extra_variance)
+        mcse, plain = standard_errors(problem, values, fit.mean, fit.held_out, fit.extra_variance, names)
         # No estimate is better than its own rounding, unless the integrand is constant.
-        precision = max(torch.finfo(result_dtype(draws.samples)).eps, 2e-15)
-        rounding = precision * (1 + centre.abs() / scale) * (plain > 0)
+        rounding = max(torch.finfo(dtype).eps, _SOLVE_ROUNDING) * (1 + centre.abs() / scale) * (plain > 0)
         mcse, plain = mcse.clamp_min(rounding), plain.clamp_min(rounding)
         fields |= {"mcse": scale * mcse, "mc_mcse": scale * plain}
         fields["gain"] = (plain / mcse).square().where(plain != mcse, 1)
         if fit.ksd is not None and fit.bound is not None:
             fields |= {"ksd": fit.ksd, "bound": scale * fit.bound}
-    fitted = Fitted(fit.interpolant, centre[:, None], scale[:, None], batch, problem.x.shape[2], draws._names)
-    info = {"method": type(method).__name__, **{key: _readable(v, batch) for key, v in fit.info.items()}}
-    results = {name: as_result(value.reshape(shape), draws.samples) for name, value in fields.items()}
-    return Estimate(**results, info=info, _fitted=fitted)
+    standard = fit.interpolant
+    return fields, replace(fit, interpolant=lambda x, u: centre[:, None] + scale[:, None] * standard(x, u))
 
 
 def weights(draws: Any, method: Method) -> Tensor:
@@ -116,7 +141,7 @@ def weights(draws: Any, method: Method) -> Tensor:
     draws = as_draws(draws)
     ranks = Ranks(draws.process_group)
     with ranks.fail_together():
-        _check_method(method, draws)
+        check_method(method, draws)
     if ranks:
         ranks.check_same(_settings(method), "the method")
     with torch.no_grad() if ranks else nullcontext():
@@ -124,7 +149,10 @@ def weights(draws: Any, method: Method) -> Tensor:
     return as_result(_guarded(result, method, ranks).reshape(draws.samples.shape[:-1]), draws.samples)
 
 
-def _check_options(vectorized: Any, diagnostics: Any, progress: Any, generator: Any) -> None:
+def check_options(
+    vectorized: Any = True, diagnostics: Any = True, progress: Any = None, generator: Any = None
+) -> None:
+    """Refuse an option of the wrong type."""
     check_flag("vectorized", vectorized)
     check_flag("diagnostics", diagnostics)
     if progress is not None:
@@ -133,7 +161,8 @@ def _check_options(vectorized: Any, diagnostics: Any, progress: Any, generator: 
         raise TypeError(f"generator must be None or a torch.Generator, not {generator!r}.")
 
 
-def _check_method(method: Any, draws: Draws, values: Tensor | None = None) -> None:
+def check_method(method: Any, draws: Draws, values: Tensor | None = None) -> None:
+    """Refuse what is not a method, or cannot serve these draws."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as SECF(order=2), ZV() or Auto(), not {method!r}.")
     if draws.process_group is None:

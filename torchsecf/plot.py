@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .draws.inputs import as_tensor
 from .errors import listed, printable
-from .inputs import as_tensor
 from .methods import SECF, Method
 from .report import Summary, summary
 from .report.history import History, history

@@ -7,27 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .draws import Draws
-from .inputs import check_device, coordinate_names, to_float64
-from .methods.base import Interpolant
+from .draws.draws import Draws
+from .draws.inputs import check_device, coordinate_names, to_float64
+from .solvers.solver import Interpolant
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A method's interpolant, on the user's scale and in the user's shapes.
+    """A method's interpolant, in the user's shapes.
 
     Attributes:
-        function: The method's own, for standardised values.
-        centre: (B, 1, k) what was taken from the values.
-        scale: (B, 1, k) what they were then divided by.
+        function: From points and scores (B, q, d) to values (B, q, k).
         batch: The batch shape of the draws.
         d: Their dimension.
         names: The names of their coordinates' sites or columns, in order, if they had any.
     """
 
     function: Interpolant
-    centre: Tensor
-    scale: Tensor
     batch: torch.Size
     d: int
     names: list[Any]
@@ -50,10 +46,10 @@ class Fitted:
                 "in the same unconstrained coordinates as draws.samples."
             )
         x, u = (
-            to_float64(t).to(self.centre.device).expand(*self.batch, q, d).reshape(-1, q, d)
+            to_float64(t).to(to_float64(like).device).expand(*self.batch, q, d).reshape(-1, q, d)
             for t in (draws.samples, draws.scores)
         )
-        values = self.centre + self.scale * self.function(x, u)
+        values = self.function(x, u)
         return values.reshape(*self.batch, q, *like.shape[len(self.batch) :]).to(like.dtype).to(like.device)
 
 

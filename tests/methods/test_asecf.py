@@ -3,9 +3,9 @@ import torch
 
 import torchsecf as secf
 from tests.targets import design, generator, integrands, skewed, skewed_mean
+from torchsecf.draws.problem import Problem
 from torchsecf.linalg import tall
-from torchsecf.methods import nystrom
-from torchsecf.problem import Problem
+from torchsecf.solvers import nystrom
 
 pytestmark = pytest.mark.filterwarnings(
     "error:ASECF did not converge", "ignore:^(?!ASECF):torchsecf.SteinWarning"

@@ -6,9 +6,9 @@ import torch
 import torchsecf as secf
 from benchmarks.posteriors import POSTERIORS
 from tests.targets import gaussian, generator, integrands, shapes, skewed, skewed_mean
-from torchsecf.diagnostics.modes import find_modes
+from torchsecf.draws.modes import find_modes
+from torchsecf.draws.problem import Problem
 from torchsecf.methods.auto import method, pool
-from torchsecf.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 

@@ -7,13 +7,13 @@ from scipy.optimize import nnls
 
 import torchsecf as secf
 from tests.targets import dense_secf, design, generator, integrands, skewed, skewed_log_prob
+from torchsecf.draws.problem import Problem
+from torchsecf.draws.repeats import fold_slices
 from torchsecf.methods.auto import learning, stacking
 from torchsecf.methods.auto.candidates import noise
 from torchsecf.methods.auto.kernel import WarpedGram, count_parameters
 from torchsecf.methods.auto.regression import Regression
 from torchsecf.methods.auto.rows import Rows, distinct_rows
-from torchsecf.problem import Problem
-from torchsecf.repeats import fold_slices
 
 
 def normal(*shape, seed=0):

@@ -6,7 +6,7 @@ import torch
 
 from tests.targets import design, gaussian, generator, integrands, skewed, skewed_mean
 from torchsecf import MC, ZV, AutoZV, Draws, estimate, weights
-from torchsecf.problem import Problem
+from torchsecf.draws.problem import Problem
 
 PENALISED = [ZV(2, penalty="ridge"), ZV(2, penalty="lasso")]
 EVERY = [*PENALISED, AutoZV()]

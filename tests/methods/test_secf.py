@@ -3,7 +3,7 @@ import torch
 
 import torchsecf as secf
 from tests.targets import dense_secf, design, generator, integrands, skewed, skewed_mean, stein_matrix
-from torchsecf.problem import Problem
+from torchsecf.draws.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 

@@ -3,7 +3,7 @@ import torch
 
 import torchsecf as secf
 from tests.targets import design, generator, integrands, skewed
-from torchsecf.problem import Problem
+from torchsecf.draws.problem import Problem
 
 
 def least_squares(columns, values, weights=None):

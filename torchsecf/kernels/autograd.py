@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RFFKernel
 
-from ..scores import LogProb
+from ..draws.scores import LogProb
 from .base import SteinKernel
 from .differentiated import AutogradGram, recording
 from .gram import Gram

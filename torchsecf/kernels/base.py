@@ -7,10 +7,10 @@ import torch
 from linear_operator.operators import to_linear_operator
 from torch import Tensor
 
+from ..draws.inputs import as_tensor, to_float64
+from ..draws.scores import LogProb, scores_at
 from ..errors import check_flag
-from ..inputs import as_tensor, to_float64
 from ..linalg.tiling import wants_gradient
-from ..scores import LogProb, scores_at
 from .gram import Gram, with_diagonal
 from .profile import Profile
 from .radial import RadialGram

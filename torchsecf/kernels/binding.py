@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import AdditiveKernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
-from ..inputs import to_float64
+from ..draws.inputs import to_float64
 from .base import SteinKernel
 from .combined import SumGram, Term
 from .gram import Gram

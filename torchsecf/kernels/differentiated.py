@@ -10,9 +10,9 @@ import torch
 from gpytorch.kernels import RBFKernel, RQKernel
 from torch import Tensor
 
+from ..draws.scores import derivative
 from ..linalg.implicit import with_gradient
 from ..linalg.tiling import split, tile_size, wants_gradient
-from ..scores import derivative
 from .gram import Gram
 from .smooth import at_pairs, holding, parts
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..scores import derivative
+from ..draws.scores import derivative
 from .smooth import at_pairs, parts
 
 

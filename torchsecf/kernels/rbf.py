@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..scores import LogProb
+from ..draws.scores import LogProb
 from .base import RadialSteinKernel
 from .pairwise import Form
 from .profile import FARTHEST, Profile, decay_

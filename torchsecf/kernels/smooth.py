@@ -16,7 +16,7 @@ from gpytorch.kernels import CosineKernel, Kernel, MaternKernel, PeriodicKernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..inputs import to_float64
+from ..draws.inputs import to_float64
 from .matern import Matern
 
 # Four derivatives for the operator, and two for a gradient and a Hessian of the result.

@@ -22,21 +22,30 @@ class Saddle:
     With K = LL' and L⁻¹P = UR, the matrix Q = L⁻ᵀ(I - UU')L⁻¹ gives a = Qf.
 
     Args:
-        matrix: (B, n, n) K, or a function that makes it, as for `jittered_cholesky`.
+        matrix: (B, n, n) K, or a function that makes it, as for `jittered_cholesky`. Or (B, n) the
+            reciprocal of a diagonal K, which makes this weighted least squares.
         columns: (B, n, m) P.
-        unused: (B, m) True for columns of zeros, whose coefficients become zero.
+        ridge: (B, m) or (1, 1) a penalty on each coefficient, relative to the norm of its column of L⁻¹P.
+            With it, P need not have full rank, and a column of zeros gets the coefficient zero.
 
     Attributes:
-        jitter: (B,) the relative jitter that K needed.
+        jitter: (B,) the relative jitter that a dense K needed.
     """
 
     def __init__(
-        self, matrix: Tensor | Callable[[], Tensor], columns: Tensor, unused: Tensor | None = None
+        self, matrix: Tensor | Callable[[], Tensor], columns: Tensor, ridge: Tensor | None = None
     ) -> None:
-        self.factor, self.jitter = jittered_cholesky(matrix)
-        whitened = solve_triangular(self.factor, columns, upper=False)
-        if unused is not None:
-            whitened = torch.cat([whitened, torch.diag_embed(unused.to(whitened.dtype))], 1)
+        self.dense = not (isinstance(matrix, Tensor) and matrix.dim() == 2)
+        if isinstance(matrix, Tensor) and not self.dense:
+            # The square root has no gradient at zero.
+            self.factor = (matrix.where(matrix > 0, 1).sqrt() * (matrix > 0))[..., None]
+        else:
+            self.factor, self.jitter = jittered_cholesky(matrix)
+        whitened = self._whiten(columns)
+        if ridge is not None:
+            norms = whitened.detach().norm(dim=1)
+            self.norms = norms.where(norms > 0, 1)
+            whitened = torch.cat([whitened, torch.diag_embed(ridge * self.norms)], 1)
         basis, self.triangle = torch.linalg.qr(whitened)
         self.basis: Tensor = basis[:, : columns.shape[1]]
 
@@ -56,17 +65,14 @@ class Saddle:
         norm: Tensor = 1 / self.triangle[:, -1, -1].abs()
         return norm
 
-    @torch.no_grad()
-    def solve(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For `values` (B, n, k): a (B, n, k), b (B, m, k) and a'Ka (B, k)."""
-        whitened = solve_triangular(self.factor, values, upper=False)
-        inside = self.basis.mT.bmm(whitened)
-        outside = whitened.baddbmm(self.basis, inside, alpha=-1)
-        return (
-            self._back(outside),
-            solve_triangular(self.triangle, inside, upper=True),
-            outside.square().sum(1),
-        )
+    def solve(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """a (B, n, k) and b (B, m, k) for `values` (B, n, k)."""
+        inside, outside = self._project(values)
+        return self._back(outside), solve_triangular(self.triangle, inside, upper=True)
+
+    def energy(self, values: Tensor) -> Tensor:
+        """(B, k) a'Ka for `values` (B, n, k)."""
+        return self._project(values)[1].square().sum(1)
 
     @torch.no_grad()
     def left_out(self, a: Tensor, folds: list[slice]) -> tuple[Tensor, Tensor]:
@@ -74,12 +80,15 @@ class Saddle:
 
         No refit is needed: the residuals of fold s are Q[s, s]⁻¹ a[s], and b[-1] falls by w[s]' times them.
         """
-        spread, weights = self._back(self.basis), self.weights()
+        back, weights = self._back(self.basis), self.weights()
         residuals, shifts = torch.empty_like(a), torch.empty_like(a)
         folds = [fold for fold in folds if fold.stop > fold.start]
-        for fold, block in zip(folds, inverse_blocks(self.factor, folds), strict=True):
-            scale = block.diagonal(0, 1, 2).clone()
-            block.baddbmm_(spread[:, fold], spread[:, fold].mT, alpha=-1)
+        diagonal = (torch.diag_embed(self.factor[:, fold, 0].square()) for fold in folds)
+        for fold, block in zip(
+            folds, inverse_blocks(self.factor, folds) if self.dense else diagonal, strict=True
+        ):
+            scale = block.diagonal(0, 1, 2).masked_fill_(block.diagonal(0, 1, 2) == 0, 1).clone()
+            block.baddbmm_(back[:, fold], back[:, fold].mT, alpha=-1)
             residuals[:, fold] = solve_cholesky(jittered_cholesky(block, scale)[0], a[:, fold])
             shifts[:, fold] = -weights[:, None, fold] @ residuals[:, fold]
         return residuals, shifts
@@ -88,11 +97,18 @@ class Saddle:
     def without(self, a: Tensor, index: Tensor, chosen: Tensor) -> Tensor:
         """Residuals (B, q, k) at the rows `index` (B, q) if those `chosen` (B, q) are left out; else zero."""
         units = a.new_zeros(*a.shape[:2], index.shape[1]).scatter_(1, index[:, None], chosen[:, None].to(a))
-        whitened = solve_triangular(self.factor, units, upper=False)
-        whitened = whitened - self.basis @ (self.basis.mT @ whitened)
+        whitened = self._project(units)[1]
         block = whitened.mT @ whitened + torch.diag_embed(~chosen)
         return solve_cholesky(jittered_cholesky(block)[0], units.mT @ a)
 
-    def _back(self, whitened: Tensor) -> Tensor:
-        result: Tensor = solve_triangular(self.factor.mT, whitened, upper=True)
-        return result
+    def _project(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """U'L⁻¹f and (I - UU')L⁻¹f."""
+        whitened = self._whiten(values)
+        inside = self.basis.mT.bmm(whitened)
+        return inside, whitened.baddbmm(self.basis, inside, alpha=-1)
+
+    def _whiten(self, tensor: Tensor) -> Tensor:
+        return solve_triangular(self.factor, tensor, upper=False) if self.dense else tensor * self.factor
+
+    def _back(self, tensor: Tensor) -> Tensor:
+        return solve_triangular(self.factor.mT, tensor, upper=True) if self.dense else tensor * self.factor

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..basis import Basis
 from ..errors import check_positive
+from ..solvers.basis import Basis
+from ..solvers.landmarks import check_landmarks, choose_landmarks
+from ..solvers.nystrom import Nystrom
+from ..solvers.solver import Setting, Solver
+from ..solvers.tuning import Tune
 from .kernel_method import KernelMethod
-from .landmarks import check_landmarks, choose_landmarks
-from .nystrom import Nystrom
-from .solver import Setting, Solver
-from .tuning import Tune
 
 
 class ASECF(KernelMethod):

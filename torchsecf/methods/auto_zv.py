@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..draws.problem import Problem
 from ..linalg.memory import fits
-from ..polynomials import count_monomials
-from ..problem import Problem
+from ..solvers.design import UndefinedEstimateError
+from ..solvers.polynomials import count_monomials
 from .base import Fit, Method
-from .design import UndefinedEstimateError
 from .zv import ZV, check_penalisable
 
 _HIGHEST_ORDER = 10

@@ -1,16 +1,13 @@
 """What every method takes, and what it gives back."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..problem import Problem
-
-# The fitted function: points and scores, each (B, q, d), to values (B, q, k).
-Interpolant = Callable[[Tensor, Tensor], Tensor]
+from ..draws.problem import Problem
+from ..solvers.solver import Interpolant
 
 
 @dataclass(frozen=True)

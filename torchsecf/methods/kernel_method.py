@@ -5,18 +5,18 @@ from typing import Any
 
 from torch import Tensor
 
-from ..basis import Basis
+from ..draws.problem import Problem
+from ..draws.whitening import Frame, whitened
 from ..errors import check_flag, check_positive
 from ..kernels import RQSteinKernel
 from ..kernels.binding import bind, check_kernel
 from ..kernels.gram import Gram
-from ..polynomials import Family
-from ..problem import Problem
-from ..whitening import Frame, whitened
+from ..solvers.basis import Basis
+from ..solvers.design import build_design, can_leave_out
+from ..solvers.polynomials import Family
+from ..solvers.solver import Setting, Solver
+from ..solvers.tuning import Tune, candidates, check_tune, cross_validate
 from .base import Fit, Method
-from .design import build_design, can_leave_out
-from .solver import Setting, Solver
-from .tuning import Tune, candidates, check_tune, cross_validate
 
 
 class KernelMethod(Method):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..problem import Problem
+from ..draws.problem import Problem
 from .base import Fit, Method
 
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from ..draws.problem import Problem
 from ..linalg.memory import require
-from ..problem import Problem
-from .exact import Exact
+from ..solvers.exact import Exact
+from ..solvers.solver import Setting, Solver
+from ..solvers.tuning import Tune
 from .kernel_method import KernelMethod
-from .solver import Setting, Solver
-from .tuning import Tune
 
 
 class SECF(KernelMethod):

@@ -5,16 +5,23 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from ..basis import Basis
+from ..draws.problem import Problem
+from ..draws.whitening import Frame
 from ..linalg.cholesky import jittered_cholesky, solve_cholesky
 from ..linalg.penalised import compress, lasso, ridge
 from ..linalg.tiling import wants_gradient
-from ..polynomials import Family
-from ..problem import Problem
 from ..progress import progress_bar
-from ..whitening import Frame
+from ..solvers.basis import Basis
+from ..solvers.design import (
+    Design,
+    UndefinedEstimateError,
+    build_design,
+    can_leave_out,
+    check_family,
+    features_of,
+)
+from ..solvers.polynomials import Family
 from .base import Fit, Method
-from .design import Design, UndefinedEstimateError, build_design, can_leave_out, check_family, features_of
 
 _PENALTIES = {"lasso": lasso, "ridge": ridge}
 

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..draws import Draws, integrand_argument
+from ..adapters import as_draws
+from ..draws.draws import Draws, integrand_argument
+from ..draws.inputs import as_result, result_dtype, to_float64
+from ..draws.sites import Sites, pack
 from ..errors import check_positive, listed, warn
-from ..inputs import as_result, result_dtype, to_float64
-from ..methods import Method
-from ..problem import Problem
-from ..pyro import as_draws
-from ..sites import Sites, pack
+from ..estimation import check_method, check_options, prepare
+from ..methods import Auto, Method
 from .marginals import Moments, mixing, moments, quantiles
 from .table import Summary, row_labels
 
@@ -35,26 +35,29 @@ def summary(
     """
     if check_positive("prob", prob) >= 1:
         raise ValueError(f"prob must lie between 0 and 1, as in prob=0.9, not {prob}.")
-    draws = one_problem(draws, "summary", progress)
+    draws, method = one_problem(draws, "summary", progress), Auto() if method is None else method
+    check_method(method, draws)
+    check_options(progress=progress)
     sites = named_values(draws)
     shapes = {name: site.shape[1:] for name, site in sites.items()}
     labels = row_labels(shapes)
     with torch.no_grad():
+        problem = prepare(draws, progress=progress)
         values = pack({name: to_float64(site) for name, site in sites.items()}, 1)
         finite = values.isfinite().all(0)
         values = values.where(finite, 0)
-        weights = None if draws.log_weights is None else to_float64(draws.log_weights).softmax(0)
-        found = moments(values, labels, draws, method, progress)
+        weights = None if problem.weights is None else problem.weights[0]
+        found = moments(problem, values, labels, method, result_dtype(draws.samples))
         binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in sites.values()])
         found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
         columns, errors = _columns(values, weights, found, draws, float(prob))
-    notes = _notes(draws, found, labels, finite)
+    notes = _notes(draws, method, found, labels, finite)
     columns = {key: column.where(finite.to(column.device), torch.nan) for key, column in columns.items()}
     return Summary(shapes, columns, errors, found, notes)
 
 
 def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
-    """`draws` as a `Draws`, refused unless it is one problem, held whole by this process, that moves."""
+    """`draws` as a `Draws`, refused unless it is one problem, held whole by this process."""
     result = as_draws(draws, progress)
     if batch := tuple(result.samples.shape[:-2]):
         raise ValueError(
@@ -66,7 +69,6 @@ def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
             f"{caller} needs all the draws in one process, but these are shared across a process_group. "
             "Gather them, or call estimate()."
         )
-    Problem.of(result).check_moves()
     return result
 
 
@@ -106,7 +108,7 @@ def _columns(
     return columns, torch.stack([mcse, found.std_mcse, *end_errors])
 
 
-def _notes(draws: Draws, found: Moments, labels: list[str], finite: Tensor) -> list[str]:
+def _notes(draws: Draws, method: Method, found: Moments, labels: list[str], finite: Tensor) -> list[str]:
     """The sentences under the table. Those that cast doubt on a row are warnings too."""
 
     def where(mask: Tensor) -> str:
@@ -116,7 +118,7 @@ def _notes(draws: Draws, found: Moments, labels: list[str], finite: Tensor) -> l
     chains = f" in {draws.num_chains} chains" if draws.num_chains > 1 else ""
     columns = (
         "Every column is plain."
-        if found.method == "MC"
+        if not method._uses_scores
         else f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
     )
     notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}"]

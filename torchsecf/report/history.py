@@ -9,13 +9,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..draws import Draws
+from ..draws.draws import Draws
+from ..draws.integrand import integrand_values
+from ..draws.sites import scalar_labels
 from ..errors import SteinWarning, check_flag, listed, printable, warn
 from ..estimation import estimate_named
-from ..integrand import integrand_values
 from ..methods import Method
 from ..result import Estimate
-from ..sites import scalar_labels
 from .columns import named_values, one_problem
 
 _FEWEST_DRAWS, _LENGTHS = 20, 10

@@ -1,20 +1,18 @@
 """Statistics of each scalar on its own: moments that use the scores, and plain ones that do not."""
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import torch
 from pyro.ops import stats
 from torch import Tensor
 
-from ..diagnostics.standard_error import VARIANCE_OF
-from ..draws import Draws
+from ..draws.problem import Problem
 from ..errors import printable
-from ..estimation import estimate_named
-from ..inputs import to_float64
+from ..estimation import integrate
 from ..methods import Method
-from ..problem import Problem
+from ..uncertainty.autocorrelation import effective_sample_size
+from ..uncertainty.standard_error import VARIANCE_OF
 
 
 @dataclass(frozen=True)
@@ -45,29 +43,24 @@ class Moments:
 
 
 def moments(
-    values: Tensor, labels: list[str], draws: Draws, method: Method | None, progress: bool | None
+    problem: Problem, values: Tensor, labels: list[str], method: Method, dtype: torch.dtype
 ) -> Moments:
     """Estimate both moments of finite `values` (n, k) in one solve.
 
     The squares are taken about the plain average, so an offset costs the variance no digits.
     """
-    z, centre, scale = (part[0] for part in Problem.of(draws).standardise(values[None]))
+    z, centre, scale = (part[0] for part in problem.standardise(values[None]))
     # Constants need no solve, unless there is nothing else.
     solved = z.any(0) | ~z.any()
     z = z[:, solved]
     names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
     names += [VARIANCE_OF + name for name in names]
-    both = _near(torch.stack([z, z.square()], 1), draws)
-    result = estimate_named(names, both, draws, method, progress=progress)
-
-    def spread(field: Tensor | None) -> Tensor:
-        assert field is not None
-        full = values.new_zeros(2, len(scale))
-        full[:, solved] = to_float64(field)
-        return full
-
-    (shift, square), (mcse, square_mcse) = spread(result.mean), spread(result.mcse)
-    mc_square, (mc_mcse, mc_square_mcse) = spread(result.mc_mean)[1], spread(result.mc_mcse)
+    fields, _ = integrate(problem, torch.cat([z, z.square()], 1)[None], method, True, dtype, names)
+    full = values.new_zeros(4, 2, len(scale))
+    full[..., solved] = torch.stack(
+        [fields[key].view(2, -1) for key in ("mean", "mcse", "mc_mean", "mc_mcse")]
+    )
+    (shift, square), (mcse, square_mcse), (_, mc_square), (mc_mcse, mc_square_mcse) = full
     variance, error = square - shift.square(), square_mcse + 2 * shift.abs() * mcse
     lost = (variance < error) & (mc_square_mcse < error) & error.isfinite()
     plain_std = (lost | (variance <= 0)) & (mc_square > 0)
@@ -82,7 +75,7 @@ def moments(
         centre,
         scale * mc_mcse,
         scale * mc_square.sqrt(),
-        result.info["method"],
+        type(method).__name__,
     )
 
 
@@ -117,20 +110,4 @@ def mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:
         return torch.full_like(values[0], torch.nan), torch.full_like(values[0], torch.nan)
     z = values - values[0]
     z = (z / z.abs().amax(0).clamp_min(1e-300)).unflatten(0, (chains, n))
-    # Pyro's effective_sample_size takes memory in n² for its running minimum. This is the same sum.
-    covariance = stats.autocovariance(z, 1).mean(0)
-    within = total = covariance[0]
-    if chains > 1:
-        within, total = within * n / (n - 1), total + z.mean(1).var(0)
-    correlation = 1 - (within - covariance) / total
-    correlation[0] = 1
-    pairs = correlation[: n // 2 * 2].unflatten(0, (-1, 2)).sum(1)
-    time = 2 * (pairs[0] + pairs[1:].clamp_min(0).cummin(0).values.sum(0)) - 1
-    # Stan's floor: without it an antithetic chain can have a negative size.
-    time = time.clamp_min(1 / max(math.log10(len(values)), 1))
-    return (len(values) / time).where(total > 0, torch.nan), stats.split_gelman_rubin(z)
-
-
-def _near(values: Tensor, draws: Draws) -> Tensor:
-    """`values` where the draws are, which holds only float32 if they had to leave for float64."""
-    return values if values.device == draws.samples.device else values.float().to(draws.samples.device)
+    return effective_sample_size(z), stats.split_gelman_rubin(z)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..draws.sites import scalar_labels
 from ..errors import check_integer, listed, printable
-from ..sites import scalar_labels
 from .layout import Table, digits, shown_rows, two_digits
 from .marginals import Moments
 

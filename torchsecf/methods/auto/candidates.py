@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ...draws.whitening import Frame
 from ...kernels.gram import Gram
 from ...linalg.saddle import pad_
 from ...linalg.tiling import slab_size, split, wants_gradient
-from ...polynomials import count_monomials, stein_monomials
 from ...progress import progress_bar
-from ...whitening import Frame
-from ..design import with_constant
+from ...solvers.design import with_constant
+from ...solvers.polynomials import count_monomials, stein_monomials
 from .regression import Regression
 from .rows import Rows
 from .stacking import Outcome

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.saddle import pad_
-from ..design import with_constant
+from ...solvers.design import with_constant
 from .candidates import affordable, noise, polynomial
 from .kernel import SHARED, WarpedGram, count_parameters, decay
 from .regression import Regression

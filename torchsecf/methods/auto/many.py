@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...polynomials import Family
-from ...problem import Problem
-from ...repeats import Distinct
-from ..design import UndefinedEstimateError, build_design
-from ..landmarks import Landmarks
-from ..nystrom import Nystrom
-from ..solver import Setting
+from ...draws.problem import Problem
+from ...draws.repeats import Distinct
+from ...solvers.design import UndefinedEstimateError, build_design
+from ...solvers.landmarks import Landmarks
+from ...solvers.nystrom import Nystrom
+from ...solvers.polynomials import Family
+from ...solvers.solver import Setting
 from .candidates import Recipe, affordable
 from .rows import Rows
 from .stacking import Outcome

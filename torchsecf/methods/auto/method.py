@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...diagnostics.standard_error import variance_of_average
-from ...problem import Problem
+from ...draws.problem import Problem
 from ...progress import progress_bar
+from ...uncertainty.standard_error import variance_of_average
 from ..base import Fit, Method
 from ..mc import MC
 from .learning import STEPS

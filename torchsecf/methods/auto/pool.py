@@ -7,12 +7,12 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ...diagnostics.modes import find_modes
-from ...diagnostics.standard_error import variance_of_average
+from ...draws.modes import find_modes
+from ...draws.problem import Problem
+from ...draws.whitening import whitened
 from ...linalg.memory import require
-from ...problem import Problem
 from ...progress import progress_bar
-from ...whitening import whitened
+from ...uncertainty.standard_error import variance_of_average
 from .candidates import Candidate, Recipe
 from .many import approximate
 from .recipes import FEWEST, fixed_kernels, kernel_orders, learned_kernel, polynomials
@@ -41,8 +41,7 @@ class Pool:
         self.problem, self.values = problem, values
         self.rows, self.distinct = distinct_rows(problem, values)
         self.dimension = len(problem.varying or range(problem.x.shape[-1]))
-        with torch.no_grad():
-            self.frame = whitened(problem)
+        self.frame = whitened(problem).detach()
         self.modes = find_modes(problem)
         self.anchors = self._thinned(self.rows, _ANCHORS)
         self.trial = self._thinned(self.anchors, _TRIAL)

@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...draws.whitening import Frame
 from ...kernels.radial import RadialGram
 from ...kernels.rq import RQ
-from ...whitening import Frame
 from .candidates import Recipe, affordable
 from .learning import learn
 from .rows import Rows, remoteness

@@ -1,13 +1,12 @@
 """The draws that a fit is made on."""
 
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ...problem import Problem
-from ...repeats import Distinct
+from ...draws.problem import Problem
+from ...draws.repeats import Distinct, by_chain
 
 _FOLDS = 10
 _MOST_FOLDS = 32
@@ -62,7 +61,7 @@ class Rows:
 
 def distinct_rows(problem: Problem, values: Tensor) -> tuple[Rows, Distinct]:
     """Every distinct draw, with `values` (B, n, k). Each chain makes up a whole number of the folds."""
-    distinct = _by_chain(problem)
+    distinct = by_chain(problem.distinct, problem.x, problem.chains, _FOLDS, _MOST_FOLDS)
     weights = torch.full_like(values[..., 0], 1 / values.shape[1])
     weights = weights if problem.weights is None else problem.weights
     mass = distinct.total(weights[..., None])[..., 0]
@@ -73,28 +72,6 @@ def distinct_rows(problem: Problem, values: Tensor) -> tuple[Rows, Distinct]:
 def remoteness(x: Tensor, u: Tensor) -> Tensor:
     """(B, m) a priority that favours the tails, where a fit errs most, from whitened points and scores."""
     return (x.square().mean(-1) + u.square().mean(-1) + 1e-6).pow(1.5)
-
-
-def _by_chain(problem: Problem) -> Distinct:
-    """`problem.distinct`, with each chain cut into equal folds; or several to a fold, if they are many."""
-    distinct, chains, (batch, n, _) = problem.distinct, problem.chains, problem.x.shape
-    draws = torch.arange(n, device=problem.x.device).expand(batch, n)
-    first = distinct.expand(distinct.select(draws[..., None]))[..., 0]
-    fresh, parts = (first == draws).long(), -(-_FOLDS // chains)
-    count = min(chains * parts, _MOST_FOLDS)
-    seen = fresh.unflatten(1, (chains, -1)).cumsum(2)
-    part = ((seen - 1).clamp_min(0) * parts // seen[..., -1:].clamp_min(1)).flatten(1)
-    fold = (draws // (n // chains) * parts + part) * count // (chains * parts)
-    widths = fresh.new_zeros(batch, count).scatter_add_(1, fold, fresh)
-    edges = [0, *widths.amax(0).cumsum(0).tolist()]
-    folds = [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
-    if distinct.slot is None:
-        return replace(distinct, folds=folds)
-    padding = widths.amax(0) - widths
-    slot = (fresh.cumsum(1) - 1 + (padding.cumsum(1) - padding).gather(1, fold)).gather(1, first)
-    index = slot.new_zeros(batch, edges[-1]).scatter_(1, slot, first)
-    counts = torch.zeros_like(index).scatter_add_(1, slot, torch.ones_like(slot)).to(problem.x.dtype)
-    return replace(distinct, index=index, slot=slot, counts=counts, mask=counts > 0, folds=folds)
 
 
 def _systematic(priority: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..base import Interpolant
+from ...solvers.solver import Interpolant
 from .rows import Rows
 
 PLAIN = "plain average"

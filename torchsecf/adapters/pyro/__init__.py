@@ -1,0 +1,1 @@
+"""Reading a Pyro run, or saved samples and their model."""

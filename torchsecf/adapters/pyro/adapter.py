@@ -1,0 +1,134 @@
+"""`from_pyro`: the points, scores and sites of a Pyro run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from pyro.infer import MCMC
+from pyro.infer.mcmc.api import StreamingMCMC
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+
+from ...draws.draws import Draws, attach_sites
+from ...draws.inputs import check_finite
+from ...draws.sites import Sites
+from ...errors import check_flag
+from . import run, saved
+from .batching import draw_at, scores_at
+from .checks import check_model, check_potential
+from .continuity import warn_if_scores_miss_a_term
+from .derived import derived_sites
+from .isolation import isolated
+from .model import Model
+from .transforms import constrain, unconstrain, warn_if_not_onto, warn_if_saturated
+
+
+def from_pyro(
+    model: MCMC | Callable[..., Any],
+    samples: Mapping[str, Any] | None = None,
+    *,
+    model_args: Sequence[Any] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+    group_by_chain: bool = False,
+    progress: bool | None = None,
+) -> Draws:
+    """The draws of a Pyro run: `from_pyro(mcmc)`, or `from_pyro(model, samples)`.
+
+    The model is run again, so its arguments and parameters must be as they were when it was sampled.
+    The run, the random generators, the parameter store and Pyro's validation setting are left as found.
+
+    Args:
+        model: A finished `pyro.infer.MCMC`, or the model that `samples` came from.
+        samples: Saved `get_samples()` output, each site `(n, *shape)`, in the order drawn.
+        model_args: The positional arguments that the model was sampled with.
+        model_kwargs: Its keyword arguments.
+        group_by_chain: Each site in `samples` is `(chains, n, *shape)`.
+        progress: Whether to show a progress bar. By default, only once the work is slow.
+
+    Returns:
+        The unconstrained points, sites in order of name, and their scores. An integrand sees the sites of
+        `get_samples()`, the deterministic ones, and the originals of reparameterised ones.
+    """
+    check_flag("group_by_chain", group_by_chain)
+    if progress is not None:
+        check_flag("progress", progress)
+    if isinstance(model, StreamingMCMC):
+        raise TypeError("StreamingMCMC keeps no draws. Sample with pyro.infer.MCMC instead.")
+    if isinstance(model, MCMC):
+        if samples is not None or len(model_args) or model_kwargs or group_by_chain:
+            raise TypeError(
+                "An MCMC run knows its own samples, arguments and chains. Call from_pyro(mcmc), or "
+                "from_pyro(model, samples, ...) with the model itself."
+            )
+        sites = run.samples_of(model)
+        with isolated(next(iter(sites.values())).device):
+            return _from_run(model, draw_at(sites, slice(None)), progress)
+    if not callable(model) or isinstance(model, MCMCKernel) or not isinstance(samples, Mapping):
+        raise TypeError(
+            "from_pyro needs a finished MCMC, or a model and the dict from get_samples(), but got "
+            f"{type(model).__name__} and {type(samples).__name__}."
+        )
+    if not isinstance(model_args, tuple | list):
+        raise TypeError("model_args must be a tuple. For one argument, write model_args=(data,).")
+    if not isinstance(model_kwargs, Mapping | None):
+        raise TypeError(f"model_kwargs must be a dict, not {type(model_kwargs).__name__}.")
+    sites, chains = saved.join_chains(samples, group_by_chain)
+    with isolated(next(iter(sites.values())).device):
+        return _from_saved(model, model_args, model_kwargs or {}, sites, chains, progress)
+
+
+def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
+    record = run.recorded(mcmc, sites)
+    points = unconstrain(sites, mcmc.transforms) if record is None else record.points
+    model, transforms = run.model_of(mcmc, points, sites)
+    if model is None:
+        potential, derived = mcmc.kernel.potential_fn, {}
+        if record is None:
+            check_potential(potential, points)
+    else:
+        # MCMC(transforms=) changes what get_samples() returns, but not what the model was given.
+        values = sites if transforms is mcmc.transforms else constrain(points, transforms)
+        check_model(model, values)
+        run.check_compiled(mcmc.kernel, points)
+        warn_if_not_onto(model.latent, transforms, draw_at(points, 0))
+        potential, derived = model.potential(transforms), derived_sites(model, values, progress)
+    warn_if_saturated(points, transforms)
+    scores = _scores(potential, points, progress) if record is None else record.scores
+    run.warn_of_trouble(mcmc)
+    return _assemble(points, scores, mcmc.num_chains, sites | derived)
+
+
+def _from_saved(
+    function: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    sites: Sites,
+    chains: int,
+    progress: bool | None,
+) -> Draws:
+    model = Model(function, args, kwargs, draw_at(sites, 0))
+    values = saved.latent_values(model, sites)
+    check_model(model, values)
+    transforms = model.default_transforms()
+    points = unconstrain(values, transforms)
+    warn_if_saturated(points, transforms)
+    scores = _scores(model.potential(transforms), points, progress)
+    draws = _assemble(points, scores, chains, values | derived_sites(model, values, progress))
+    saved.warn_if_resampled(draws.samples)
+    return draws
+
+
+def _scores(potential: Callable[[Sites], Tensor], points: Sites, progress: bool | None) -> Sites:
+    scores = scores_at(potential, points, progress)
+    warn_if_scores_miss_a_term(potential, points)
+    return scores
+
+
+def _assemble(points: Sites, scores: Sites, chains: int, sites: Sites) -> Draws:
+    """Draws from three dicts whose entries are each `(chains * n, *shape)`."""
+    # A site can have no coordinates: an empty plate, or a simplex of one component.
+    names = [name for name in sorted(points) if points[name].numel()]
+    for name in names:
+        check_finite(scores[name], f"the score of site {name!r}", 0, chains)
+    x, u = ({name: part[name].unflatten(0, (chains, -1)) for name in names} for part in (points, scores))
+    draws = Draws(x, u, group_by_chain=True)
+    return attach_sites(draws, sites, draws.labels)

@@ -1,0 +1,153 @@
+"""Evaluating a function of one draw at every draw: in chunks by `vmap`, or else in a loop."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ...draws.sites import Sites
+from ...progress import progress_bar
+
+_CHUNK_BYTES = 2**27  # for all the tensors that one chunk's forward pass makes
+_GET_DATA = inspect.getattr_static(Tensor, "data").__get__
+
+
+def map_draws(function: Callable[[Sites], Sites], sites: Sites, title: str, progress: bool | None) -> Sites:
+    """Stack `function(draw)` over the draws in `sites`, each `(n, *shape)`.
+
+    An output that is missing from some draws, or whose shape varies, is left out.
+    """
+    return _run(function, torch.func.vmap(function, randomness="different"), sites, title, progress)
+
+
+def values_at(potential: Callable[[Sites], Tensor], points: Sites) -> Tensor:
+    """(n,) `potential` at unconstrained `points`, each `(n, *shape)`."""
+
+    def single(draw: Sites) -> Sites:
+        return {"value": potential(draw).detach().sum()}
+
+    return _run(single, torch.func.vmap(single, randomness="different"), points, "", False, verify=True)[
+        "value"
+    ]
+
+
+def scores_at(potential: Callable[[Sites], Tensor], points: Sites, progress: bool | None) -> Sites:
+    """Minus the gradient of `potential` at unconstrained `points`, each `(n, *shape)`."""
+
+    def score(function: Callable[[Sites], Tensor], draws: Sites) -> Sites:
+        leaves = [value.requires_grad_() for value in draws.values()]
+        # Draws do not interact, so the gradient of the sum holds the gradient of each. Plain autograd
+        # also spares the second or two that torch.func.grad takes to import the compiler.
+        gradients = torch.autograd.grad(-function(draws).sum(), leaves, materialize_grads=True)
+        return dict(zip(draws, gradients, strict=True))
+
+    vectorised = partial(score, torch.func.vmap(potential, randomness="different"))
+    return _run(partial(score, potential), vectorised, points, "Scores", progress, verify=True)
+
+
+def draw_at(sites: Mapping[str, Tensor], index: int | slice | Tensor) -> Sites:
+    """A copy of some draws of `sites`, each `(n, *shape)`, which a model is free to write to."""
+    return {name: value[index].clone() for name, value in sites.items()}
+
+
+def spread(sites: Mapping[str, Tensor], count: int) -> Sites:
+    """Up to `count` evenly spaced draws of `sites`, each `(n, *shape)`."""
+    return draw_at(sites, slice(None, None, -(-num_draws(sites) // count)))
+
+
+def num_draws(sites: Mapping[str, Tensor]) -> int:
+    """The n of `sites`, each `(n, *shape)`."""
+    return len(next(iter(sites.values())))
+
+
+def agree(a: Tensor, b: Tensor, roundings: float = 100.0) -> bool:
+    """Whether `a` and `b`, of any shape, differ by no more than that many rounding errors."""
+    if a.shape != b.shape:
+        return False
+    if not a.is_floating_point() or not a.numel():
+        return torch.equal(a, b)
+    largest = a.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().item()
+    tolerance = roundings * torch.finfo(a.dtype).eps * largest
+    return torch.allclose(a, b.to(a), rtol=0.0, atol=tolerance, equal_nan=True)
+
+
+def _run(
+    single: Callable[[Sites], Sites],
+    vectorised: Callable[[Sites], Sites],
+    sites: Sites,
+    title: str,
+    progress: bool | None,
+    verify: bool = False,
+) -> Sites:
+    n, done = num_draws(sites), 0
+    with _Footprint() as footprint:
+        first = single(draw_at(sites, 0))
+    result = {name: value.new_empty((n, *value.shape)) for name, value in first.items()}
+    with progress_bar(n, title, progress) as advance:
+        # The last draw is left to the loop, so that a model which stores its tensors keeps ordinary ones.
+        while done < n - 1 and footprint.chunk > 1:
+            rows = slice(done, min(done + footprint.chunk, n - 1))
+            part = _attempt(vectorised, draw_at(sites, rows))
+            if part is None or part.keys() != first.keys():
+                break
+            # A model that catches vmap's own errors can take another path under it.
+            if verify and not done and not _matches(part, first):
+                break
+            for name, value in part.items():
+                result[name][rows] = value
+            advance(rows.stop - done)
+            done = rows.stop
+        for i in range(done, n):
+            one = single(draw_at(sites, i))
+            for name in list(result):
+                if name in one and one[name].shape == first[name].shape:
+                    result[name][i] = one[name]
+                else:
+                    del result[name]
+            advance(1)
+    return result
+
+
+def _attempt(vectorised: Callable[[Sites], Sites], sites: Sites) -> Sites | None:
+    try:
+        with warnings.catch_warnings(), _DataAsDetach():
+            warnings.filterwarnings("ignore", message="There is a performance drop")
+            return vectorised(sites)
+    except Exception:  # vmap fails in many ways; a fault of the model recurs in the loop
+        return None
+
+
+def _matches(part: Sites, first: Sites) -> bool:
+    a, b = (torch.cat([v.flatten() for v in s.values()]) for s in (first, draw_at(part, 0)))
+    return agree(a, b, torch.finfo(a.dtype).eps ** -0.6)
+
+
+class _DataAsDetach(TorchFunctionMode):
+    """Answers `tensor.data`, which vmap refuses and Pyro reads at every site, with `tensor.detach()`."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return args[0].detach() if func == _GET_DATA else func(*args, **(kwargs or {}))
+
+
+class _Footprint(TorchFunctionMode):
+    """Adds up the bytes of the tensors that torch functions return."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.bytes = 1
+
+    @property
+    def chunk(self) -> int:
+        return _CHUNK_BYTES // self.bytes
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for value in result if isinstance(result, tuple) else (result,):
+            if isinstance(value, Tensor) and not value._is_view():
+                self.bytes += value.numel() * value.element_size()
+        return result

@@ -1,0 +1,127 @@
+"""Models for which Stein's identity fails, found by running them at a few draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from ...draws.sites import Sites
+from ...errors import warn
+from .batching import agree, draw_at, num_draws
+from .model import Model, Nodes, sample_sites
+
+_REPEATS = 3
+_CONTRASTS = 5
+
+
+def check_model(model: Model, values: Sites) -> None:
+    """Raise or warn unless the density is fixed and has no edge; `values` are `(n, *shape)`."""
+    runs = [model.run(draw_at(values, 0), enumerated=True) for _ in range(_REPEATS)]
+    _check_plates(runs)
+    _check_densities(runs)
+    # A bound such as max(a, b) can stand still between two draws, so look at several.
+    n = num_draws(values)
+    indices = {(n - 1) * (i + 1) // _CONTRASTS for i in range(_CONTRASTS)}
+    others = [model.run(draw_at(values, i), enumerated=True) for i in sorted(indices)]
+    _check_supports(model, runs[0], others)
+
+
+def check_potential(potential: Callable[[Sites], Tensor], points: Sites) -> None:
+    """Raise unless a bare potential is a fixed function of unconstrained `points`, each `(n, *shape)`."""
+    try:
+        # With gradients on, as in the sampler: a potential may differentiate inside itself.
+        draws = [{k: v.requires_grad_() for k, v in draw_at(points, 0).items()} for _ in range(_REPEATS)]
+        first, *others = (potential(draw).detach() for draw in draws)
+    except Exception as error:
+        raise ValueError(
+            f"potential_fn failed at the first draw ({type(error).__name__}: {error}). Whatever it uses "
+            "must be as it was when it was sampled."
+        ) from error
+    if not all(same_potential(first, other) for other in others):
+        raise ValueError(
+            "potential_fn is random: it differs between calls at the same draw, so there is no score. "
+            "Sample again on all the data, with no subsampling or other noise."
+        )
+
+
+def same_potential(a: Tensor, b: Tensor) -> bool:
+    """Whether two potentials, of any one shape, are equal but for rounding."""
+    eps = torch.finfo(a.dtype).eps
+    return torch.allclose(a, b, rtol=100 * eps, atol=eps**0.5, equal_nan=True)
+
+
+def _check_plates(runs: list[Nodes]) -> None:
+    for name, site in runs[0].items():
+        if not site_is_subsample(site):
+            continue
+        fn = site["fn"]
+        random = fn.subsample_size is not None and fn.subsample_size < fn.size
+        chosen = [torch.as_tensor(run[name]["value"]).sort().values for run in runs if name in run]
+        if random or not all(torch.equal(chosen[0], other) for other in chosen[1:]):
+            raise ValueError(
+                f"Plate {name!r} takes a random subsample, so the score differs at every call. "
+                "Sample again on all the data, or on a fixed subsample."
+            )
+
+
+def _check_densities(runs: list[Nodes]) -> None:
+    first, *others = ({name: _log_density(site) for name, site in sample_sites(run).items()} for run in runs)
+    for name, density in first.items():
+        if not all(name in other and agree(density, other[name], 1000) for other in others):
+            raise ValueError(
+                f"The density of site {name!r} is random: it differs between calls at the same "
+                "draw, so there is no score. Make each source of noise a pyro.sample site, "
+                "turn dropout off, and sample again."
+            )
+
+
+def _log_density(site: Any) -> Tensor:
+    terms = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
+    # Sorted, because a shuffle of the data changes nothing.
+    return terms.detach().flatten().sort().values  # type: ignore[no-any-return]
+
+
+def _check_supports(model: Model, first: Nodes, others: list[Nodes]) -> None:
+    for name, site in sample_sites(first).items():
+        if site["infer"].get("_deterministic") or name in model.discrete:
+            continue
+        bounds = _bounds(site)
+        moved = (
+            not agree(a, b, 0)
+            for run in others
+            if name in run
+            for a, b in zip(bounds, _bounds(run[name]), strict=False)
+        )
+        if not any(moved):
+            continue
+        if name in model.latent:
+            raise ValueError(
+                f"The support of site {name!r} depends on another latent site. Pyro freezes it "
+                "at its initial value, so the run itself sampled the wrong density. Sample on a "
+                "fixed support and rescale: scale * pyro.sample(..., Uniform(0, 1))."
+            )
+        warn(
+            f"The support of observed site {name!r} depends on a latent site. If the posterior "
+            "density does not fall to zero at that edge, the estimates are wrong. Give the "
+            "latent site a prior whose own support ends there."
+        )
+
+
+def _bounds(site: Any) -> list[Tensor]:
+    """The tensors and numbers that define a site's support."""
+
+    def walk(item: Any) -> list[Tensor]:
+        if isinstance(item, Tensor | float):
+            return [torch.as_tensor(item).detach()]
+        if isinstance(item, Constraint):
+            item = list(vars(item).values())
+        return [t for part in item for t in walk(part)] if isinstance(item, list) else []
+
+    try:
+        return walk(site["fn"].support)
+    except (AttributeError, NotImplementedError):  # a likelihood need not declare one
+        return []

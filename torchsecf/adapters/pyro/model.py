@@ -1,0 +1,165 @@
+"""A Pyro model with its arguments, run at given values of its latent sites."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import config_enumerate
+from pyro.infer.mcmc.util import initialize_model
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Transform, biject_to
+
+from ...draws.sites import Sites
+from ...errors import listed, warn
+from .transforms import Transforms
+
+# Pyro's messages by site name, in the order of execution.
+Nodes = dict[str, Any]
+
+
+class MissingSite(ValueError):
+    """The model has a latent site for which there are no draws."""
+
+
+class Model:
+    """A model, and what one run of it at `draw` (a value for each site) shows.
+
+    Attributes:
+        nodes: The messages of that run.
+        latent: The message of each continuous latent site.
+        discrete: The names of the latent sites that the sampler sums out.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+        draw: Sites,
+        max_plate_nesting: int | None = None,
+    ) -> None:
+        self.function = function
+        self.args = tuple(map(_ordinary, args))
+        self.kwargs = {name: _ordinary(value) for name, value in kwargs.items()}
+        known = set(pyro.get_param_store().keys())
+        try:
+            self.nodes = self.run(draw)
+        except MissingSite:
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"The model failed at the first draw ({type(error).__name__}: {error}). Check "
+                "its arguments, that the draws have the dtype and device that it was sampled "
+                "in, and that group_by_chain says whether they have a chain dimension."
+            ) from error
+        _warn_of_new_params(known)
+        sites = sample_sites(self.nodes)
+        free = {name: site for name, site in sites.items() if not site["is_observed"]}
+        self.discrete = [name for name, site in free.items() if _enumerable(site)]
+        self.latent = {name: site for name, site in free.items() if name not in self.discrete}
+        frames = [frame for site in sites.values() for frame in site["cond_indep_stack"]]
+        deepest = max((-frame.dim for frame in frames if frame.vectorized), default=0)
+        self.max_plate_nesting = deepest if max_plate_nesting is None else max_plate_nesting
+
+    def run(self, draw: Sites, enumerated: bool = False) -> Nodes:
+        """Run at `draw`. Discrete sites are enumerated, or else take uniformly random values."""
+        function = self.function
+        if enumerated and self.discrete:
+            function = poutine.enum(config_enumerate(function), -1 - self.max_plate_nesting)
+        with poutine.trace() as tracer, _Supply(draw, enumerated):
+            function(*self.args, **self.kwargs)
+        return dict(tracer.trace.nodes)
+
+    def default_transforms(self) -> dict[str, Transform]:
+        """The transforms that Pyro chooses when given none."""
+        transforms = {}
+        for name, site in self.latent.items():
+            try:
+                transforms[name] = biject_to(site["fn"].support).inv
+            except NotImplementedError:
+                raise ValueError(
+                    f"Site {name!r} has the support {site['fn'].support}, which has no smooth "
+                    "bijection to real space and cannot be enumerated. Reparameterise it, or "
+                    "sum it out."
+                ) from None
+        return transforms
+
+    def potential(self, transforms: Transforms) -> Callable[[Sites], Tensor]:
+        """The sampler's potential, never compiled, as a function of one unconstrained draw."""
+        values = {name: site["value"] for name, site in self.latent.items()}
+        potential: Callable[[Sites], Tensor] = initialize_model(
+            self.function,
+            self.args,
+            self.kwargs,
+            transforms=transforms,
+            max_plate_nesting=self.max_plate_nesting,
+            # With these two, Pyro neither samples the prior nor searches for a start.
+            init_strategy=lambda site: values.get(site["name"]),
+            initial_params={},
+        )[1]
+        return potential
+
+
+def sample_sites(nodes: Nodes) -> Nodes:
+    """The sample statements among `nodes`, without the plates."""
+    return {k: v for k, v in nodes.items() if v["type"] == "sample" and not site_is_subsample(v)}
+
+
+def quoted(names: Iterable[str]) -> str:
+    """List site names for a message."""
+    return listed([repr(name) for name in names])
+
+
+def _warn_of_new_params(known: set[str]) -> None:
+    """Warn of parameters that running the model had to create, being none of those `known`."""
+    stored = pyro.get_param_store().named_parameters()
+    # A module's own parameter outlives the store, so it keeps its value.
+    if new := [k for k, v in stored if k not in known and not isinstance(v, torch.nn.Parameter)]:
+        warn(
+            f"The parameter store lacks {quoted(new)}, so initial values were used. Unless the run used "
+            "those too, the scores belong to another model: restore the store with "
+            "pyro.get_param_store().load(...)."
+        )
+
+
+def _enumerable(site: Mapping[str, Any]) -> bool:
+    return bool(getattr(site["fn"], "has_enumerate_support", False))
+
+
+def _ordinary(value: Any) -> Any:
+    """Autograd cannot use a tensor that was made in inference mode, but can use its copy."""
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+
+class _Supply(Messenger):
+    """Gives each latent site its value, and leaves it marked as latent."""
+
+    def __init__(self, draw: Sites, enumerated: bool) -> None:
+        super().__init__()
+        self.draw, self.enumerated = draw, enumerated
+
+    def _pyro_sample(self, msg: Any) -> None:
+        # The model behind a potential_fn comes wrapped in its own enumeration, which is overruled.
+        overruled = not self.enumerated and "_enumerate_dim" in msg["infer"]
+        if (msg["value"] is not None and not overruled) or site_is_subsample(msg):
+            return
+        name, fn = msg["name"], msg["fn"]
+        if _enumerable(msg):
+            support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
+            index = torch.randint(len(support), fn.batch_shape, device=support.device)
+            msg["value"] = support[index]
+        elif name in self.draw:
+            value, shape = self.draw[name], fn.batch_shape + fn.event_shape
+            # Predictive pads sites with leading dimensions of size one.
+            padded = value.dim() > len(shape) and value.shape == (1,) * (value.dim() - len(shape)) + shape
+            msg["value"] = value.reshape(shape) if padded else value
+        else:
+            raise MissingSite(
+                f"There are no draws of the latent site {name!r}, and the scores need every "
+                "site. Sample without save_params and pass all of get_samples(). If the site "
+                "is observed, pass its data in model_args or model_kwargs."
+            )

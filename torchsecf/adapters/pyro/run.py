@@ -1,0 +1,124 @@
+"""Reading a finished `MCMC` object, and refusing one that cannot give a right answer."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from pyro.infer import HMC, MCMC
+
+from ...draws.sites import Sites
+from ...errors import warn
+from ...samplers.langevin import LangevinKernel, Record
+from .batching import agree, draw_at, num_draws, spread
+from .checks import same_potential
+from .model import Model, quoted
+from .transforms import Transforms, constrain
+
+_COMPARED = 32  # draws at which a compiled potential is compared with the model
+
+
+def samples_of(mcmc: MCMC) -> Sites:
+    """The draws, each site `(chains * n, *shape)`; an error unless the run is finished and has them all."""
+    samples, kernel = mcmc._samples, mcmc.kernel
+    if samples is None:
+        raise ValueError("This MCMC has not been run. Call mcmc.run(...) first.")
+    if getattr(kernel, "model", None) is None and getattr(kernel, "potential_fn", None) is None:
+        raise TypeError(
+            f"The kernel {type(kernel).__name__} has neither a model nor a potential_fn, so it gives no "
+            "scores. Use from_pyro(model, mcmc.get_samples())."
+        )
+    start = getattr(mcmc.sampler, "initial_params", None) or {}
+    if missing := [name for name in start if name not in samples]:
+        raise ValueError(
+            f"There are no draws of the latent site {quoted(missing)}, and the scores need every site. "
+            "Sample again, with a new kernel and without save_params."
+        )
+    if not samples:
+        raise ValueError(
+            "This run has no draws of any continuous site, so there are no scores. Sample a model that has "
+            "such a site, without save_params."
+        )
+    # Pyro packs each draw in the order of save_params, and unpacks it in sorted order.
+    if hasattr(kernel, "save_params") and list(samples) != sorted(samples):
+        raise ValueError(
+            f"save_params ({quoted(samples)}) is not sorted, so Pyro has swapped the values of these sites, "
+            "in get_samples() too. Sample again, with a new kernel and without save_params."
+        )
+    return {name: value.detach().flatten(0, 1) for name, value in samples.items()}
+
+
+def warn_of_trouble(mcmc: MCMC) -> None:
+    """Warn if the sampler diverged, or was stopped in a later run than the one that made the draws."""
+    if isinstance(mcmc.kernel, HMC | LangevinKernel) and mcmc.kernel._t:
+        warn(
+            "The kernel's last run was interrupted, so the draws come from an earlier run, perhaps with "
+            "other arguments than the scores. Let mcmc.run(...) finish."
+        )
+    chains: list[Any] = [chain for chain in mcmc._diagnostics if not getattr(chain, "harmless", False)]
+    if count := sum(len(chain.get("divergences", ())) for chain in chains if chain):
+        warn(
+            f"The sampler reported {count} divergence{'s' * (count > 1)}, so it may have missed part of the "
+            "posterior, which neither the estimates nor their errors can make up for. Raise "
+            "target_accept_prob, lower the step size, or reparameterise the model."
+        )
+
+
+def recorded(mcmc: MCMC, sites: Sites) -> Record | None:
+    """What MALA or ULA kept, chains joined, if it still matches `sites`, each `(n, *shape)`."""
+    records: list[Any] = [getattr(chain, "record", None) for chain in mcmc._diagnostics]
+    if any(record is None or record.points.keys() != sites.keys() for record in records):
+        return None
+    points = {name: torch.cat([record.points[name] for record in records]) for name in sites}
+    if not all(agree(value, sites[name]) for name, value in constrain(points, mcmc.transforms).items()):
+        return None
+    return Record(points, {name: torch.cat([record.scores[name] for record in records]) for name in sites})
+
+
+def model_of(mcmc: MCMC, points: Sites, sites: Sites) -> tuple[Model | None, Transforms]:
+    """The run's model, if it has one, and the transforms that the sampler used with it.
+
+    `points` and `sites` are the run's draws before and after its own transforms, each `(n, *shape)`.
+    """
+    kernel = mcmc.kernel
+    if getattr(kernel, "model", None) is not None:
+        # Not the kernel's potential: parallel chains may leave none, and a later run replaces it.
+        function, args, kwargs = kernel.model, mcmc._args or (), mcmc._kwargs or {}
+        transforms, nesting = getattr(kernel, "transforms", None), getattr(kernel, "_max_plate_nesting", None)
+    elif (maker := _maker_of(kernel)) is not None:
+        function, args, kwargs = maker.model, maker.model_args, maker.model_kwargs
+        transforms, nesting = maker.transforms, maker.trace_prob_evaluator.max_plate_nesting
+    else:
+        return None, mcmc.transforms
+    first = draw_at(sites, 0) if transforms is None else constrain(draw_at(points, 0), transforms)
+    model = Model(function, args, kwargs, first, nesting)
+    if unknown := [name for name in sites if name not in model.latent]:
+        raise ValueError(
+            f"The model no longer has the latent site {quoted(unknown)}, so it has changed since it was "
+            "sampled. Restore it and its arguments, or sample again."
+        )
+    return model, model.default_transforms() if transforms is None else transforms
+
+
+def check_compiled(kernel: Any, points: Sites) -> None:
+    """Raise if the JIT froze something in the kernel's model; `points` are each `(n, *shape)`."""
+    maker = _maker_of(kernel)
+    if maker is None or maker._compiled_fn is None:
+        return
+    some = spread(points, _COMPARED)
+    draws = [draw_at(some, i) for i in range(num_draws(some))]
+    with torch.no_grad(), torch.jit.optimized_execution(False):  # type: ignore[attr-defined]
+        compiled = torch.stack([maker._compiled_fn(*(z[name] for name in sorted(z))) for z in draws])
+        eager = torch.stack([maker._potential_fn(z) for z in draws])
+    if not same_potential(compiled, eager):
+        raise ValueError(
+            "The compiled potential that the sampler used differs from the model's. Either the JIT froze a "
+            "value-dependent branch, and the run sampled the wrong density, or the model has changed since. "
+            "Sample again with jit_compile=False."
+        )
+
+
+def _maker_of(kernel: Any) -> Any:
+    """The object behind a potential from `initialize_model`, which knows the model; or None."""
+    potential = getattr(kernel, "potential_fn", None)
+    owner = getattr(potential.func if isinstance(potential, partial) else potential, "__self__", None)
+    return owner if type(owner).__name__ == "_PEMaker" else None

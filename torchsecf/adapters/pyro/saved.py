@@ -1,0 +1,65 @@
+"""Reading saved `get_samples()` output, which comes with no guarantees."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...draws.sites import Sites, as_sites
+from ...errors import warn
+from .model import Model, quoted
+
+
+def join_chains(samples: Mapping[str, Any], group_by_chain: bool) -> tuple[Sites, int]:
+    """`samples` as `(chains * n, *shape)`, and the number of chains.
+
+    Each site is given as `(chains, n, *shape)` if `group_by_chain`, else as `(n, *shape)`.
+    """
+    sites = as_sites({k: v for k, v in samples.items() if v is not None}, "samples", group_by_chain)
+    lead = next(iter(sites.values())).shape[: 1 + group_by_chain]
+    if not lead.numel():
+        raise ValueError(f"There are no draws: the sites of samples start with {tuple(lead)}. Sample first.")
+    joined = {name: value.detach().flatten(0, len(lead) - 1) for name, value in sites.items()}
+    return joined, lead[0] if group_by_chain else 1
+
+
+def latent_values(model: Model, sites: Sites) -> Sites:
+    """The continuous latent sites among `sites`, each `(n, *shape)`, in the model's shapes."""
+    if not model.latent:
+        raise ValueError(
+            "The model has no continuous latent site, so there are no scores. Pass the model "
+            "that was sampled, with the same arguments."
+        )
+    if unknown := [name for name in sites if name not in model.nodes and name != "_RETURN"]:
+        warn(
+            f"The model has no site {quoted(unknown)}, so those draws were ignored. Check that "
+            "this is the model that was sampled, with the same poutine.reparam if any."
+        )
+    values = {}
+    for name, site in model.latent.items():
+        value = sites[name]
+        shape = (*site["fn"].batch_shape, *site["fn"].event_shape)
+        # Predictive pads sites with dimensions of size one.
+        if [size for size in value.shape[1:] if size != 1] != [size for size in shape if size != 1]:
+            raise ValueError(
+                f"A draw of site {name!r} has shape {tuple(value.shape[1:])}, but the model's is "
+                f"{shape}. Check the model's arguments, and that group_by_chain says whether "
+                "the samples have a chain dimension."
+            )
+        values[name] = value.reshape(len(value), *shape).clone()
+    return {name: values[name] for name in sorted(values)}
+
+
+def warn_if_resampled(points: Tensor) -> None:
+    """Warn if `points`, `(n, d)`, repeat away from each other, as no Markov chain's do."""
+    n, d = points.shape
+    moves = points[:, :4].unique_consecutive(dim=0)
+    scattered = len(moves) - len(moves.unique(dim=0))
+    by_chance = 4 * n * torch.finfo(points.dtype).eps if d == 1 else 0.0
+    if scattered > max(2, (0.02 + by_chance) * n):
+        warn(
+            "The draws look resampled or shuffled, as by get_samples(num_samples), which hides "
+            "their correlation and makes mcse too small. Pass them in their original order; "
+            "to thin them, slice."
+        )

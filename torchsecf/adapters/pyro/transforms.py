@@ -1,0 +1,97 @@
+"""From constrained draws back to the sampler's points, and what rounding does on the way."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints
+
+from ...draws.sites import Sites
+from ...errors import warn
+
+# As in Pyro, each maps a site's constrained values to unconstrained ones.
+Transforms = Mapping[str, Transform]
+
+_NUDGE = 0.1  # a move in unconstrained space that a constrained value must be able to show
+
+
+def constrain(points: Sites, transforms: Transforms) -> Sites:
+    """The values of unconstrained `points`, each `(..., *shape)`."""
+    return {k: transforms[k].inv(z).detach() if k in transforms else z for k, z in points.items()}
+
+
+def unconstrain(values: Sites, transforms: Transforms) -> Sites:
+    """The unconstrained points of `values`, each `(n, *shape)`; an error if they have none."""
+    points = dict(values)
+    for name, value in values.items():
+        if not value.isfinite().all():
+            raise ValueError(
+                f"Site {name!r} has draws that are NaN or infinite. Sample again with a "
+                "smaller step size, or in float64."
+            )
+        if name not in transforms:
+            continue
+        points[name] = point = _invert(transforms[name], value)
+        back = transforms[name].inv(point)
+        # Some inverses clamp their input, so only the round trip shows a value outside.
+        if not (point.isfinite().all() and torch.allclose(back, value, rtol=1e-3, atol=1e-3)):
+            raise ValueError(
+                f"Site {name!r} has draws on or beyond the edge of its support. Pass constrained "
+                f"values, as get_samples() returns them. If these are, {value.dtype} has "
+                "saturated: sample in float64, or reparameterise the site."
+            )
+    return points
+
+
+def warn_if_saturated(points: Sites, transforms: Transforms) -> None:
+    """Warn of `points`, each `(n, *shape)`, so far out that their values no longer move."""
+    for name, point in points.items():
+        if name not in transforms or not point.numel():
+            continue
+        stuck = torch.zeros_like(point, dtype=torch.bool)
+        for moved in (point - _NUDGE, point + _NUDGE):
+            back = _invert(transforms[name], transforms[name].inv(moved))
+            stuck |= ~((back - moved).abs() < _NUDGE / 2)
+        count = int(stuck.reshape(len(point), -1).any(-1).sum())
+        if count:
+            remedy = "Write the model in terms of the unconstrained value"
+            if point.dtype != torch.float64:
+                remedy = "Sample in float64 (`torch.set_default_dtype(torch.float64)`)"
+            warn(
+                f"Site {name!r} is saturated in {count} of {len(point)} draws: they are too "
+                f"close to the edge of its support for {point.dtype}, so their scores are "
+                f"unreliable, and so is the run. {remedy}."
+            )
+
+
+def warn_if_not_onto(latent: Mapping[str, Any], transforms: Transforms, point: Sites) -> None:
+    """Warn of bounded `latent` sites whose transform has another range; `point` is one draw."""
+    for name, site in latent.items():
+        support = site["fn"].support
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        if not (hasattr(support, "lower_bound") or hasattr(support, "upper_bound")):
+            continue
+        wanted, reached = (_limits(t, point[name]) for t in (biject_to(support), transforms[name].inv))
+        if not torch.allclose(wanted, reached.to(wanted), atol=1e-6):
+            warn(
+                f"The transform of site {name!r} does not map onto its support, so the run's target is cut "
+                "off, and estimates are wrong if it has mass near the cut. Sample again with a new kernel "
+                "and no transforms=."
+            )
+
+
+def _limits(to_support: Transform, like: Tensor) -> Tensor:
+    """The lower and the upper end of an elementwise transform's range, `(2, *like.shape)`."""
+    ends = torch.stack([to_support(torch.full_like(like, far)) for far in (-1e30, 1e30)])
+    return ends.detach().clamp(-1e20, 1e20).sort(0).values
+
+
+def _invert(transform: Transform, value: Tensor) -> Tensor:
+    """`transform(value)`, losing as little as possible of what `value` holds."""
+    if value.dtype != torch.float64 and transform.domain is constraints.simplex:
+        # Stick-breaking subtracts from one, which wipes out small float32 components.
+        wide = value.to("cpu", torch.float64)
+        return transform(wide / wide.sum(-1, keepdim=True)).to(value)  # type: ignore[no-any-return]
+    return transform(value).detach()  # type: ignore[no-any-return]

@@ -1,1 +1,0 @@
-"""Standard errors, and checks of the draws and their scores."""

@@ -1,0 +1,218 @@
+"""Points and their scores."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..errors import check_flag
+from ..linalg.ranks import Ranks
+from .inputs import (
+    as_points_and_scores,
+    as_tensor,
+    check_device,
+    check_finite,
+    check_shapes,
+    coordinate_names,
+    widest_float,
+)
+from .scores import LogProb, gradient, one_per_point, unconstrained
+from .sites import Sites, as_sites, each_draw, pack, scalar_labels, unpack
+
+
+class Draws:
+    """Points on all of R^d, and the gradient of the log density at each.
+
+    Args:
+        samples: `(..., n, d)` points; `(n,)` means d = 1. Leading dimensions are a batch of independent
+            problems. Or a dict of named sites, each `(n, *shape)`. Tensors, arrays, lists or pandas objects.
+        scores: The gradient of log p at each point, in the same form.
+        group_by_chain: The dimension before `n` holds the chains of one problem.
+        log_weights: `(..., n)` unnormalised log importance weights, chains grouped or concatenated.
+        process_group: A `torch.distributed` group; the draws are then this rank's share.
+
+    Attributes:
+        samples: `(..., n, d)` points, chains concatenated.
+        scores: `(..., n, d)` scores, likewise.
+        log_weights: `(..., n)`, or None.
+        num_chains: How many chains of equal length lie end to end.
+        sites: The named values that a callable integrand gets, each `(n, *shape)`, or None.
+        labels: A name for each of the d coordinates, or None.
+    """
+
+    samples: Tensor
+    scores: Tensor
+    log_weights: Tensor | None
+
+    def __init__(
+        self,
+        samples: Any,
+        scores: Any,
+        *,
+        group_by_chain: bool = False,
+        log_weights: Any = None,
+        process_group: Any = None,
+    ) -> None:
+        self.process_group = process_group
+        self.sites: Sites | None = None
+        self.labels: list[str] | None = None
+        self._original: Tensor | None = None
+        self._names = coordinate_names(samples)
+        ranks = Ranks(process_group)
+        with ranks.fail_together():
+            self._grouped = check_flag("group_by_chain", group_by_chain)
+            if isinstance(samples, Mapping) or isinstance(scores, Mapping):
+                x, u = self._read_sites(samples, scores)
+            else:
+                x, u = as_points_and_scores(samples, scores, self._grouped)
+            self.num_chains = x.shape[-3] if self._grouped else 1
+            self.samples, self.scores = (t.flatten(-3, -2) if self._grouped else t for t in (x, u))
+            check_finite(self.samples, "samples", self.samples.dim() - 2, self.num_chains)
+            check_finite(self.scores, "scores", self.samples.dim() - 2, self.num_chains)
+            self.log_weights = None if log_weights is None else self._read_log_weights(log_weights)
+        layout = (tuple(self.samples.shape[:-2]), x.shape[-1], self.labels, log_weights is not None)
+        ranks.check_same(layout, "(batch shape, dimension, sites, whether there are log_weights)")
+
+    @classmethod
+    def from_log_prob(
+        cls,
+        samples: Any,
+        log_prob: LogProb,
+        *,
+        vectorized: bool = True,
+        group_by_chain: bool = False,
+        log_weights: Any = None,
+        process_group: Any = None,
+    ) -> "Draws":
+        """Draws whose scores come from autograd, and stay differentiable in what `log_prob` depends on.
+
+        Args:
+            samples: As for `Draws`.
+            log_prob: A `torch.distributions.Distribution`, or an unnormalised callable that gets all the
+                draws, `(..., n, d)` or the dict of sites, with chains concatenated. A distribution's
+                support is mapped to R^d, Jacobian included; integrands still see the original values.
+            vectorized: False if the callable is written for one draw.
+            group_by_chain: As for `Draws`.
+            log_weights: As for `Draws`.
+            process_group: As for `Draws`.
+        """
+        with Ranks(process_group).fail_together():
+            check_flag("vectorized", vectorized)
+            event = log_prob.event_shape if isinstance(log_prob, Distribution) else torch.Size()
+            if len(event) > 1:
+                samples = as_tensor(samples, "samples").flatten(-len(event))
+            given = cls(samples, samples, group_by_chain=group_by_chain)
+            x, shape = given.samples, given.samples.shape[:-1]
+            if not isinstance(log_prob, Distribution):
+                u = _callable_scores(log_prob, given, vectorized)
+            elif given.sites is None:
+                given._original = x.reshape(*shape, *event) if len(event) > 1 else x
+                x, u = unconstrained(log_prob, given._original, shape)
+            else:
+                raise TypeError("log_prob must be a callable of the dict of sites when samples is a dict.")
+            check_finite(u, "the gradient of log_prob", len(shape) - 1, given.num_chains)
+        if group_by_chain:
+            x, u = (t.unflatten(-2, (given.num_chains, -1)) for t in (x, u))
+        draws = cls(x, u, group_by_chain=group_by_chain, log_weights=log_weights, process_group=process_group)
+        draws.sites, draws.labels, draws._original = given.sites, given.labels, given._original
+        draws._names = given._names
+        return draws
+
+    def to(self, *args: Any, **kwargs: Any) -> "Draws":
+        """A copy on another device or in another floating-point dtype. The arguments are `Tensor.to`'s."""
+        moved = copy.copy(self)
+        moved.samples, moved.scores = self.samples.to(*args, **kwargs), self.scores.to(*args, **kwargs)
+        if not moved.samples.is_floating_point():
+            raise TypeError(f"Draws must stay floating-point, so they cannot become {moved.samples.dtype}.")
+
+        def follow(tensor: Tensor) -> Tensor:
+            return (
+                tensor.to(*args, **kwargs) if tensor.is_floating_point() else tensor.to(moved.samples.device)
+            )
+
+        if self.log_weights is not None:
+            # Rounding would ruin logarithms with a large offset.
+            device = moved.samples.device
+            kept = self.log_weights if widest_float(device) == torch.float64 else self.log_weights.float()
+            moved.log_weights = kept.to(device)
+        moved._original = None if self._original is None else follow(self._original)
+        moved.sites = None if self.sites is None else {key: follow(site) for key, site in self.sites.items()}
+        if moved.samples.dtype != self.samples.dtype:
+            for name, tensor in (("samples", moved.samples), ("scores", moved.scores)):
+                check_finite(tensor, f"the {tensor.dtype} {name}", tensor.dim() - 2, self.num_chains)
+        return moved
+
+    def __repr__(self) -> str:
+        sites = "" if self.sites is None else f", sites={list(self.sites)}"
+        return f"Draws(shape={tuple(self.samples.shape)}, chains={self.num_chains}{sites})"
+
+    def _read_sites(self, samples: Any, scores: Any) -> tuple[Tensor, Tensor]:
+        if not (isinstance(samples, Mapping) and isinstance(scores, Mapping)):
+            raise TypeError("One of samples and scores is a dict and the other is not. Give them one form.")
+        if set(samples) != set(scores):
+            raise ValueError(
+                f"samples has the sites {list(samples)} and scores {list(scores)}. Give them the same keys."
+            )
+        x = as_sites(samples, "samples", self._grouped)
+        device = next(iter(x.values())).device
+        u = as_sites({key: scores[key] for key in x}, "scores", self._grouped, device)
+        self.sites = {key: site.flatten(0, int(self._grouped)) for key, site in x.items()}
+        for key, site in self.sites.items():
+            check_shapes(x[key], u[key], f"[{key!r}]")
+            chains = len(x[key]) if self._grouped else 1
+            check_finite(site, f"samples[{key!r}]", 0, chains)
+            check_finite(u[key].reshape(site.shape), f"scores[{key!r}]", 0, chains)
+        self.labels = [
+            label for key, site in self.sites.items() for label in scalar_labels(key, site.shape[1:])
+        ]
+        return pack(x, 1 + self._grouped), pack(u, 1 + self._grouped)
+
+    def _read_log_weights(self, log_weights: Any) -> Tensor:
+        result, shape = as_tensor(log_weights, "log_weights", self.samples.device), self.samples.shape[:-1]
+        check_device(result, "log_weights", self.samples.device)
+        if result.shape not in (shape, (*shape[:-1], self.num_chains, shape[-1] // self.num_chains)):
+            raise ValueError(f"log_weights has shape {tuple(result.shape)}. Pass one a draw: {tuple(shape)}.")
+        result = result.reshape(shape)
+        # Minus infinity is a weight of zero.
+        check_finite(result.clamp_min(0), "log_weights", len(shape) - 1, self.num_chains)
+        if self.process_group is None and result.isneginf().all(-1).any():
+            raise ValueError("Every one of log_weights is -inf. At least one draw needs a positive weight.")
+        return result
+
+
+def attach_sites(draws: Draws, sites: Sites, labels: list[str] | None) -> Draws:
+    """A copy of `draws` whose integrands get `sites`, each (n, *shape), and with coordinate `labels`."""
+    named = copy.copy(draws)
+    named.sites, named.labels = sites, labels
+    return named
+
+
+def integrand_argument(draws: Draws) -> Tensor | Sites:
+    """What a callable integrand gets: the sites, else the points on their original scale."""
+    if draws.sites is not None:
+        return dict(draws.sites)
+    return draws.samples if draws._original is None else draws._original
+
+
+def _callable_scores(log_prob: Any, draws: Draws, vectorized: bool) -> Tensor:
+    if not callable(log_prob):
+        raise TypeError(f"log_prob must be a Distribution or a callable, not {type(log_prob).__name__}.")
+    shape = draws.samples.shape[:-1]
+
+    def log_density(points: Tensor) -> Tensor:
+        argument = points if draws.sites is None else unpack(points, draws.sites)
+        try:
+            results = log_prob(argument) if vectorized else each_draw(log_prob, argument, shape)
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise ValueError(
+                f"log_prob failed on the draws ({error}). It must be written in torch operations"
+                + ("; pass vectorized=False if it is written for one draw." if vectorized else ".")
+            ) from error
+        if vectorized:
+            return one_per_point(results, shape, squeeze=True)
+        return torch.stack([one_per_point(r, torch.Size(), squeeze=True) for r in results]).reshape(shape)
+
+    return gradient(log_density, draws.samples)

@@ -1,0 +1,112 @@
+"""Tuning the step size and the preconditioner with Pyro's own warm-up adapter."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer.mcmc.adaptation import WarmupAdapter
+from pyro.ops.dual_averaging import DualAveraging
+from torch import Tensor
+
+from ..draws.inputs import as_tensor
+from .proposal import Proposal, State
+
+_BLOCK = ("x",)  # Pyro's adapter sees all the coordinates as one site
+
+
+class Adapter(WarmupAdapter):
+    """Pyro's adapter, made steadier: one Langevin step says far less than one trajectory of HMC does."""
+
+    def __init__(self, step_size: float, **options: Any) -> None:
+        WarmupAdapter.__init__(self, step_size, **options)
+        self._step_size_adapt_scheme = DualAveraging(gamma=0.3)
+
+    def configure(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        """Keep a fifth of the warm-up, or up to a third of a short one, for the final step size."""
+        self._adapt_start_buffer = min(75, warmup_steps // 6)
+        self._adapt_end_buffer = max(warmup_steps // 5, min(50, warmup_steps // 3))
+        self._adapt_initial_window = min(25, warmup_steps // 3)
+        WarmupAdapter.configure(self, warmup_steps, *args, **kwargs)
+
+    def reset_step_size_adaptation(self, z: Any) -> None:
+        """Shrink towards the step size found. Pyro aims ten times higher, to shorten trajectories."""
+        WarmupAdapter.reset_step_size_adaptation(self, z)
+        self._step_size_adapt_scheme.prox_center = math.log(self.step_size)
+
+
+class Warmup:
+    """Keeps a proposal's h and Σ in step with `adapter`. Σ is `preconditioner` if that is given."""
+
+    def __init__(self, adapter: WarmupAdapter, preconditioner: Any) -> None:
+        self.adapter = adapter
+        self._fixed = self.covariance = None if preconditioner is None else _checked(preconditioner)
+
+    def start(self, steps: int, proposal: Proposal, state: State) -> None:
+        """Begin a chain at `state`, with `steps` steps of warm-up."""
+        self._proposal, self._state = proposal, state
+        adapter, point, d = self.adapter, state.point, len(state.point)
+        if self._fixed is not None and len(self._fixed) != d:
+            raise ValueError(
+                f"preconditioner has shape {tuple(self._fixed.shape)}, but the sites have {d} "
+                f"unconstrained coordinates. Pass ({d},) or ({d}, {d})."
+            )
+        adapter.configure(
+            steps,
+            mass_matrix_shape={_BLOCK: (d, d) if adapter.dense_mass else (d,)},
+            find_reasonable_step_size_fn=self._search_step_size,
+            options={"dtype": point.dtype, "device": point.device},
+        )
+        if self._fixed is not None:
+            adapter.mass_matrix_adapter.inverse_mass_matrix = {_BLOCK: self._fixed.to(point)}
+        self.covariance = None
+        self._follow_adapter()
+        if adapter.adapt_step_size and steps:
+            adapter.reset_step_size_adaptation(None)
+
+    def step(self, t: int, state: State, accept_prob: float) -> None:
+        """Learn from step `t`, counted from one, which ended at `state`."""
+        self._state = state
+        # The adapter calls .item() on the probability, which a NumPy scalar answers cheaply.
+        self.adapter.step(t, {_BLOCK[0]: state.point}, np.float64(accept_prob))
+        self._follow_adapter()
+
+    def _follow_adapter(self) -> None:
+        covariance = self.adapter.mass_matrix_adapter.inverse_mass_matrix[_BLOCK]
+        if covariance is not self.covariance:
+            self.covariance = covariance
+            self._proposal.precondition(covariance)
+
+    def _search_step_size(self, _: object) -> float:
+        """Double or halve h until the acceptance probability crosses one half."""
+        self._follow_adapter()
+        step_size = float(self.adapter.step_size)
+
+        def too_small() -> bool:
+            return self._proposal(self._state, step_size)[1] > math.log(0.5)
+
+        grow = too_small()
+        while 1e-10 < step_size < 1e10:
+            step_size *= 2.0 if grow else 0.5
+            if too_small() != grow:
+                break
+        return step_size
+
+
+def _checked(preconditioner: Any) -> Tensor:
+    """A copy of Σ, `(d,)` or `(d, d)`, once it is known to be positive definite."""
+    sigma: Tensor = torch.atleast_1d(as_tensor(preconditioner, "preconditioner")).detach().clone()
+    if sigma.dim() == 1:
+        valid = bool((sigma > 0).all())
+    elif sigma.dim() == 2 and sigma.shape[0] == sigma.shape[1]:
+        scale = sigma.diagonal().sqrt()
+        symmetric = ((sigma - sigma.mT).abs() <= 1e-4 * scale.outer(scale)).all()
+        valid = bool(symmetric) and not torch.linalg.cholesky_ex(sigma).info
+    else:
+        raise ValueError(f"preconditioner must be (d,) or (d, d), not {tuple(sigma.shape)}.")
+    if not (valid and sigma.isfinite().all()):
+        raise ValueError(
+            "preconditioner must be symmetric and positive definite. Pass an estimate of the covariance "
+            "of the unconstrained draws, or its diagonal."
+        )
+    return sigma

@@ -1,0 +1,1 @@
+"""Do the scores belong to the draws?"""

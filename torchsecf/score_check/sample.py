@@ -1,0 +1,198 @@
+"""What the score check looks at: a bounded, standardised sample, and averages over it with their errors."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from ..draws.problem import Problem
+from ..uncertainty.autocorrelation import initial_sequence, lagged_products
+
+# The mistakes looked for are gross, so more draws than this would only cost time.
+_MOST_DRAWS = 8192
+_FEWEST_DRAWS = 512
+_MOST_ENTRIES = 2**19
+_MOST_COORDINATES = 2048
+# Chains shorter than this are treated as one sequence.
+SHORTEST_CHAIN = 16
+# The chance of a false alarm that each family of tests is allowed.
+_LEVEL = 5e-4
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some of a problem's draws, with time as the last dimension.
+
+    Attributes:
+        z: (B, d, n) points with mean zero and variance one.
+        s: (B, d, n) scores with respect to z.
+        following: (B, d, n) the draw that came after each z in its chain.
+        weights: (B, 1, n) importance weights with mean one, or None.
+        chains: How many chains lie end to end along n.
+        stride: How many draws apart in its chain each draw is from the next one here.
+        centre: (B, d, 1) the mean that was taken from the points.
+        scale: (B, d, 1) the standard deviation that they were divided by.
+        coordinates: Which of the problem's coordinates the d here are.
+    """
+
+    z: Tensor
+    s: Tensor
+    following: Tensor
+    weights: Tensor | None
+    chains: int
+    stride: int
+    centre: Tensor
+    scale: Tensor
+    coordinates: list[int]
+
+    @classmethod
+    def of(cls, problem: Problem, coordinates: list[int], *, consecutive: bool = False) -> "Sample":
+        """Draws spread over the whole of each chain, or else consecutive ones from its end."""
+        batch, n = problem.x.shape[:2]
+        coordinates = coordinates[:: math.ceil(len(coordinates) / _MOST_COORDINATES)]
+        budget = min(max(_MOST_ENTRIES // (batch * len(coordinates)), _FEWEST_DRAWS), _MOST_DRAWS)
+        chains = problem.chains if n // problem.chains >= SHORTEST_CHAIN else 1
+        length = n // chains
+        kept = range(0, chains, math.ceil(chains / (budget // 64)))
+        stride = math.ceil((length - 1) / (budget // len(kept)))
+        times = torch.arange(0, length - 1, stride, device=problem.x.device)
+        if consecutive:
+            times, stride = times // stride + length - 1 - len(times), 1
+        rows = (times.new_tensor(kept)[:, None] * length + times).flatten()
+        columns = times.new_tensor(coordinates)[:, None]
+        x, u = problem.x.detach().mT, problem.u.detach().mT
+        x, following, u = (
+            t.contiguous() for t in (x[:, columns, rows], x[:, columns, rows + 1], u[:, columns, rows])
+        )
+
+        weights = None
+        if problem.weights is not None:
+            weights = problem.weights.detach()[:, None, rows]
+            weights = weights / weights.mean(-1, keepdim=True)
+        # Measured from one of the draws, a coordinate that does not move here has a scale of exactly zero.
+        centre = x[..., :1] + _mean(x - x[..., :1], weights)
+        scale = _mean((x - centre).square(), weights).sqrt()
+        divisor = scale.where(scale > 0, 1.0)
+        z, following = (x - centre) / divisor, (following - centre) / divisor
+        return cls(z, u * scale, following, weights, len(kept), stride, centre, scale, coordinates)
+
+    def select(self, index: int) -> "Sample":
+        """One problem of the batch."""
+        tensors = {
+            name: getattr(self, name) for name in ("z", "s", "following", "weights", "centre", "scale")
+        }
+        return replace(self, **{name: t[index, None] for name, t in tensors.items() if t is not None})
+
+    def mean(self, series: Tensor) -> Tensor:
+        """The weighted mean (B, k, 1) of `series` (B, k, n)."""
+        return _mean(series, self.weights)
+
+    def moments(self, left: Tensor, right: Tensor) -> Tensor:
+        """The weighted mean (B, j, k) of the products of `left` (B, j, n) and `right` (B, k, n)."""
+        return (left if self.weights is None else left * self.weights) @ right.mT / left.shape[-1]
+
+    @cached_property
+    def pull(self) -> Tensor:
+        """(B, d, n) the scores, centred and negated: for a standard normal, z itself."""
+        return self.mean(self.s) - self.s
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """(B, d) the standard deviation of the scores."""
+        return self.mean(self.pull.square())[..., 0].sqrt()
+
+    @cached_property
+    def precision(self) -> Tensor | None:
+        """(B, d, d) the inverse covariance of z, or None if d is one or too large for the draws."""
+        d, n = self.z.shape[1:]
+        return invert(self.moments(self.z, self.z)) if 1 < d <= min(n // 5, 256) else None
+
+    def residual(self, z: Tensor) -> Tensor:
+        """What is left (B, d, n) of each coordinate of `z` (B, d, n) once the others have predicted it.
+
+        This is the direction that a coordinate's score follows, however correlated the target is.
+        """
+        if self.precision is None:
+            return z
+        return self.precision @ z / self.precision.diagonal(0, 1, 2)[..., None]
+
+    def closeness(self) -> Tensor:
+        """(B, d, d) the correlation of coordinate j's residual with coordinate k's pull, at [j, k].
+
+        With the right scores, the largest entry of each column in size is the one on the diagonal.
+        """
+        residual = self.residual(self.z)
+        residual = residual / self.mean(residual.square()).sqrt()
+        return (self.moments(residual, self.pull) / self.spread[:, None]).nan_to_num(0.0, 0.0, 0.0)
+
+    @cached_property
+    def mixing(self) -> Tensor:
+        """(B, d) each coordinate's effective number of draws."""
+        return self.average(self.z).effective
+
+    def average(self, series: Tensor, mixing: Tensor | None = None) -> "Average":
+        """The mean of `series` (B, k, n), with an error that allows for autocorrelation and weights.
+
+        A series can look well mixed when the chain is not, so `mixing` (B, k) caps its effective draws.
+        """
+        mean = self.mean(series)
+        influence = series - mean
+        count: Tensor | int = series.shape[-1]
+        if self.weights is not None:
+            influence = influence * self.weights
+            count = count / self.weights.square().mean(-1)
+        variance, time = autocorrelation_time(influence.unflatten(-1, (self.chains, -1)))
+        effective = count / time if mixing is None else torch.minimum(count / time, mixing)
+        return Average(mean[..., 0], (variance * time / series.shape[-1]).sqrt(), effective)
+
+
+@dataclass(frozen=True)
+class Average:
+    """Means, their standard errors and their effective numbers of draws, each (B, k)."""
+
+    mean: Tensor
+    error: Tensor
+    effective: Tensor
+
+    def margin(self, tests: int) -> Tensor:
+        """(B, k) how far chance could move any of `tests` such means in each problem.
+
+        This is Wallace's approximation to a quantile of Student's t. It grows without bound as the
+        effective draws run out, so a chain that has not mixed is never held against its scores.
+        """
+        # Even a random walk seems to have about four effective draws.
+        freedom = (self.effective - 3).clamp(min=0.1) / 2
+        exponent = threshold(tests * len(self.mean)) ** 2 / (freedom - 0.5).clamp(min=0.25)
+        return self.error * (freedom * exponent.expm1()).sqrt()
+
+
+def threshold(tests: int) -> float:
+    """The size that the largest of `tests` standard normals rarely reaches."""
+    return -NormalDist().inv_cdf(_LEVEL / (2 * tests))
+
+
+def autocorrelation_time(centred: Tensor) -> tuple[Tensor, Tensor]:
+    """The variance and the autocorrelation time, both (...), of `centred` (..., chains, length).
+
+    The time is by Geyer's initial positive sequence, and at least one.
+    """
+    length = centred.shape[-1]
+    covariances = lagged_products(centred)[..., : length // 4 * 2 + 2] / length
+    variance, total = covariances[..., 0], initial_sequence(covariances, monotone=False)
+    # A short run truncates that sum, but no reversible chain beats the autoregression with its first lag.
+    least = (variance + covariances[..., 1]) / (variance - covariances[..., 1])
+    return variance, torch.maximum(2 * total / variance - 1, least).nan_to_num(1.0).clamp(min=1.0)
+
+
+def invert(covariance: Tensor) -> Tensor:
+    """The inverse of `covariance` (B, d, d), of standardised points some of which may be collinear."""
+    jitter = 1e-12 * torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
+    inverse: Tensor = torch.linalg.inv_ex(covariance + jitter).inverse
+    return inverse
+
+
+def _mean(series: Tensor, weights: Tensor | None) -> Tensor:
+    return (series if weights is None else series * weights).mean(-1, keepdim=True)

@@ -1,0 +1,1 @@
+"""What the methods solve: polynomial designs, the exact and Nyström systems, and their tuning."""

@@ -1,0 +1,154 @@
+"""The paper's matrix P, made well conditioned without changing what it spans."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..draws.problem import Problem
+from ..draws.whitening import Frame
+from ..linalg.memory import require
+from ..linalg.ranks import Ranks
+from ..linalg.tiling import slab_size, split
+from .basis import check_basis, stein_basis
+from .polynomials import Family, count_monomials, stein_monomials
+
+# Points and scores as the user gave them, each (B, q, d), to columns (B, q, m).
+Features = Callable[[Tensor, Tensor], Tensor]
+
+# Squared pivots of the unit-scaled Gram matrix above this leave Cholesky enough digits.
+_WELL_CONDITIONED = 1e-7
+_NEGLIGIBLE_SINGULAR_VALUE = 1e-12
+_COLLINEAR = 1e-6
+
+
+class UndefinedEstimateError(ValueError):
+    """The draws do not determine the constant beside the polynomial part."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """Orthonormal combinations of the Stein features, then a column of ones.
+
+    Attributes:
+        columns: (B, n, m) P. Its last coefficient is the estimate.
+        unused: (B, m) True for the columns of zeros that stand in for collinear ones, or None.
+        at: The same columns at new points, cut off from the graph.
+    """
+
+    columns: Tensor
+    unused: Tensor | None
+    at: Features
+
+
+def features_of(family: Family, problem: Problem, frame: Frame, centred: bool = True) -> Features:
+    """L applied to `family`. A subset or a basis is in the user's coordinates, whatever the `frame`."""
+    coordinates = family.coordinates(problem.x.shape[-1], problem.varying)
+    if family.basis is not None:
+        return partial(stein_basis, family.basis, coordinates=coordinates)
+    if family.subset is not None:
+        frame = Frame(coordinates) if coordinates else frame
+    order = family.order if coordinates else 0
+    centre = None
+    if centred and order > 1 and frame.centre is None:
+        # A shift leaves the span as it is, and stops the columns from cancelling.
+        centre = problem.average(problem.x.detach())[:, None]
+    return lambda x, u: stein_monomials(*frame(x if centre is None else x - centre, u), order)
+
+
+def check_family(family: Family, problem: Problem, enough_draws: bool = True) -> None:
+    """Refuse, before it is built, a family that is invalid, or too large for the memory or the draws."""
+    d = len(family.coordinates(problem.x.shape[-1], problem.varying))
+    count = count_monomials(d, family.order)
+    if enough_draws and family.basis is None:
+        _check_enough(count, problem, f"Order {family.order} in {d} dimension(s)")
+    with problem.ranks.fail_together():
+        if family.basis is not None:
+            check_basis(family.basis, problem.x)
+        else:
+            entries = 5 * min(count, 10**30) * problem.x.shape[:2].numel()
+            remedy = "Lower the order, or pass subset=."
+            require(entries, problem.x.device, f"A basis of order {family.order}", remedy)
+
+
+def build_design(
+    family: Family, problem: Problem, frame: Frame, x: Tensor, u: Tensor, weights: Tensor | None
+) -> Design:
+    """P at `x` and `u` (B, n, d), orthonormal under `weights` (B, n)."""
+    check_family(family, problem)
+    features = features_of(family, problem, frame)
+    with problem.ranks.fail_together():
+        raw = features(x, u)
+    if family.basis is not None:
+        _check_enough(raw.shape[-1] + 1, problem, "basis")
+    raw = with_constant(raw)
+    transform, unused = _orthonormaliser(raw.detach(), weights, problem.ranks)
+    fixed = features_of(family, problem, frame.detach())
+    return Design(raw.bmm(transform), unused, lambda y, v: with_constant(fixed(y, v)) @ transform)
+
+
+def with_constant(features: Tensor) -> Tensor:
+    """`features` (B, n, m - 1), then a column of ones."""
+    return torch.cat([features, features.new_ones(*features.shape[:2], 1)], -1)
+
+
+def can_leave_out(problem: Problem, design: Design) -> bool:
+    """Whether the distinct draws outside each fold are enough to fit every column."""
+    distinct = problem.distinct
+    return distinct.fewest + distinct.fewest // -len(distinct.folds) >= design.columns.shape[-1]
+
+
+def _check_enough(count: int, problem: Problem, name: str) -> None:
+    if count > (fewest := problem.distinct.fewest):
+        shown = f"{count:,}" if count < 10**12 else "over a trillion"
+        raise UndefinedEstimateError(
+            f"{name} has {shown} coefficients to fit, and there are only {fewest:,} distinct draws. Lower "
+            'the order, pass subset=, use ZV(penalty="ridge") or Auto(), or draw more.'
+        )
+
+
+@torch.no_grad()
+def _orthonormaliser(raw: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple[Tensor, Tensor | None]:
+    """T (B, m, m), such that raw @ T is orthonormal but for its last column, which T leaves alone."""
+    if weights is not None:
+        raw = raw * weights.sqrt()[..., None]
+    gram = ranks.sum(raw.mT.bmm(raw))
+    norms = gram.diagonal(0, 1, 2).sqrt()
+    norms = norms.where(norms > 0, 1)[:, None]
+    factor, status = torch.linalg.cholesky_ex(gram / norms / norms.mT)
+    transform = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).repeat(len(gram), 1, 1)
+    if ((status == 0) & (factor.diagonal(0, 1, 2).square() > _WELL_CONDITIONED).all(1)).all():
+        unused, inner = None, transform[:, :-1, :-1]
+        inner.copy_(torch.linalg.solve_triangular(factor.mT[:, :-1, :-1], inner, upper=True))
+    elif torch.isfinite(gram).all():
+        transform[:, :-1, :-1], unused = _by_singular_values(_triangle(raw, norms, ranks))
+    else:
+        raise UndefinedEstimateError(
+            "The polynomial columns overflow float64. Lower the order, or rescale the coordinates."
+        )
+    return transform * (norms[..., -1:] / norms.mT), unused
+
+
+def _triangle(raw: Tensor, norms: Tensor, ranks: Ranks) -> Tensor:
+    """R (B, m, m) from the QR factorisation of `raw / norms`, a slab at a time."""
+    batch, n, m = raw.shape
+    triangle = raw.new_zeros(batch, m, m)
+    for rows in split(n, max(slab_size(raw.device) // (batch * m), 4 * m)):
+        triangle = torch.linalg.qr(torch.cat([triangle, raw[:, rows] / norms], 1), mode="r")[1]
+    return torch.linalg.qr(torch.cat(list(ranks.stack(triangle)), 1), mode="r")[1] if ranks else triangle
+
+
+def _by_singular_values(triangle: Tensor) -> tuple[Tensor, Tensor]:
+    left, values, right = torch.linalg.svd(triangle[..., :-1], full_matrices=False)
+    kept = values > _NEGLIGIBLE_SINGULAR_VALUE * values[:, :1]
+    left, constant = left * kept[:, None], triangle[..., -1:]
+    if ((constant - left @ (left.mT @ constant)).square().sum(1) < _COLLINEAR**2).any():
+        raise UndefinedEstimateError(
+            "A polynomial column is collinear with the constant, so the estimate is undefined. Either a "
+            "score is constant, as for exponential draws that were not mapped to all of R^d, or too few "
+            "draws carry weight. Transform the draws, lower the order, or drop that coordinate with subset=."
+        )
+    unused = torch.nn.functional.pad(~kept, (0, 1))
+    return right.mT * values.reciprocal().where(kept, 0)[:, None], unused

@@ -1,0 +1,81 @@
+"""The Stein operator, Lφ = Δφ + u·∇φ, applied to monomials."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import check_integer
+from .basis import Basis
+
+
+@dataclass(frozen=True)
+class Family:
+    """The functions φ of a method's parametric part, as its options describe them."""
+
+    order: int
+    subset: tuple[int, ...] | None = None
+    basis: Basis | None = None
+
+    @classmethod
+    def checked(cls, order: Any, subset: Any, basis: Any) -> "Family":
+        """The family for a user's options."""
+        order = check_integer("order", order, 0)
+        if basis is not None and not callable(basis):
+            raise TypeError(f"basis must be a callable from (n, d) points to (n, m), not {basis!r}.")
+        if subset is None:
+            return cls(order, None, basis)
+        if basis is not None:
+            raise ValueError("Pass subset or basis, not both: a basis chooses its own coordinates.")
+        subset = subset.tolist() if hasattr(subset, "tolist") else subset
+        if not isinstance(subset, Iterable) or isinstance(subset, str):
+            raise TypeError(f"subset must be a list of coordinates, such as [0, 2], not {subset!r}.")
+        return cls(order, tuple(dict.fromkeys(check_integer("Each of subset", j, 0) for j in subset)))
+
+    def coordinates(self, d: int, varying: list[int] | None) -> list[int]:
+        """Which of the d coordinates the operator acts on."""
+        if self.subset is not None and max(self.subset, default=0) >= d:
+            raise ValueError(f"subset={list(self.subset)} is out of range. The coordinates are 0 to {d - 1}.")
+        moving = set(range(d) if varying is None else varying)
+        return [j for j in (range(d) if self.subset is None else self.subset) if j in moving]
+
+
+def count_monomials(d: int, order: int) -> int:
+    """How many monomials in d variables have a degree from 0 to `order`."""
+    return math.comb(d + order, order)
+
+
+def stein_monomials(x: Tensor, u: Tensor, order: int) -> Tensor:
+    """L applied to each monomial of degree 1 to `order`: (..., d) points and scores to (..., m - 1).
+
+    Each is a parent ψ times a coordinate, and L(xⱼψ) = xⱼLψ + uⱼψ + 2∂ⱼψ.
+    """
+    if order < 2 or x.shape[-1] == 0:
+        return u if order else u[..., :0]
+    older, values, applied = torch.ones_like(x[..., :1]), x, [u]
+    for degree, step in enumerate(_steps(x.shape[-1], order), 2):
+        parent, j, power, grandparent = torch.tensor(step, device=x.device)
+        own, coordinate = values[..., parent], x[..., j]
+        result = torch.addcmul(2 * power * older[..., grandparent], u[..., j], own)
+        applied.append(result.addcmul_(coordinate, applied[-1][..., parent]))
+        if degree < order:
+            older, values = values, own * coordinate
+    return torch.cat(applied, -1)
+
+
+@lru_cache(maxsize=32)
+def _steps(d: int, order: int) -> list[np.ndarray]:
+    """For each degree from 2: each monomial's parent, last coordinate j, j's power there, and grandparent."""
+    last, power, origin = np.arange(d), np.ones(d, np.int64), np.zeros(d, np.int64)
+    steps = []
+    for _ in range(order - 1):
+        parent, j = np.nonzero(last[:, None] <= np.arange(d))
+        inherited = np.where(last[parent] == j, power[parent], 0)
+        steps.append(np.stack([parent, j, inherited, origin[parent]]))
+        last, power, origin = j, inherited + 1, parent
+    return steps

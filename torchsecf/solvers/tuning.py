@@ -1,0 +1,104 @@
+"""Choosing a lengthscale: the paper's cross-validation, and the median heuristic."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import check_positive, warn
+from ..kernels.gram import Gram
+from ..kernels.median import MOST_POINTS, median_lambda
+from ..linalg.tiling import wants_gradient
+from ..progress import progress_bar
+from .solver import Setting, Solved, Solver
+
+Tune = str | bool | Sequence[float]
+
+_PAPER_GRID = tuple(10 ** (power / 2) for power in range(-3, 3))
+
+
+def check_tune(tune: Any) -> Tune:
+    """One of the words, False, or a tuple of lengthscales."""
+    tune = tune.tolist() if hasattr(tune, "tolist") else tune
+    if tune is False or (isinstance(tune, str) and tune in ("auto", "cv", "median")):
+        return tune
+    if isinstance(tune, str) or not isinstance(tune, Iterable) or not (tune := tuple(tune)):
+        raise ValueError(
+            f'tune must be "auto", "cv", "median", a list of lengthscales or False, not {tune!r}.'
+        )
+    return tuple(check_positive("Each lengthscale in tune", value) for value in tune)
+
+
+def candidates(gram: Gram, tune: Tune, setting: Setting, enough: bool) -> tuple[list[Gram], dict[str, Any]]:
+    """The kernels to choose from, and a note for `info`. `enough` says whether folds can be left out."""
+    if tune is False:
+        return [gram], {}
+    grid = _PAPER_GRID if tune == "cv" else tune if isinstance(tune, tuple) else ()
+    if len(grid) > 1 and not enough:
+        warn(
+            "There are too few distinct draws to cross-validate the lengthscale, so the median heuristic set "
+            'it. Pass tune="median", lower the order, or draw more.'
+        )
+        grid = ()
+    if grid:
+        grams = [gram.at(setting.x.new_full((1, 1, 1), value), paper=tune == "cv") for value in grid]
+    else:
+        x, u, mask = setting.problem.evenly_spaced(MOST_POINTS)
+        grams = [gram.at(median_lambda(setting.frame(x, u)[0], mask), paper=True)]
+    info: dict[str, Any] = {"tune": "cv" if len(grid) > 1 else "given" if grid else "median"}
+    if len(grams) == 1:
+        info["lengthscale"] = grams[0].tuned_lengthscale().expand(len(setting.x))
+    return grams, info
+
+
+def cross_validate(solver: Solver, grams: list[Gram], values: Tensor, setting: Setting) -> Solved:
+    """For each of `values` (B, m, k), the fit whose left-out residuals have the least sum of squares."""
+    problem, weights = setting.problem, setting.weights
+    choice = torch.zeros_like(values[:, 0], dtype=torch.long)
+    least = torch.full_like(values[:, 0], torch.inf)
+    best = None
+    show = False if problem.ranks.rank else problem.progress
+    with torch.no_grad(), progress_bar(len(grams), "Cross-validation", show) as advance:
+        for number, gram in enumerate(grams):
+            solved = solver.solve(gram, values, True)
+            assert solved.residuals is not None
+            squares = solved.residuals.square()
+            error = problem.ranks.sum((squares if weights is None else squares * weights[..., None]).sum(1))
+            better = error < least
+            solved.info["lengthscale"] = gram.tuned_lengthscale()[:, None].expand_as(error)
+            best = solved if best is None else _merged(better, solved, best)
+            choice, least = choice.masked_fill(better, number), error.where(better, least)
+            advance(1)
+    assert best is not None
+    inputs = (values, setting.x, setting.u, setting.design.columns, weights, *grams[0].parameters)
+    if not wants_gradient(*inputs):
+        return best
+    # Solving the winners again costs less than keeping a graph for every candidate.
+    mean = best.mean
+    for number in choice.unique().tolist():
+        mean = solver.solve(grams[number], values, False).mean.where(choice == number, mean)
+    return replace(best, mean=mean)
+
+
+def _merged(better: Tensor, new: Solved, old: Solved) -> Solved:
+    """`new` for the integrands that `better` (B, k) marks, and `old` for the rest."""
+    if not better.any():
+        return old
+
+    def pick(first: Any, second: Any) -> Any:
+        return None if first is None else first.where(better if first.dim() == 2 else better[:, None], second)
+
+    fresh, earlier = new.kernel_part, old.kernel_part
+    return Solved(
+        pick(new.mean, old.mean),
+        lambda x, u: pick(fresh(x, u), earlier(x, u)),
+        pick(new.coefficients, old.coefficients),
+        {key: pick(value, old.info[key]) for key, value in new.info.items()},
+        None,
+        pick(new.control, old.control),
+        pick(new.ksd, old.ksd),
+        pick(new.bound, old.bound),
+        pick(new.extra_variance, old.extra_variance),
+    )
