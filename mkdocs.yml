@@ -25,6 +25,7 @@ nav:
       - The paper, reproduced: paper.md
   - Reference:
       - API: api.md
+      - The idea: idea.md
       - The mathematics: mathematics.md
       - Architecture: architecture.md
 plugins:
