@@ -4,30 +4,34 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Home: index.md
-  - Using it:
+  - Start:
+      - Overview: index.md
+      - The summary table: summary.md
       - Choosing a method: methods.md
-      - The default and its error bars: default.md
+      - Coming from ZVCV: zvcv.md
+  - How-to:
       - Pyro: pyro.md
-      - The summary table and plots: summary.md
       - Other samplers: other-samplers.md
+      - Plots: plots.md
       - Training loops: training.md
       - Scale and devices: scale.md
-      - Kernels: kernels.md
+      - Kernels and bases: kernels.md
       - Penalties and AutoZV: penalties.md
       - Discrepancy and thinning: thinning.md
-      - Coming from ZVCV: zvcv.md
-  - When it objects:
-      - Warnings and errors: errors.md
-      - The score check: score-check.md
-  - Evidence:
-      - Benchmarks: benchmarks.md
-      - The paper, reproduced: paper.md
-  - Reference:
-      - API: api.md
+  - Explanation:
       - The idea: idea.md
+      - The default and its error bars: default.md
+      - The score check: score-check.md
       - The mathematics: mathematics.md
       - Architecture: architecture.md
+  - Reference:
+      - API: api.md
+      - Inputs, options and results: options.md
+      - MALA and ULA: samplers.md
+      - Warnings and errors: errors.md
+      - Saving and compatibility: saving.md
+      - Benchmarks: benchmarks.md
+      - The paper, reproduced: paper.md
 plugins:
   - search
   - mkdocstrings:
