@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_PATIENCE = 2.0
+_PATIENCE = 2.0  # seconds before a bar appears, so that quick calls print nothing
 
 
 @contextmanager

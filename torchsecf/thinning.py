@@ -41,8 +41,6 @@ def ksd(draws: Any, kernel: Any = None, *, progress: bool | None = None) -> Tens
     if weights is None:
         weights = x.new_full(x.shape[:2], 1 / x.shape[1])
     value = discrepancy(_gram(kernel, problem), x, problem.u, weights, progress)
-    if not value.isfinite().all():
-        raise ValueError("The Stein kernel overflowed. Rescale the draws, or drop those with huge scores.")
     return as_result(value.reshape(draws.samples.shape[:-2]), draws.samples)
 
 
@@ -52,11 +50,7 @@ def thin(draws: Any, m: int, kernel: Any = None, *, progress: bool | None = None
     The chosen draws represent the target with equal weights, whatever the draws came from. So importance
     weights play no part, except that a draw of weight zero is never chosen. Time grows as n m.
 
-    Args:
-        draws: `Draws` or a finished `MCMC`.
-        m: How many to choose. A draw may be chosen more than once.
-        kernel: As for `ksd`.
-        progress: As for `ksd`.
+    A draw may be chosen more than once. `draws`, `kernel` and `progress` are as for `ksd`.
 
     Returns:
         `(..., m)` indices into the draws, chains concatenated. Its first k are the answer for m = k.

@@ -10,10 +10,10 @@ from torch.linalg import solve_triangular
 
 from .tiling import split
 
-_JITTERS = tuple(10.0**power for power in range(-14, 1))
+_JITTERS = tuple(10.0**power for power in range(-14, 1))  # from just above rounding error to the diagonal
 # A smaller squared pivot, relative to its diagonal entry, is rounding error that happened to be positive.
 _LEAST_PIVOT = 2e-15
-_BLOCK = 400
+_BLOCK = 400  # columns in a strip of L⁻¹: wider ones multiply faster, and skip fewer zeros
 
 
 def jittered_cholesky(

@@ -1,4 +1,11 @@
-"""Tall least squares in bounded memory, by preconditioned CG after FALKON (Rudi and others 2017)."""
+"""Tall least squares in bounded memory, by preconditioned CG after FALKON (Rudi and others 2017).
+
+With A = [K P], the normal equations of a `TallSystem` are Nθ = A'Wf, where N = A'WA + diag(S'S, 0). CG solves
+(R⁻ᵀNR⁻¹) z = R⁻ᵀA'Wf, and θ = R⁻¹z. R has two triangular blocks: the QR factor of S stacked on a sample of
+the rows of K, and the Cholesky factor of P'WP. R⁻¹ is applied to K before any product is formed, since N has
+the square of its condition number. Two blocks cannot see that a wide kernel nearly spans P, so the first
+pass also accumulates R⁻ᵀNR⁻¹, or a sketch of it, whose factor preconditions CG further.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,35 +22,31 @@ from .memory import allocate, fits
 from .tall import TallSystem
 from .tiling import split
 
-_STRIP = 200
-# Rows for each column, from which the pass is most of the cost.
-_LONG = 50
-_ITERATION_LIMIT = 200
-_MOST_REFINEMENTS = 6
-_EPSILON = torch.finfo(torch.float64).eps
+_STRIP = 200  # columns: wider strips multiply faster, and skip fewer of a triangle's zeros
+_LONG = 50  # rows for each column, from which the pass is most of the cost
+_ITERATION_LIMIT = 200  # about ten times the 17 that docs/benchmarks.md reports with the sketch
+_USUAL_ITERATIONS = 25  # a cautious figure for the same count, to compare costs with
+_CPU_ENTRY, _GPU_ENTRY = 300, 2000  # rough flops to make an entry of K; memory-bound, so dearer on a GPU
+_MOST_REFINEMENTS = 6  # bounds the cost of a gradient, at two passes over K each
+_GRADIENT_ERROR = 1e-7  # about float32's precision, beyond which refinement is not worth its passes
+_SKETCH_ROWS, _SKETCH_COPIES = 4, 4  # for each column, and of each row: more cost time and save iterations
+_EPSILON = torch.finfo(torch.float64).eps  # every solve is in float64
+WORKSPACE = 16  # roughly how many n0 × n0 matrices a solve holds at once
+_SYSTEM_WORKSPACE = 5  # and how many more for each system that one pass accumulates
 
 
 def prefers_one_pass(batch: int, n0: int, integrands: int, systems: int, device: torch.device) -> bool:
-    """Whether accumulating the small system costs less than remaking K in every iteration.
-
-    The costs are in floating-point operations for each entry of K. Making an entry is bound by memory, so
-    it is dearer on a GPU, next to that device's matrix products.
-    """
-    entry, iterations = (300 if device.type == "cpu" else 2000), 25
-    cheaper = 3 * n0 <= iterations * (entry + 4 * integrands * systems)
-    return cheaper and fits((16 + 5 * systems) * batch * n0**2, device)
+    """Whether accumulating the small system costs less than remaking K in every iteration."""
+    entry = _CPU_ENTRY if device.type == "cpu" else _GPU_ENTRY
+    # Both sides are floating-point operations for each entry of K.
+    cheaper = 3 * n0 <= _USUAL_ITERATIONS * (entry + 4 * integrands * systems)
+    return cheaper and fits((WORKSPACE + _SYSTEM_WORKSPACE * systems) * batch * n0**2, device)
 
 
 class Falkon:
-    """Solves a `TallSystem` by CG on its normal equations, with a two-block preconditioner.
-
-    The blocks are the triangular factors of [`sample`; S] and of P. They are applied to K before any
-    product is formed, because the normal equations would otherwise square its condition number. Two blocks
-    cannot see that a wide kernel nearly spans P, so the factor of what the first pass accumulates
-    preconditions CG further.
+    """Solves a `TallSystem`.
 
     Args:
-        system: The problem.
         sample: (B, s, n0) a few rows of K, scaled so that their Gram matrix resembles K'WK.
         one_pass: Accumulate the preconditioned normal matrix in one pass over K, and iterate on that.
             Otherwise the pass accumulates a random sketch of it, and K is remade in each iteration.
@@ -77,8 +80,8 @@ class Falkon:
         # Strips skip most of the zeros in a triangle, and most of the repeats in a symmetric product.
         self.strips = split(n0, math.ceil(n0 / max(round(n0 / _STRIP), 1)))
         self.normal: Tensor | None = None
-        # Where the squared condition number costs far less than `tol`, half of a long pass can be saved by
-        # preconditioning the sum and not each slab.
+        # Where the squared condition number costs a digit less than `tol`, half of a long pass can be saved
+        # by preconditioning the sum and not each slab.
         long = one_pass and system.columns.shape[1] > _LONG * n0
         self.deferred = long and bool(_EPSILON * self.condition**2 < tol / 10)
 
@@ -102,16 +105,14 @@ class Falkon:
         fitted, penalised = system.predict(both[None]), system.penalty @ both[:, :n0]
         error = step = max(_EPSILON * condition ** (1 + self.deferred), 0 if self.one_pass else self.tol)
         for _ in range(_MOST_REFINEMENTS):
-            if error * condition < max(self.tol, 1e-7) or error < _EPSILON:
+            if error * condition < max(self.tol, _GRADIENT_ERROR) or error < _EPSILON:
                 break
             rhs = self._pass(torch.stack([-fitted[..., 0], values - fitted[..., 1]], -1))[:1]
             rhs[0, :, :n0] -= self.penalty.mT @ penalised
             rhs[0, ..., 0] += self.inverse[:, -1]
             change = self._solve(rhs).x
-            fitted, penalised = (
-                fitted + system.predict(change),
-                penalised + system.penalty @ change[0, :, :n0],
-            )
+            fitted = fitted + system.predict(change)
+            penalised = penalised + system.penalty @ change[0, :, :n0]
             error *= step
         return fitted, penalised
 
@@ -159,7 +160,7 @@ class Falkon:
     def _sketch(self, values: Tensor) -> Tensor:
         system, (batch, size, _) = self.system, self.fixed.shape
         moments = values.new_zeros(self.parts, batch, size, values.shape[-1])
-        sketch = values.new_zeros(batch, 4 * size, size) if self.normal is None else None
+        sketch = values.new_zeros(batch, _SKETCH_ROWS * size, size) if self.normal is None else None
         generator = torch.Generator().manual_seed(system.ranks.rank)
         for fold, rows in system.slabs("ASECF"):
             slab = torch.cat([system.block(rows), system.columns[:, rows]], -1)
@@ -205,7 +206,7 @@ class Falkon:
 
 def _add_to_sketch(sketch: Tensor, rows: Tensor, generator: torch.Generator) -> None:
     """Add each row, with random signs, to a few rows of `sketch`. Sampling rows would miss the outliers."""
-    copies, count = 4, rows.shape[1]
+    copies, count = _SKETCH_COPIES, rows.shape[1]
     choices = torch.randint(2 * sketch.shape[1], (copies, count), generator=generator, device="cpu")
     for choice in choices.to(rows.device):
         sketch.index_add_(1, choice // 2, rows * (2 * (choice % 2) - 1)[:, None], alpha=copies**-0.5)

@@ -45,29 +45,17 @@ class _Implicit(torch.autograd.Function):
                 "Second derivatives are not available through ASECF, or through a kernel on this many draws. "
                 "Drop create_graph=True, or use SECF or ZV on a few hundred draws at most."
             )
-        inputs, needed = ctx.saved_tensors, ctx.needs_input_grad[1:]
-        by_row, shared = inputs[: ctx.split], inputs[ctx.split :]
-        return None, *_by_slabs(ctx.surrogate(grad), by_row, shared, needed, ctx.slabs)
-
-
-def _by_slabs(
-    term: Term,
-    by_row: Sequence[Tensor],
-    shared: Sequence[Tensor],
-    needed: Sequence[bool],
-    slabs: Sequence[slice],
-) -> list[Tensor | None]:
-    """Gradients of the sum of `term` over `slabs`, for the tensors that are `needed`, `by_row` first."""
-    totals = {i: torch.zeros_like(t) for i, t in enumerate((*by_row, *shared)) if needed[i]}
-    for rows in slabs:
-        pieces = [*(t[:, rows] for t in by_row), *shared]
-        leaves = [t.detach().requires_grad_(need) for t, need in zip(pieces, needed, strict=True)]
-        with torch.enable_grad():
-            result = term(rows, *leaves)
-        if not result.requires_grad:
-            continue
-        parts = torch.autograd.grad(result, [leaves[i] for i in totals], allow_unused=True)
-        for (i, total), part in zip(totals.items(), parts, strict=True):
-            if part is not None:
-                (total[:, rows] if i < len(by_row) else total).add_(part)
-    return [totals.get(i) for i in range(len(needed))]
+        inputs, needed, term = ctx.saved_tensors, ctx.needs_input_grad[1:], ctx.surrogate(grad)
+        totals = {i: torch.zeros_like(t) for i, t in enumerate(inputs) if needed[i]}
+        for rows in ctx.slabs:
+            pieces = [t[:, rows] if i < ctx.split else t for i, t in enumerate(inputs)]
+            leaves = [t.detach().requires_grad_(need) for t, need in zip(pieces, needed, strict=True)]
+            with torch.enable_grad():
+                result = term(rows, *leaves)
+            if not result.requires_grad:
+                continue
+            parts = torch.autograd.grad(result, [leaves[i] for i in totals], allow_unused=True)
+            for (i, total), part in zip(totals.items(), parts, strict=True):
+                if part is not None:
+                    (total[:, rows] if i < ctx.split else total).add_(part)
+        return None, *(totals.get(i) for i in range(len(needed)))

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_LARGE = 2**19
-_ALWAYS_FITS = 2**26
-_CGROUP_FILES = (
+_LARGE = 2**19  # entries in 4 MiB, the size from which NumPy asks for huge pages
+_ALWAYS_FITS = 2**26  # bytes; small work is spared the cost of reading the free memory
+_CGROUP_FILES = (  # a container's limit, usage and statistics, under cgroup v2 and then v1
     ("memory.max", "memory.current", "memory.stat"),
     ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat"),
 )

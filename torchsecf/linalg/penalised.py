@@ -6,19 +6,19 @@ intercept is free. The loss is half the weighted mean square, and X should have 
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# Lasso penalties, as shares of the least that leaves every slope zero. They are tried a stage at a time.
-_SHARES = np.logspace(0, -5.75, 24)
-_STAGE = 3
-# Sweeps at each penalty. A wide fit gets few: warm starts carry most of the work down the path.
-_FEWEST_SWEEPS, _MOST_SWEEPS = 8, 100
-_PRODUCTS = 10**6
+_RIDGE_GRID = (4, -12, 49)  # for `logspace`: three a decade, from nearly no fit to nearly least squares
+_SHARES = np.logspace(0, -5.75, 24)  # four a decade, down from the least lasso penalty that zeroes all slopes
+_STAGE = 3  # penalties tried between checks of the error: more save calls, and overshoot its minimum further
+_TOLERANCE = 1e-3  # on the duality gap, relative to the unexplained variance: enough to rank the penalties
+_PRODUCTS = 10**6  # the budget at each penalty, where a sweep of m columns costs m²
+_FEWEST_SWEEPS, _MOST_SWEEPS = 8, 100  # whatever the budget; few suffice as each fit starts from the last
+_FINAL_PRECISION, _FINAL_SWEEPS = 10, 5  # only one fit is returned, so it is so many times tighter and longer
 
 
 class Penalised(NamedTuple):
@@ -42,7 +42,7 @@ def compress(rows: Tensor) -> Tensor:
 
 def ridge(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Penalised:
     """The penalty is `strength` times half the squared norm. One eigendecomposition serves every strength."""
-    grid = torch.logspace(4, -12, 49, dtype=folds[0].dtype, device=folds[0].device)
+    grid = torch.logspace(*_RIDGE_GRID, dtype=folds[0].dtype, device=folds[0].device)
     spectra, errors = [], []
     for train, test in _splits(folds):
         x, y = train[..., :m], train[..., m:]
@@ -63,14 +63,18 @@ def ridge(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Pena
 
 def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Penalised:
     """The penalty is `strength` times the 1-norm. It is scikit-learn's coordinate descent, on the CPU."""
+    from sklearn import config_context
+    from sklearn.exceptions import ConvergenceWarning
+
     like = folds[0]
     batch, k = len(like), like.shape[2] - 1 - m
     slopes, strength = np.zeros((batch, len(folds) + 1, m, k)), np.zeros((batch, k))
-    with _quiet():
+    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
+        # Stopping at the limit on sweeps is intended: cross-validation judges the fit as it stands.
+        warnings.simplefilter("ignore", ConvergenceWarning)
         for b in range(batch):
-            splits = [
-                _Split(train[0], test[0], m) for train, test in _splits([f[b, None].cpu() for f in folds])
-            ]
+            own = [fold[b, None].cpu() for fold in folds]
+            splits = [_Split(train[0], test[0], m) for train, test in _splits(own)]
             for j in range(k):
                 slopes[b, ..., j], strength[b, j] = _search(splits, j)
                 advance(1)
@@ -82,7 +86,7 @@ def _splits(folds: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
     """Training and test rows of [X, Y], less the training mean. The last split trains on every row."""
     for left, test in enumerate([*folds, folds[0][:, :0]]):
         train = torch.cat(folds[:left] + folds[left + 1 :], 1)
-        train = train / train[..., :1].norm(dim=1, keepdim=True).clamp_min(1e-150)
+        train = train / train[..., :1].norm(dim=1, keepdim=True).clamp_min(1e-150)  # not 0 / 0
         mean = train[..., :1].mT @ train[..., 1:]
         yield train[..., 1:] - train[..., :1] * mean, test[..., 1:] - test[..., :1] * mean
 
@@ -136,32 +140,21 @@ def _search(splits: list[_Split], j: int) -> tuple[np.ndarray, float]:
         return np.zeros((len(splits), m)), 0.0
     paths = [np.zeros((m, 1)) for _ in splits]
     errors = torch.stack([split.errors(j, path) for split, path in zip(splits, paths, strict=True)])
-    best, tol, sweeps = 0, 1e-3, min(max(_PRODUCTS // m**2, _FEWEST_SWEEPS), _MOST_SWEEPS)
-    # Weak penalties are the slow ones, so stop once the error has passed its least.
-    while (done := errors.shape[1]) < len(strengths) and done - best <= 2:
+    best, tol, sweeps = 0, _TOLERANCE, min(max(_PRODUCTS // m**2, _FEWEST_SWEEPS), _MOST_SWEEPS)
+    # Weak penalties are the slow ones, so stop once the error has passed its minimum.
+    while (done := errors.shape[1]) < len(strengths) and done - best < _STAGE:
         new = [
             split.path(j, strengths[done : done + _STAGE], path[:, -1], tol, sweeps)
             for split, path in zip(splits, paths, strict=True)
         ]
         paths = [np.hstack(pair) for pair in zip(paths, new, strict=True)]
-        errors = torch.cat(
-            [errors, torch.stack([s.errors(j, p) for s, p in zip(splits, new, strict=True)])], 1
-        )
+        latest = torch.stack([split.errors(j, path) for split, path in zip(splits, new, strict=True)])
+        errors = torch.cat([errors, latest], 1)
         total = errors.sum(0)
         best = int(total.argmin())
         # The tolerance is relative to the response's variance, most of which may be explained by now.
-        tol = 1e-3 * float(total[best] / total[0])
+        tol = _TOLERANCE * float(total[best] / total[0])
     slopes = np.stack([path[:, i] for path, i in zip(paths, _choose(errors).tolist(), strict=True)])
-    slopes[-1] = splits[-1].path(j, strengths[best, None], slopes[-1], tol / 10, 5 * sweeps)[:, 0]
+    tol, sweeps = tol / _FINAL_PRECISION, _FINAL_SWEEPS * sweeps
+    slopes[-1] = splits[-1].path(j, strengths[best, None], slopes[-1], tol, sweeps)[:, 0]
     return slopes, strengths[best]
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Stopping at the limit on sweeps is intended: cross-validation judges the fit as it stands."""
-    from sklearn import config_context
-    from sklearn.exceptions import ConvergenceWarning
-
-    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        yield

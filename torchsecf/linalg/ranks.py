@@ -34,8 +34,7 @@ class Ranks:
 
     def bounds(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest (B, k) of `tensor` (B, n, k), over every rank's rows."""
-        low, high = tensor.amin(1), tensor.amax(1)
-        return self._reduce(low, "MIN"), self._reduce(high, "MAX")
+        return self._reduce(tensor.amin(1), "MIN"), self.max(tensor.amax(1))
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         if self:
@@ -70,9 +69,8 @@ class Ranks:
             return tensor.take_along_dim(index[..., None], 1)
         count = tensor.shape[1]
         local = (index - self.span(count)[0])[..., None]
-        return self.sum(
-            tensor.take_along_dim(local.clamp(0, count - 1), 1) * ((local >= 0) & (local < count))
-        )
+        own = (local >= 0) & (local < count)
+        return self.sum(tensor.take_along_dim(local.clamp(0, count - 1), 1) * own)
 
     def check_same(self, item: Any, name: str) -> None:
         """Refuse, on every rank, a setting on which the ranks differ."""

@@ -84,9 +84,8 @@ class Saddle:
         residuals, shifts = torch.empty_like(a), torch.empty_like(a)
         folds = [fold for fold in folds if fold.stop > fold.start]
         diagonal = (torch.diag_embed(self.factor[:, fold, 0].square()) for fold in folds)
-        for fold, block in zip(
-            folds, inverse_blocks(self.factor, folds) if self.dense else diagonal, strict=True
-        ):
+        blocks = inverse_blocks(self.factor, folds) if self.dense else diagonal
+        for fold, block in zip(folds, blocks, strict=True):
             scale = block.diagonal(0, 1, 2).masked_fill_(block.diagonal(0, 1, 2) == 0, 1).clone()
             block.baddbmm_(back[:, fold], back[:, fold].mT, alpha=-1)
             residuals[:, fold] = solve_cholesky(jittered_cholesky(block, scale)[0], a[:, fold])

@@ -1,7 +1,7 @@
 """A least-squares problem whose matrix is made a slab of rows at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -9,7 +9,7 @@ from ..progress import progress_bar
 from .ranks import Ranks
 from .tiling import slab_size, split
 
-_FEWEST_ROWS = 256
+_FEWEST_ROWS = 256  # in a slab; thinner ones would save memory but slow the matrix products
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class TallSystem:
     weights: Tensor | None
     penalty: Tensor
     folds: list[slice]
-    ranks: Ranks = field(default_factory=Ranks)
-    progress: bool | None = False
+    ranks: Ranks
+    progress: bool | None
 
     def slabs(self, description: str, quiet: bool = False) -> Iterator[tuple[int, slice]]:
         """Each slab of rows, with the fold that it lies in."""

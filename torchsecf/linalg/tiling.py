@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-_WIDEST_CPU_TILE = 1024
+_WIDEST_CPU_TILE = 1024  # columns; any wider and a tile that fits the cache would have few rows
+_ROW_MULTIPLE = 16  # so that the rows of a tile divide evenly among up to 16 threads
 
 
 def tile_size(device: torch.device) -> int:
@@ -14,7 +15,7 @@ def tile_size(device: torch.device) -> int:
 
 
 def slab_size(device: torch.device) -> int:
-    """Entries in a slab of whole rows, for matrix products."""
+    """Entries in a slab of whole rows: enough for fast matrix products, at 16 MiB (256 MiB on a GPU)."""
     return 2**21 if device.type == "cpu" else 2**25
 
 
@@ -30,7 +31,7 @@ def tiles(matrix: Tensor, upper: bool = False) -> Iterator[tuple[slice, slice]]:
     batch, n, m = matrix.shape
     size = tile_size(matrix.device) // batch
     width = min(m, _WIDEST_CPU_TILE) if matrix.device.type == "cpu" else m
-    for rows in split(n, max(size // width // 16, 1) * 16):
+    for rows in split(n, max(size // width // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE):
         for columns in split(slice(rows.start if upper else 0, m), width):
             yield rows, columns
 

@@ -16,19 +16,13 @@ class ASECF(KernelMethod):
     """`SECF` with the kernel on a few landmarks, fitted to all the draws by preconditioned CG.
 
     Time is linear in the draws, and the block of the kernel between draws and landmarks is never held whole.
-    The draws may be shared between the ranks of a process group.
+    The draws may be shared between the ranks of a process group. Other arguments are as for `SECF`.
 
     Args:
-        order: As for `SECF`.
-        kernel: As for `SECF`.
         landmarks: A count, by default ceil(sqrt(n)), drawn uniformly from the distinct draws. Or indices into
             the draws as given, counted through the ranks in order. The cost grows with their square.
         tol: The relative residual at which CG stops, for each integrand on its own.
-        tune: As for `SECF`.
-        whiten: As for `SECF`.
         nugget: The ridge penalty that matches `SECF`'s nugget.
-        subset: As for `SECF`.
-        basis: As for `SECF`.
     """
 
     _distributed = True

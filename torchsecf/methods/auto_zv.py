@@ -13,12 +13,11 @@ from ..solvers.polynomials import count_monomials
 from .base import Fit, Method
 from .zv import ZV, check_penalisable
 
-_HIGHEST_ORDER = 10
-# Limits on a basis above the first order: its columns, and its entries for one problem.
-_MOST_COLUMNS = 2500
-_MOST_ENTRIES = 3 * 10**7
-# A fit that leaves less than this share of the variance is exact, but for rounding.
-_EXACT = 1e-20
+_HIGHEST_ORDER = 10  # ends the search in few dimensions, where the limits below do not
+_MOST_COLUMNS, _MOST_ENTRIES = 2500, 3 * 10**7  # bound the time and memory of an order above the first
+_COPIES = 6  # roughly how many matrices of the basis's size a fit holds
+_DRAWS_PER_COLUMN = 5  # with so many, trying one more order is cheap and unlikely to overfit
+_EXACT = 1e-20  # a fit that leaves less than this share of the variance is exact, but for rounding
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class AutoZV(Method):
                 result[..., one.columns] = part.where(one.better[:, None], result[..., one.columns])
             return result
 
-        def spread(settings: list[int]) -> Tensor:
+        def chosen(settings: list[int]) -> Tensor:
             pairs = zip(candidates, settings, strict=True)
             return gather([one.columns.new_full(one.better[:, None].shape, s) for one, s in pairs])[:, 0]
 
@@ -57,8 +56,8 @@ class AutoZV(Method):
         held_out = [one.fit.held_out for one in candidates if one.fit.held_out is not None]
         extra = [one.fit.extra_variance[:, None] for one in candidates if one.fit.extra_variance is not None]
         info = {
-            "order": spread([one.method.order for one in candidates]),
-            "lasso": spread([one.method.penalty is not None for one in candidates]).bool(),
+            "order": chosen([one.method.order for one in candidates]),
+            "lasso": chosen([one.method.penalty is not None for one in candidates]).bool(),
         }
         return Fit(
             gather([one.fit.mean[:, None] for one in candidates])[:, 0],
@@ -79,10 +78,10 @@ def _search(problem: Problem, values: Tensor) -> list[_Candidate]:
     for order in range(1, _HIGHEST_ORDER + 1):
         size = count_monomials(d, order)
         small = size <= _MOST_COLUMNS and size * n <= _MOST_ENTRIES
-        if order > 1 and not (small and fits(6 * len(values) * size * n, values.device)):
+        if order > 1 and not (small and fits(_COPIES * len(values) * size * n, values.device)):
             break
         # By symmetry one order may add nothing, so look past it where that is cheap.
-        rising = order - best_order <= (2 if 5 * size <= draws else 1)
+        rising = order - best_order <= (2 if _DRAWS_PER_COLUMN * size <= draws else 1)
         lower_mean, lower_error = mean.clone(), least.clone()
         for method in ZV(order), ZV(order, penalty="lasso"):
             active = rising & (least > floor)
@@ -99,7 +98,7 @@ def _search(problem: Problem, values: Tensor) -> list[_Candidate]:
             better = active[:, columns] & (error < least[:, columns])
             if better.any():
                 # A high order is biased by tails that no fold has visited. The step from the lower order
-                # shows that order's bias, which falls more slowly than the residuals do.
+                # estimates that order's bias; its square is scaled by √(error / lower order's error).
                 shrink = (error / lower_error[:, columns]).sqrt() * (error > floor[:, columns])
                 extra = (fit.mean - lower_mean[:, columns]).square() * shrink
                 candidates.append(_Candidate(method, replace(fit, extra_variance=extra), columns, better))

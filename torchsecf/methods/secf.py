@@ -9,6 +9,8 @@ from ..solvers.solver import Setting, Solver
 from ..solvers.tuning import Tune
 from .kernel_method import KernelMethod
 
+_MATRICES, _MATRICES_WITH_FOLDS = 1.1, 1.5  # n × n: the factor in place, plus tiles or strips of its inverse
+
 
 class SECF(KernelMethod):
     """Semi-exact control functionals (South, Karvonen, Nemeth, Girolami and Oates 2022), by Cholesky.
@@ -32,7 +34,7 @@ class SECF(KernelMethod):
     def _check_memory(self, problem: Problem, leave_out: bool) -> None:
         m = problem.distinct.folds[-1].stop
         require(
-            (1.5 if leave_out else 1.1) * len(problem.x) * m**2,
+            (_MATRICES_WITH_FOLDS if leave_out else _MATRICES) * len(problem.x) * m**2,
             problem.x.device,
             f"An exact solve on {m:,} distinct draws",
             "Use ASECF() or Auto(), whose memory does not grow with the square of the draws.",
@@ -43,14 +45,7 @@ class SECF(KernelMethod):
 
 
 class CF(SECF):
-    """Control functionals (Oates, Girolami and Chopin 2017): `SECF` with no polynomial part.
-
-    Args:
-        kernel: As for `SECF`.
-        tune: As for `SECF`.
-        whiten: As for `SECF`.
-        nugget: As for `SECF`.
-    """
+    """Control functionals (Oates, Girolami and Chopin 2017): `SECF` with no polynomial part."""
 
     def __init__(
         self, kernel: Any = None, *, tune: Tune = "auto", whiten: bool = False, nugget: float = 0.0

@@ -1,4 +1,4 @@
-"""Zero-variance control variates: least squares on polynomials under the Stein operator."""
+"""Zero-variance control variates: b = (P'WP)⁻¹P'Wf, where P holds the Stein polynomials and a constant."""
 
 from collections.abc import Iterable, Sequence
 
@@ -13,6 +13,7 @@ from ..linalg.tiling import wants_gradient
 from ..progress import progress_bar
 from ..solvers.basis import Basis
 from ..solvers.design import (
+    OVERFLOW,
     Design,
     UndefinedEstimateError,
     build_design,
@@ -64,9 +65,8 @@ class ZV(Method):
         design, weighted, factor = self._factorise(problem)
         coefficients = solve_cholesky(factor, problem.ranks.sum(weighted.mT @ values))
         fixed = coefficients.detach()
-        held_out = (
-            _held_out(problem, design, values) if diagnostics and can_leave_out(problem, design) else None
-        )
+        leave_out = diagnostics and can_leave_out(problem, design)
+        held_out = _held_out(problem, design, values) if leave_out else None
         info = {"order": self.order, "columns": design.columns.shape[-1]}
         return Fit(coefficients[:, -1], lambda x, u: design.at(x, u) @ fixed, held_out, info=info)
 
@@ -103,9 +103,8 @@ class ZV(Method):
             compress(torch.cat([root[:, f], rows[:, f] * root[:, f], targets[:, f]], -1))
             for f in distinct.folds
         ]
-        with progress_bar(
-            len(values) * values.shape[2], f"Order {self.order} {penalty}", problem.progress
-        ) as step:
+        fits = len(values) * values.shape[2]
+        with progress_bar(fits, f"Order {self.order} {penalty}", problem.progress) as step:
             slopes, left_out, strength = _PENALTIES[penalty](folds, m, step)
 
         mean, unscaled = problem.average(values - columns @ slopes), slopes / scale.mT
@@ -135,9 +134,7 @@ def _column_scale(problem: Problem, columns: Tensor) -> Tensor:
     """(B, 1, m) root mean squares. The true means are zero, so a slow chain does not shrink these."""
     scale = problem.average(columns.square()).sqrt()[:, None]
     if not scale.isfinite().all():
-        raise UndefinedEstimateError(
-            "The polynomial columns overflow float64. Lower the order, or rescale the coordinates."
-        )
+        raise UndefinedEstimateError(OVERFLOW)
     return scale.where(scale > 0, 1)
 
 
@@ -156,18 +153,13 @@ def _held_out(problem: Problem, design: Design, values: Tensor) -> Tensor:
     """Folds are of distinct draws, so that no draw is predicted from its own repeat."""
     distinct = problem.distinct
     weights = torch.ones_like(values[..., :1]) if problem.weights is None else problem.weights[..., None]
-    columns, mass, sums = (
-        distinct.select(design.columns),
-        distinct.total(weights),
-        distinct.total(weights * values),
-    )
+    columns = distinct.select(design.columns)
+    mass, sums = distinct.total(weights), distinct.total(weights * values)
     grams = torch.stack([(columns[:, fold] * mass[:, fold]).mT @ columns[:, fold] for fold in distinct.folds])
     moments = torch.stack([columns[:, fold].mT @ sums[:, fold] for fold in distinct.folds])
     grams, moments = problem.ranks.sum(grams), problem.ranks.sum(moments)
-    scale = _padded(grams.sum(0), design).diagonal(0, 1, 2)
+    scale = _padded(grams.sum(0), design).diagonal(0, 1, 2).expand(len(grams), -1, -1)
     others = 1 - torch.eye(len(grams), dtype=grams.dtype, device=grams.device)
-    factor = jittered_cholesky(
-        _padded(torch.tensordot(others, grams, 1), design), scale.expand(len(grams), -1, -1)
-    )[0]
+    factor = jittered_cholesky(_padded(torch.tensordot(others, grams, 1), design), scale)[0]
     slopes = solve_cholesky(factor, torch.tensordot(others, moments, 1))[:, :, :-1]
     return values - _control(problem, columns[..., :-1], slopes)

@@ -12,9 +12,9 @@ from ..linalg.tiling import wants_gradient
 
 Basis = Callable[[Tensor], Tensor]
 
-# A kink is found by zooming in on the roughest of so many steps, so many times.
-_STEPS, _ZOOMS = 64, 4
-_SEGMENTS = 8
+_STEPS, _ZOOMS = 64, 4  # a kink is found by zooming in on the roughest step, to 64⁻⁴ = 6e-8 of a segment
+_SEGMENTS = 8  # bounds the cost of that search in many dimensions
+_TOLERANCE = 1e-4  # for a relative jump or change; well above the rounding of a float32 network
 
 
 def stein_basis(basis: Basis, x: Tensor, u: Tensor, coordinates: list[int]) -> Tensor:
@@ -48,7 +48,7 @@ def check_basis(basis: Basis, x: Tensor) -> None:
         values, half = _evaluate(basis, some), (len(some) + 1) // 2
         size = values.detach().abs().amax(0)
         size = size.where(size > 0, 1)
-        if ((_evaluate(basis, some[:half]) - values[:half]).abs() > 1e-4 * size).any():
+        if ((_evaluate(basis, some[:half]) - values[:half]).abs() > _TOLERANCE * size).any():
             raise ValueError(
                 "basis gives a point different values depending on the other points, or at random. Make it "
                 "a fixed function of each row: no x.mean(0), batch normalisation or dropout."
@@ -84,7 +84,7 @@ def _has_kink(functions: Basis, mix: Tensor, first: Tensor, last: Tensor) -> boo
         expected = (found[1:, :, 1:] + found[1:, :, :-1]) / (2 * _STEPS**zoom)
         gap, where = (found[:2].diff() - expected).abs().sum(0).max(1, keepdim=True)
         start = t.detach().gather(1, where)
-    return size is not None and bool((gap > 1e-4 * size).any())
+    return size is not None and bool((gap > _TOLERANCE * size).any())
 
 
 def _evaluate(basis: Basis, points: Tensor) -> Tensor:

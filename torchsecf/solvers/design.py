@@ -18,10 +18,11 @@ from .polynomials import Family, count_monomials, stein_monomials
 # Points and scores as the user gave them, each (B, q, d), to columns (B, q, m).
 Features = Callable[[Tensor, Tensor], Tensor]
 
-# Squared pivots of the unit-scaled Gram matrix above this leave Cholesky enough digits.
-_WELL_CONDITIONED = 1e-7
-_NEGLIGIBLE_SINGULAR_VALUE = 1e-12
-_COLLINEAR = 1e-6
+_WELL_CONDITIONED = 1e-7  # unit-scaled squared pivots above this leave Cholesky over half of its digits
+_NEGLIGIBLE_SINGULAR_VALUE = 1e-12  # relative to the largest; rounding leaves exact collinearity below it
+_COLLINEAR = 1e-6  # the constant's distance from the other columns; errors in the estimate grow as 1 / it
+_COPIES = 5  # roughly how many matrices of P's size are held while it is built
+OVERFLOW = "The polynomial columns overflow float64. Lower the order, or rescale the coordinates."
 
 
 class UndefinedEstimateError(ValueError):
@@ -68,7 +69,7 @@ def check_family(family: Family, problem: Problem, enough_draws: bool = True) ->
         if family.basis is not None:
             check_basis(family.basis, problem.x)
         else:
-            entries = 5 * min(count, 10**30) * problem.x.shape[:2].numel()
+            entries = _COPIES * min(count, 10**30) * problem.x.shape[:2].numel()  # capped to fit a float
             remedy = "Lower the order, or pass subset=."
             require(entries, problem.x.device, f"A basis of order {family.order}", remedy)
 
@@ -125,14 +126,12 @@ def _orthonormaliser(raw: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple
     elif torch.isfinite(gram).all():
         transform[:, :-1, :-1], unused = _by_singular_values(_triangle(raw, norms, ranks))
     else:
-        raise UndefinedEstimateError(
-            "The polynomial columns overflow float64. Lower the order, or rescale the coordinates."
-        )
+        raise UndefinedEstimateError(OVERFLOW)
     return transform * (norms[..., -1:] / norms.mT), unused
 
 
 def _triangle(raw: Tensor, norms: Tensor, ranks: Ranks) -> Tensor:
-    """R (B, m, m) from the QR factorisation of `raw / norms`, a slab at a time."""
+    """R (B, m, m) from the QR factorisation of `raw / norms`, in slabs several times as tall as R."""
     batch, n, m = raw.shape
     triangle = raw.new_zeros(batch, m, m)
     for rows in split(n, max(slab_size(raw.device) // (batch * m), 4 * m)):

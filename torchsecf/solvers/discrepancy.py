@@ -11,6 +11,10 @@ from ..linalg.implicit import with_gradient
 from ..linalg.tiling import slab_size, split, tile_size
 from ..progress import progress_bar
 
+_FEWEST_ROWS = 16  # in a block of K0, however large the batch: thinner ones are mostly Python overhead
+_FEWEST_COLUMN_ROWS = 256  # the same for a piece of one column
+_OVERFLOW = "The Stein kernel overflowed. Rescale the draws, or drop those with huge scores."
+
 
 def discrepancy(gram: Gram, x: Tensor, u: Tensor, weights: Tensor, progress: bool | None) -> Tensor:
     """sqrt(w'K0 w) (B,) for points `x` and scores `u` (B, n, d) and `weights` (B, n), differentiably."""
@@ -19,14 +23,15 @@ def discrepancy(gram: Gram, x: Tensor, u: Tensor, weights: Tensor, progress: boo
         part = w[:, None, rows] @ gram.using(parameters).block(y[:, rows], v[:, rows], y, v) @ w[..., None]
         return part[:, 0, 0] @ grad
 
+    make = partial(_quadratic, gram, x, u, weights, progress)
+    slabs = split(x.shape[1], max(tile_size(x.device) // x.shape[:2].numel(), _FEWEST_ROWS))
     square = with_gradient(
-        lambda: _quadratic(gram, x, u, weights, progress),
-        lambda grad: partial(term, grad),
-        [],
-        [x, u, weights, *gram.parameters],
-        split(x.shape[1], max(tile_size(x.device) // x.shape[:2].numel(), 16)),
+        make, lambda grad: partial(term, grad), [], [x, u, weights, *gram.parameters], slabs
     )
-    return square.clamp_min(torch.finfo(square.dtype).tiny).sqrt()
+    value = square.clamp_min(torch.finfo(square.dtype).tiny).sqrt()
+    if not value.isfinite().all():
+        raise ValueError(_OVERFLOW)
+    return value
 
 
 @torch.no_grad()
@@ -36,7 +41,7 @@ def choose(gram: Gram, x: Tensor, u: Tensor, m: int, barred: Tensor | None, prog
     `barred` (B, n) is True for rows that may not be chosen.
     """
     batch, n, d = x.shape
-    slabs = split(n, max(tile_size(x.device) // (batch * d), 256))
+    slabs = split(n, max(tile_size(x.device) // (batch * d), _FEWEST_COLUMN_ROWS))
     # Half of what each row would add to the sum of K0 over the chosen ones.
     cost = torch.cat([gram.diagonal(x[:, rows], u[:, rows]) for rows in slabs], 1) / 2
     if barred is not None:
@@ -50,13 +55,13 @@ def choose(gram: Gram, x: Tensor, u: Tensor, m: int, barred: Tensor | None, prog
             chosen.append(cost.argmin(1, keepdim=True))
             advance(1)
     if cost.isnan().any() or cost.isinf().all(1).any():
-        raise ValueError("The Stein kernel overflowed. Rescale the draws, or drop those with huge scores.")
+        raise ValueError(_OVERFLOW)
     return torch.cat(chosen, 1)
 
 
 def _quadratic(gram: Gram, x: Tensor, u: Tensor, w: Tensor, progress: bool | None) -> Tensor:
     """w'K0 w from one triangle of square blocks."""
-    blocks = split(x.shape[1], max(math.isqrt(slab_size(x.device) // len(x)), 16))
+    blocks = split(x.shape[1], max(math.isqrt(slab_size(x.device) // len(x)), _FEWEST_ROWS))
     total = x.new_zeros(len(x))
     with progress_bar(math.comb(len(blocks) + 1, 2), "Stein discrepancy", progress) as advance:
         for first, rows in enumerate(blocks):

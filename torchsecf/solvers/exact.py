@@ -1,4 +1,10 @@
-"""The paper's block system with the whole kernel matrix: its solution and its gradient."""
+"""SECF's block system with the whole kernel matrix, and its gradient.
+
+With K = K0 + σI and M = [K P; P' 0], the interpolant solves M[a; b] = [f; 0], and the estimate is b[-1].
+M is symmetric, so that is w'f, where M[w; y] = [0; e] and e is the last unit vector. Given the gradient g of
+w, the backward pass solves M[a; b] = [g; 0]; then g'dw = -[a; b]' dM [w; y] = -w'(dK a + dP b) - a'dP y.
+docs/mathematics.md has the rest, under "Leaving out folds" and "The diagnostic".
+"""
 
 from functools import partial
 
@@ -10,11 +16,11 @@ from ..linalg.implicit import Term, with_gradient
 from ..linalg.saddle import Saddle, pad_
 from .solver import Solved, Solver
 
-_OUTERMOST = 10
+_OUTERMOST, _ONE_IN = 10, 20  # draws that stand for the tail: ten, but at most 5%, so the fit stays alike
 
 
 class Exact(Solver):
-    """Solves [K0 + σI, P; P', 0] [a; b] = [f; 0] by one Cholesky factorisation for all the integrands."""
+    """Solves the system above by one Cholesky factorisation for all the integrands."""
 
     def solve(self, gram: Gram, values: Tensor, leave_out: bool) -> Solved:
         setting = self.setting
@@ -50,7 +56,7 @@ class Exact(Solver):
         sizes = distinct.sizes[:, None, None].to(x)
         squares = (x - (x * present).sum(1, keepdim=True) / sizes).square() * present
         index = (squares / squares.sum(1, keepdim=True)).sum(2).topk(min(_OUTERMOST, x.shape[1])).indices
-        chosen = torch.arange(index.shape[1], device=x.device) < distinct.sizes[:, None] // 20
+        chosen = torch.arange(index.shape[1], device=x.device) < distinct.sizes[:, None] // _ONE_IN
         residuals = saddle.without(a, index, chosen)
         return ((1 / sizes - weights.gather(1, index)[:, None]) @ residuals)[:, 0]
 
@@ -75,7 +81,6 @@ class Exact(Solver):
             w = saddle.weights()
 
         def surrogate(grad: Tensor) -> Term:
-            """With [w; y] the system's solution for [0; e] and [a; b] for [grad; 0]: -w'(Ka + Pb) - a'Py."""
             a, b = saddle.solve(grad.detach()[..., None])
             y = saddle.multipliers()
 

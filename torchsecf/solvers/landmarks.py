@@ -1,4 +1,4 @@
-"""The draws that carry the kernel in a Nyström approximation."""
+"""The draws on which a Nyström approximation centres its kernel functions."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,21 @@
-"""The paper's Nyström least-squares problem, its solution and its gradient."""
+"""ASECF's least-squares problem, after the paper's appendix on the Nyström approximation, and its gradient.
+
+Let K be k0 between the n draws and the n0 landmarks, K00 = LL' the same between landmarks, P0 the polynomial
+columns at the landmarks, W the draws' weights, and κ the mean of k0(x, x). The fit minimises
+
+    (f - Ka - Pb)'W(f - Ka - Pb) + |Sa|²,   where S stacks the rows
+
+    P0'         a penalty in place of SECF's constraint P'a = 0, as CG needs a definite system;
+    √(σκ) L'    the nugget σ, as the ridge penalty σκ a'K00 a;
+    δκ√n I      a floor δ under the relative singular values of K, whose entries are of order κ.
+
+With A = [K P], θ = [a; b] and S padded with zeros, the gradient vanishes where Nθ = A'Wf, for N = A'WA + S'S.
+The estimate is e'θ, with e the last unit vector. So if Ny = e, the cubature weights are w = WAy.
+
+Differentiating the normal equations gives N dθ = d(A'Wf) - dN θ, and so e'dθ = y'(d(A'Wf) - dN θ). That is
+the differential of (Ay)'W(f - Aθ) - (Sy)'(Sθ) with y and θ held constant, so the backward pass needs one
+adjoint solve, for y, and none of CG's steps. It serves for the weights too, as g'w is the estimate for f = g.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +27,7 @@ from torch import Tensor
 from ..errors import warn
 from ..kernels.gram import Gram, graph_slabs
 from ..linalg.cholesky import jittered_cholesky
-from ..linalg.falkon import Falkon, prefers_one_pass
+from ..linalg.falkon import WORKSPACE, Falkon, prefers_one_pass
 from ..linalg.implicit import Term, with_gradient
 from ..linalg.memory import require
 from ..linalg.tall import TallSystem
@@ -19,10 +36,8 @@ from .exact import Exact
 from .landmarks import Landmarks
 from .solver import Setting, Solved, Solver
 
-# Singular values of the kernel block below this share of its size are rounding error, and are damped.
-_FLOOR = 1e-13
-# Remade tiles meet the preconditioner only after their products, which costs digits.
-_FLOOR_WHEN_REMADE = 1e-10
+_FLOOR = 1e-13  # δ; smaller relative singular values of K are rounding error
+_FLOOR_WHEN_REMADE = 1e-10  # remade tiles meet the preconditioner after their products, which costs digits
 
 # What stands for f (B, rows) in the backward pass, given the rows and the values there.
 _Target = Callable[[slice, Tensor], Tensor]
@@ -31,15 +46,14 @@ _Adjoint = Callable[[Tensor], tuple[_Target, Tensor, Tensor]]
 
 
 class Nystrom(Solver):
-    """Minimises Σ w (f - Ka - Pb)² + |P0'a|² + σ a'K00 a, where K's columns are the landmarks'."""
+    """Solves the problem above by `Falkon`, to the relative residual `tol`."""
 
     def __init__(self, setting: Setting, landmarks: Landmarks, tol: float) -> None:
         super().__init__(setting)
         problem, (batch, n0, _) = setting.problem, landmarks.x.shape
+        entries = WORKSPACE * batch * n0**2
         with problem.ranks.fail_together():
-            require(
-                16 * batch * n0**2, problem.x.device, f"ASECF with {n0:,} landmarks", "Use fewer landmarks."
-            )
+            require(entries, problem.x.device, f"ASECF with {n0:,} landmarks", "Use fewer landmarks.")
         self.tol, self.mask = tol, landmarks.mask
         self.y, self.v = setting.frame(landmarks.x, landmarks.u)
         features = features_of(setting.family, problem, setting.frame, centred=False)
@@ -57,10 +71,9 @@ class Nystrom(Solver):
                 exact = Exact(self.setting).solve(gram, values, True)
             held_out = {key: getattr(exact, key) for key in ("residuals", "control", "extra_variance")}
             return replace(self.solve(gram, values, False), **held_out)
-        one_pass, n0 = self._one_pass(values.shape[-1], leave_out), self.y.shape[1]
-        penalty = self._penalty(gram, one_pass)
+        falkon, penalty = self._system(gram, values.shape[-1], leave_out)
+        n0 = self.y.shape[1]
         with torch.no_grad():
-            falkon = self._falkon(gram.detach(), penalty.detach(), one_pass, leave_out)
             solution = falkon.fit(values)
             theta, residuals, control = solution.x[0], None, None
             if leave_out:
@@ -86,10 +99,8 @@ class Nystrom(Solver):
         return Solved(mean, part, theta[:, n0:], info, residuals, control)
 
     def weights(self, gram: Gram) -> Tensor:
-        one_pass, row_weights = self._one_pass(1, False), self.setting.weights
-        penalty = self._penalty(gram, one_pass)
+        (falkon, penalty), row_weights = self._system(gram, 1, False), self.setting.weights
         with torch.no_grad():
-            falkon = self._falkon(gram.detach(), penalty.detach(), one_pass, False)
             y = self._last_unknown(falkon)
             weights = falkon.system.predict(y[None])[..., 0]
             weights = weights if row_weights is None else weights * row_weights
@@ -107,7 +118,7 @@ class Nystrom(Solver):
         self._check(solved.info["residual"])
 
     def _check(self, residual: Tensor) -> None:
-        # The true residual, unlike the running one, carries rounding error.
+        # The true residual, unlike the running one, carries rounding error, so allow it twice `tol`.
         if not (worst := float(residual.max())) <= 2 * self.tol:
             warn(
                 f"ASECF did not converge: the relative residual is {worst:.1e}, and tol={self.tol:g}. Add a "
@@ -122,10 +133,13 @@ class Nystrom(Solver):
     def _masked(self, block: Tensor) -> Tensor:
         return block if self.mask is None else block * self.mask[:, None]
 
-    def _one_pass(self, integrands: int, leave_out: bool) -> bool:
+    def _system(self, gram: Gram, integrands: int, leave_out: bool) -> tuple[Falkon, Tensor]:
+        """The solver, cut off from the graph, and S, which is not."""
         problem, (batch, n0, _) = self.setting.problem, self.y.shape
         systems = 1 + leave_out * len(problem.distinct.folds)
-        return all(problem.ranks.gather(prefers_one_pass(batch, n0, integrands, systems, self.y.device)))
+        one_pass = all(problem.ranks.gather(prefers_one_pass(batch, n0, integrands, systems, self.y.device)))
+        penalty = self._penalty(gram, one_pass)
+        return self._falkon(gram.detach(), penalty.detach(), one_pass, leave_out), penalty
 
     def _penalty(self, gram: Gram, one_pass: bool) -> Tensor:
         """S (B, q, n0), differentiably."""
@@ -146,6 +160,7 @@ class Nystrom(Solver):
         rows.append(floor * setting.problem.distinct.sizes[:, None, None].to(size).sqrt() * size * identity)
         return torch.cat(rows, 1)
 
+    @torch.no_grad()
     def _falkon(self, gram: Gram, penalty: Tensor, one_pass: bool, leave_out: bool) -> Falkon:
         setting, problem, design = self.setting, self.setting.problem, self.setting.design
         x, u, y, v = (t.detach() for t in (setting.x, setting.u, self.y, self.v))
@@ -160,18 +175,13 @@ class Nystrom(Solver):
             problem.progress,
         )
         share = problem.distinct.sizes[:, None, None].to(x) / y.shape[1]
-        return Falkon(
-            system, self._masked(gram.cross(y, v, y, v)) * share.sqrt(), one_pass, self.tol, leave_out
-        )
+        sample = self._masked(gram.cross(y, v, y, v)) * share.sqrt()
+        return Falkon(system, sample, one_pass, self.tol, leave_out)
 
     def _attach(
         self, result: Tensor, adjoint: _Adjoint, falkon: Falkon, gram: Gram, values: Tensor, penalty: Tensor
     ) -> Tensor:
-        """Join `result` to the graph, at the cost of one more solve and one more pass in the backward pass.
-
-        With A = [K P], Nθ = A'Wf and Ny the last unit vector, the estimate θ[-1] has the gradient of
-        (Ay)'W(f - Aθ) - (Sy)'(Sθ), with y and θ held constant.
-        """
+        """Join `result` to the graph, through (Ay)'W(f - Aθ) - (Sy)'(Sθ)."""
         setting, n0 = self.setting, self.y.shape[1]
 
         def surrogate(grad: Tensor) -> Term:
@@ -184,7 +194,7 @@ class Nystrom(Solver):
                 f, x, u, columns, weights, penalty, points, scores, *parameters = inputs
                 kernel = self._masked(gram.using(parameters).block(x, u, points, scores))
                 first, second = (kernel @ both[:, :n0] + columns @ both[:, n0:]).unbind(-1)
-                # The product rule by hand, so that each factor meets the refined value of the other.
+                # The product rule by hand, so that each differential multiplies the refined other factor.
                 moved = first * left[:, rows] + along[:, rows] * (target(rows, f) - second)
                 total: Tensor = (weights.detach() * moved + weights * along[:, rows] * left[:, rows]).sum()
                 return total if rows.start else total - (penalty @ both[:, :n0] * penalised.flip(-1)).sum()

@@ -26,8 +26,7 @@ class Setting:
         problem: The draws as given.
         family: The parametric part.
         frame: The coordinates of `x` and `u`.
-        x: (B, m, d) points.
-        u: (B, m, d) scores.
+        x, u: (B, m, d) points and scores.
         design: P.
         nugget: Relative to the mean diagonal of K0.
         diagnostics: Whether `ksd` and `bound` are wanted.
@@ -73,9 +72,7 @@ class Solved:
         info: Tensors (B, k) that say how it went.
         residuals: (B, m, k) each fold's residuals when it is left out, or None.
         control: (B, m, k) the control variate fitted without each fold, or None likewise.
-        ksd: (B, k) or None.
-        bound: (B, k) or None.
-        extra_variance: (B, k) as in `Fit`, or None.
+        ksd, bound, extra_variance: As in `Fit`.
     """
 
     mean: Tensor

@@ -16,7 +16,7 @@ from .solver import Setting, Solved, Solver
 
 Tune = str | bool | Sequence[float]
 
-_PAPER_GRID = tuple(10 ** (power / 2) for power in range(-3, 3))
+_PAPER_GRID = tuple(10 ** (power / 2) for power in range(-3, 3))  # the paper's λ, from 10^-1.5 to 10
 
 
 def check_tune(tune: Any) -> Tune:
@@ -91,14 +91,7 @@ def _merged(better: Tensor, new: Solved, old: Solved) -> Solved:
         return None if first is None else first.where(better if first.dim() == 2 else better[:, None], second)
 
     fresh, earlier = new.kernel_part, old.kernel_part
-    return Solved(
-        pick(new.mean, old.mean),
-        lambda x, u: pick(fresh(x, u), earlier(x, u)),
-        pick(new.coefficients, old.coefficients),
-        {key: pick(value, old.info[key]) for key, value in new.info.items()},
-        None,
-        pick(new.control, old.control),
-        pick(new.ksd, old.ksd),
-        pick(new.bound, old.bound),
-        pick(new.extra_variance, old.extra_variance),
-    )
+    fields = ("mean", "coefficients", "control", "ksd", "bound", "extra_variance")
+    picked = {name: pick(getattr(new, name), getattr(old, name)) for name in fields}
+    info = {key: pick(value, old.info[key]) for key, value in new.info.items()}
+    return Solved(kernel_part=lambda x, u: pick(fresh(x, u), earlier(x, u)), info=info, **picked)
