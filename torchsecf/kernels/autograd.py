@@ -22,10 +22,7 @@ class AutogradSteinKernel(SteinKernel):
 
     Args:
         base_kernel: Any gpytorch kernel, or a sum or product. It holds the lengthscale and other parameters.
-        log_prob: As for `SteinKernel`.
-        packed: As for `SteinKernel`.
-        stein_order: As for `SteinKernel`.
-        **kwargs: gpytorch's own.
+        **kwargs: gpytorch's own. These, `log_prob`, `packed` and `stein_order` are as for `SteinKernel`.
     """
 
     def __init__(
@@ -61,10 +58,8 @@ class AutogradSteinKernel(SteinKernel):
 
     def _gram(self, batch: torch.Size, device: torch.device, d: int, kept: list[int] | None) -> Gram:
         self._check_parts()
-        if self.base_kernel.active_dims is None and self.base_kernel.ard_num_dims not in (None, d):
-            raise ValueError(
-                f"The kernel has ard_num_dims={self.base_kernel.ard_num_dims}, and the points have d = {d}."
-            )
+        if self.base_kernel.active_dims is None and (dims := self.base_kernel.ard_num_dims) not in (None, d):
+            raise ValueError(f"The kernel has ard_num_dims={dims}, and the points have d = {d}.")
         tracked = torch.is_grad_enabled()
         with recording():
             with torch.set_grad_enabled(tracked):

@@ -6,12 +6,13 @@ import gpytorch
 import torch
 from linear_operator.operators import to_linear_operator
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..draws.inputs import as_tensor, to_float64
 from ..draws.scores import LogProb, scores_at
 from ..errors import check_flag
 from ..linalg.tiling import wants_gradient
-from .gram import Gram, with_diagonal
+from .gram import FEWEST_ROWS, Gram, with_diagonal
 from .profile import Profile
 from .radial import RadialGram
 
@@ -39,9 +40,7 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
             raise ValueError(f"stein_order must be 1 or 2, not {stein_order!r}.")
         if check_flag("packed", packed) and log_prob is not None:
             raise ValueError("Pass log_prob or packed=True, not both: each is a source of the scores.")
-        if not (
-            log_prob is None or callable(log_prob) or isinstance(log_prob, torch.distributions.Distribution)
-        ):
+        if not (log_prob is None or callable(log_prob) or isinstance(log_prob, Distribution)):
             raise TypeError(f"log_prob must be a Distribution or a callable, not {type(log_prob).__name__}.")
         self.log_prob, self.packed, self.stein_order = log_prob, packed, int(stein_order)
 
@@ -71,7 +70,7 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
         if diag and (x1 is x2 or (equal and not wants_gradient(x, u, y, v))):
             result = gram.diagonal(x, u)
         elif diag:
-            pieces = zip(*(t.split(64, 1) for t in (x, u, y, v)), strict=True)
+            pieces = zip(*(t.split(FEWEST_ROWS, 1) for t in (x, u, y, v)), strict=True)
             result = torch.cat([gram.block(*piece).diagonal(0, 1, 2) for piece in pieces], 1)
         else:
             result = (gram.block if wants_gradient(x, u, y, v, *gram.parameters) else gram.cross)(x, u, y, v)

@@ -81,9 +81,8 @@ class AutogradGram(Gram):
         def term(grad: Tensor, rows: slice, *tensors: Tensor) -> Tensor:
             return (self.using(tensors[4:])._rows(rows, *tensors[:4]) * grad[:, rows]).sum()
 
-        return with_gradient(
-            make, lambda grad: partial(term, grad), [], (x, u, y, v, *self.parameters), slabs
-        )
+        inputs = (x, u, y, v, *self.parameters)
+        return with_gradient(make, lambda grad: partial(term, grad), [], inputs, slabs)
 
     def _rows(self, rows: slice, *inputs: Tensor) -> Tensor:
         """The `rows` of the values for x, u, y, v, which broadcast to (B, n, m, d)."""
@@ -103,10 +102,8 @@ class AutogradGram(Gram):
             ]
             k = at_pairs(base, self.batch, *points)
             if self.order == 1:
-                slope = derivative(k, y)
-                result = _divergence(slope, x, u, tracked) + ((derivative(k, x) + u * k[..., None]) * v).sum(
-                    -1
-                )
+                result = _divergence(derivative(k, y), x, u, tracked)
+                result = result + ((derivative(k, x) + u * k[..., None]) * v).sum(-1)
             else:
                 inner = _divergence(derivative(k, y), y, v, True)
                 result = _divergence(derivative(inner, x), x, u, tracked)

@@ -11,6 +11,8 @@ from ..linalg.implicit import with_gradient
 from ..linalg.memory import allocate
 from ..linalg.tiling import slab_size, split, tile_size, tiles, wants_gradient
 
+FEWEST_ROWS = 64  # in a differentiable block: thinner ones save memory, but are mostly Python overhead
+
 
 class Gram(ABC):
     """k0 as a function of points `x`, `y` and their scores `u`, `v`, each (B, rows, d).
@@ -101,7 +103,7 @@ def is_small(x: Tensor) -> bool:
 
 def graph_slabs(x: Tensor, y: Tensor) -> list[slice]:
     """Slabs of the rows of k0(x, y), each small enough to hold with its graph."""
-    return split(x.shape[1], max(tile_size(x.device) // y.shape[:2].numel(), 64))
+    return split(x.shape[1], max(tile_size(x.device) // y.shape[:2].numel(), FEWEST_ROWS))
 
 
 def store(out: Tensor, tile: Tensor, scale: Tensor, add: bool) -> None:

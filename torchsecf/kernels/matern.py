@@ -10,11 +10,10 @@ from torch import Tensor
 from ..errors import check_positive
 from .base import RadialSteinKernel
 from .pairwise import Form
-from .profile import FARTHEST, Profile
+from .profile import FARTHEST, NEAREST, Profile
 
-# Beyond this the kernel is the Gaussian one for all purposes, and its polynomials outgrow FARTHEST.
-_SMOOTHEST = 30.5
-_TO_BASE_TWO = -math.log2(math.e)
+_SMOOTHEST = 30.5  # beyond this ν the kernel is all but Gaussian, and its polynomials outgrow exp(-FARTHEST)
+_TO_BASE_TWO = -math.log2(math.e)  # exp(-ρ) = 2^(ρ times this), and exp2 is the faster
 
 
 @dataclass(frozen=True)
@@ -26,14 +25,11 @@ class Matern(Profile):
     """
 
     p: int
+    paper_factor = 1.0
 
     @property
     def rate(self) -> float:
         return 2.0 * self.p + 1
-
-    @property
-    def paper_factor(self) -> float:
-        return 1.0
 
     def at_zero(self) -> tuple[float, float]:
         slope = -0.5 / (2 * self.p - 1)
@@ -44,18 +40,13 @@ class Matern(Profile):
         return [(-0.5) ** j * self._theta(self.p - j, t) * t.exp2() for j in range(count + 1)]
 
     def forms(self, order: int, d: int) -> tuple[Form, ...]:
-        p = self.p
+        odd = 2 * self.p - 1
         if order == 1:
-            return Form(z=1), Form(ur=1, vr=-1, one=d + 2 * p - 1), Form(uv=1, one=-1)
-        return (
-            Form(z=1),
-            Form(ur=1, one=d + 2 * p - 1),
-            Form(vr=-1, one=d + 2 * p - 1),
-            Form(uv=1, one=2 * p - 1),
-        )
+            return Form(z=1), Form(ur=1, vr=-1, one=d + odd), Form(uv=1, one=-1)
+        return Form(z=1), Form(ur=1, one=d + odd), Form(vr=-1, one=d + odd), Form(uv=1, one=odd)
 
     def combine(self, order: int, d: int, tiles: list[Tensor]) -> Tensor:
-        z, low, high = tiles[0].clamp_(1e-30, FARTHEST**2), tiles[1], tiles[-1]
+        z, low, high = tiles[0].clamp_(NEAREST, FARTHEST**2), tiles[1], tiles[-1]
         # Tiles that are finished with take the next results, unless autograd needs them.
         reuse = not any(tile.requires_grad for tile in tiles)
         if order == 2:

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-# The median of half a million distances is good to about 1%, and the cost stays flat beyond.
-MOST_POINTS = 1024
+MOST_POINTS = 1024  # caps the cost; the median of their half a million distances is good to about 1%
 
 
 @torch.no_grad()

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_FEW_COORDINATES = 16
-_FEW_POINTS = 256
+_FEW_COORDINATES, _FEW_POINTS = 16, 256  # up to these, one dense product beats many small calls
 
 
 class Form(NamedTuple):
@@ -60,7 +59,7 @@ def _right(form: Form, features: Tensor) -> Tensor:
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)
 def _as_matrix(forms: tuple[Form, ...], d: int, device: torch.device) -> tuple[Tensor, list[int]]:
-    """Every right factor as one linear map, and their widths. A small problem pays by the call."""
+    """Every right factor as one linear map, and their widths. A small problem is mostly call overhead."""
     parts = [_right(form, torch.eye(2 * d + 3, dtype=torch.float64, device=device)) for form in forms]
     return torch.cat(parts, -1), [part.shape[-1] for part in parts]
 

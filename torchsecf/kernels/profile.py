@@ -7,6 +7,9 @@ from torch import Tensor
 
 from .pairwise import Form
 
+FARTHEST = 200.0  # exp(-200) is negligible beside the diagonal; smaller values lead to slow subnormal numbers
+NEAREST = 1e-30  # the least z, so that 1 / √z is finite where two points coincide
+
 
 class Profile(ABC):
     """A base kernel Ψ(z), with Ψ(0) = 1 and z = rate |x - y|² / lengthscale².
@@ -44,10 +47,6 @@ class Profile(ABC):
     @abstractmethod
     def combine(self, order: int, d: int, tiles: list[Tensor]) -> Tensor:
         """The Stein kernel from its forms, working in place on them in ways that autograd can follow."""
-
-
-# exp(-200) is nothing beside the diagonal, and smaller values would breed slow subnormal numbers.
-FARTHEST = 200.0
 
 
 def decay_(z: Tensor) -> Tensor:

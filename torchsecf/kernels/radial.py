@@ -1,4 +1,13 @@
-"""Closed-form Stein kernels of radial base kernels."""
+"""Closed-form Stein kernels of a radial base kernel Ψ(z), with z = r'Λr and r = x - y.
+
+The metric Λ is diag(rate / lengthscale²). With one lengthscale, x → √Λ x and u → u / √Λ give the formulas in
+`Profile`, times Λ^order. With one a coordinate the operator stays the plain one, and the chain rule gives
+
+    first order:   Ψ u·v - 2Ψ' (tr Λ + (u - v)'Λr) - 4Ψ'' s
+    second order:  16Ψ'''' s² + 8Ψ''' (4t + s(a + b)) + 4Ψ'' (ab + 2c) - 2Ψ' u'Λv
+
+where s = r'Λ²r, t = r'Λ³r, a = tr Λ + u'Λr, b = tr Λ - v'Λr and c = tr Λ² + (u - v)'Λ²r.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,18 +18,12 @@ from torch import Tensor
 from ..linalg.tiling import product_into, tiles
 from .gram import Gram, store
 from .pairwise import factors
-from .profile import Profile
+from .profile import NEAREST, Profile
 
 
 @dataclass(frozen=True, eq=False)
 class RadialGram(Gram):
-    """The Stein kernel of a radial profile.
-
-    Attributes:
-        profile: The base kernel.
-        order: The order of the Stein operator, 1 or 2.
-        lengthscale: (B or 1, 1, d or 1).
-    """
+    """The Stein kernel of `profile`, of `order` 1 or 2. `lengthscale` is (B or 1, 1, d or 1)."""
 
     profile: Profile
     order: int
@@ -87,14 +90,13 @@ class RadialGram(Gram):
         self, x: Tensor, u: Tensor, y: Tensor, v: Tensor
     ) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
         """The forms in coordinates where z = |r|², and the factor that this change puts on the kernel."""
-        unit, centre = self.lengthscale * self.profile.rate**-0.5, _centre(y)
+        unit, centre = self.lengthscale * self.profile.rate**-0.5, y.detach().mean(-2, keepdim=True)
         left = (x - centre) / unit, u * unit
         right = left if x is y and u is v else ((y - centre) / unit, v * unit)
         return factors(self.profile.forms(self.order, x.shape[-1]), *left, *right), unit ** (-2 * self.order)
 
     def _anisotropic(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """With Λ the metric: z = r'Λr, s = r'Λ²r and t = r'Λ³r. The operator stays the plain one."""
-        metric, centre = self._metric(x), _centre(y)
+        metric, centre = self._metric(x), y.detach().mean(-2, keepdim=True)
         x, y = x - centre, y - centre
 
         def along(left: Tensor | None, right: Tensor | None) -> Tensor:
@@ -109,24 +111,20 @@ class RadialGram(Gram):
         def squared(power: int) -> Tensor:
             return along(x * metric**power, y * metric**power)
 
-        z = squared(1).clamp_min(1e-30)
+        z = squared(1).clamp_min(NEAREST)
         # Rounding must not lift s or t above their bounds, where a rough profile's derivatives are huge,
         # nor give them a slope where the points coincide.
-        most, apart = 2 * metric.detach().amax(-1, keepdim=True), z > 1e-30
+        most, apart = 2 * metric.detach().amax(-1, keepdim=True), z > NEAREST
         s, trace = torch.minimum(squared(2).clamp_min(0), most * z) * apart, metric.sum(-1, keepdim=True)
         psi = self.profile.derivatives(z, 2 * self.order)
         if self.order == 1:
             return psi[0] * (u @ v.mT) - 2 * psi[1] * (trace + along(u * metric, v * metric)) - 4 * psi[2] * s
         t = torch.minimum(squared(3).clamp_min(0), most.square() * z) * apart
         a, b = trace + along(u * metric, None), trace + along(None, v * metric)
-        bend = metric.square().sum(-1, keepdim=True) + along(u * metric.square(), v * metric.square())
+        c = metric.square().sum(-1, keepdim=True) + along(u * metric.square(), v * metric.square())
         return (
             16 * psi[4] * s.square()
             + 8 * psi[3] * (4 * t + s * (a + b))
-            + 4 * psi[2] * (a * b + 2 * bend)
+            + 4 * psi[2] * (a * b + 2 * c)
             - 2 * psi[1] * ((u * metric) @ v.mT)
         )
-
-
-def _centre(points: Tensor) -> Tensor:
-    return points.detach().mean(-2, keepdim=True)

@@ -15,9 +15,7 @@ from .profile import FARTHEST, Profile, decay_
 class RBF(Profile):
     """Ψ(z) = exp(-z)."""
 
-    @property
-    def rate(self) -> float:
-        return 0.5
+    rate = 0.5
 
     def at_zero(self) -> tuple[float, float]:
         return -1.0, 1.0
@@ -42,11 +40,8 @@ class RBFSteinKernel(RadialSteinKernel):
     """The Stein kernel of exp(-r² / (2 lengthscale²)). The paper's λ is √2 times the lengthscale.
 
     Args:
-        log_prob: As for `SteinKernel`.
-        packed: As for `SteinKernel`.
-        stein_order: As for `SteinKernel`.
         lengthscale: The starting lengthscale; one a coordinate with `ard_num_dims`.
-        **kwargs: gpytorch's own.
+        **kwargs: gpytorch's own. These, `log_prob`, `packed` and `stein_order` are as for `SteinKernel`.
     """
 
     def __init__(

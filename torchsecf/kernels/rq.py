@@ -32,11 +32,10 @@ class RQ(Profile):
         return result
 
     def forms(self, order: int, d: int) -> tuple[Form, ...]:
-        alpha = self.alpha
+        shift = 2 * d - 4 * (self.alpha + 1)
         if order == 1:
-            return Form(z=1, one=1), Form(ur=2, vr=-2, one=2 * d - 4 * (alpha + 1)), Form(uv=1)
-        shift = 2 * d - 4 * (alpha + 1)
-        return Form(z=1, one=1), Form(ur=2, one=shift), Form(vr=-2, one=shift), Form(uv=2 * alpha)
+            return Form(z=1, one=1), Form(ur=2, vr=-2, one=shift), Form(uv=1)
+        return Form(z=1, one=1), Form(ur=2, one=shift), Form(vr=-2, one=shift), Form(uv=2 * self.alpha)
 
     def combine(self, order: int, d: int, tiles: list[Tensor]) -> Tensor:
         alpha, q, rest = self.alpha, tiles[0].clamp_min_(1).reciprocal_(), tiles[-1]

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from ..draws.inputs import to_float64
 from .matern import Matern
+from .profile import NEAREST
 
-# Four derivatives for the operator, and two for a gradient and a Hessian of the result.
-_TAYLOR_DEGREE = 6
+_TAYLOR_DEGREE = 6  # four derivatives for the operator, and two for a gradient and a Hessian of the result
 
 
 def smooth_copy(kernel: Any, device: torch.device) -> Any:
@@ -35,18 +35,16 @@ def smooth_copy(kernel: Any, device: torch.device) -> Any:
     for part in parts(copy):
         # Pyro leaves a sampled parameter as a plain attribute, and gradients go only to parameters.
         for store in (vars(part), part._buffers):
-            for name in [
-                name for name, t in store.items() if isinstance(t, Tensor) and t.is_floating_point()
-            ]:
+            floats = [name for name, t in store.items() if isinstance(t, Tensor) and t.is_floating_point()]
+            for name in floats:
                 part._parameters[name] = store.pop(name)
         even = type(part).forward in (PeriodicKernel.forward, CosineKernel.forward)
         part.covar_dist = partial(_distance, type(part).__name__, even)
         if type(part).forward is MaternKernel.forward:
             part.forward = partial(_matern, part)
         if part.has_lengthscale:
-            part._parameters["raw_lengthscale"] = part.raw_lengthscale_constraint.transform(
-                part.raw_lengthscale
-            )
+            lengthscale = part.raw_lengthscale_constraint.transform(part.raw_lengthscale)
+            part._parameters["raw_lengthscale"] = lengthscale
             part.raw_lengthscale_constraint = _Unconstrained()
     return copy
 
@@ -113,8 +111,7 @@ def _matern(kernel: Any, x1: Tensor, x2: Tensor, diag: bool = False, **params: A
     profile = Matern(int(kernel.nu))
     z = profile.rate * kernel.covar_dist(x1 / kernel.lengthscale, x2 / kernel.lengthscale, diag, False, True)
     step, total = z - z.detach(), torch.zeros_like(z)
-    for j, slope in reversed(
-        list(enumerate(profile.derivatives(z.detach().clamp_min(1e-30), _TAYLOR_DEGREE)))
-    ):
+    slopes = profile.derivatives(z.detach().clamp_min(NEAREST), _TAYLOR_DEGREE)
+    for j, slope in reversed(list(enumerate(slopes))):
         total = total * step + slope / math.factorial(j)
     return total
