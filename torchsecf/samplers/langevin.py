@@ -18,7 +18,7 @@ from .proposal import Proposal
 from .warmup import Adapter, Warmup
 
 _MAX_ENERGY_ERROR = 1000.0  # beyond which Pyro's HMC, too, reports a divergence
-_USUAL_OVERSHOOTS = 0.01
+_USUAL_OVERSHOOTS = 0.01  # the share of rejected divergent proposals that is put down to a steep tail
 
 
 class Record(NamedTuple):

@@ -22,8 +22,7 @@ class MALA(LangevinKernel):
         potential_fn: Minus the log density, as a function of a dict of unconstrained tensors.
         step_size: h, or its starting value if it is adapted.
         adapt_step_size: Whether warm-up tunes h, by dual averaging.
-        adapt_mass_matrix: Whether warm-up sets Σ to the covariance of its draws. If not, Σ is
-            the identity.
+        adapt_mass_matrix: Whether warm-up sets Σ to the covariance of its draws. If not, Σ is the identity.
         full_mass: Whether the adapted Σ is dense. It is diagonal otherwise.
         preconditioner: A fixed Σ, `(d, d)` or its diagonal `(d,)`, which is never adapted. The
             coordinates are the unconstrained sites in order of name, as in `Draws.samples`.
@@ -44,15 +43,11 @@ class ULA(LangevinKernel):
     is being adapted, warm-up takes MALA steps, which cannot blow up.
 
     Args:
-        model: A Pyro model. Pass this or `potential_fn`.
-        potential_fn: Minus the log density, as a function of a dict of unconstrained tensors.
         step_size: h.
         adapt_step_size: Whether warm-up tunes h. By default, only if no `step_size` is given.
-        adapt_mass_matrix: Whether warm-up tunes Σ. By default, only if h is tuned or
-            `full_mass` is set.
-        full_mass: Whether the adapted Σ is dense. It is diagonal otherwise.
+        adapt_mass_matrix: Whether warm-up tunes Σ. By default, only if h is tuned or `full_mass` is set.
         target_accept_prob: h is tuned so that MALA would accept this share of proposals.
-        **options: `preconditioner` and the other arguments of `MALA`.
+        **options: As for `MALA`, and so are `model`, `potential_fn` and `full_mass`.
     """
 
     def __init__(

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..draws.sites import Sites
 
+_NOISE_STEPS, _NOISE_ENTRIES = 128, 2**16  # noise is drawn in blocks to save calls; these bound the memory
+
 
 class State(NamedTuple):
     """A point `(d,)`, the same by site, and the potential and its gradient `(d,)` there."""
@@ -103,7 +105,7 @@ def _add_dense(a: Tensor, matrix: Tensor, b: Tensor, value: float) -> Tensor:
 
 def _draw_noise(like: Tensor) -> list[tuple[Tensor, float, float]]:
     """For each of many steps: a normal vector like `like`, its squared norm, a log uniform."""
-    steps = max(1, min(128, 2**16 // len(like)))
+    steps = max(1, min(_NOISE_STEPS, _NOISE_ENTRIES // len(like)))
     normal = like.new_empty(steps, len(like)).normal_()
     log_uniform = like.new_empty(steps).uniform_().log_()
     norms = normal.square().sum(-1)

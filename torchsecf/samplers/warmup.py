@@ -13,20 +13,24 @@ from ..draws.inputs import as_tensor
 from .proposal import Proposal, State
 
 _BLOCK = ("x",)  # Pyro's adapter sees all the coordinates as one site
+_GAMMA = 0.3  # dual averaging moves log h in proportion to 1 / gamma; Pyro's 0.05 suits less noisy steps
+_START, _WINDOW, _END = 75, 25, 50  # steps in Pyro's own warm-up schedule
+_STEP_RANGE = 1e-10, 1e10  # ends the search for h on a flat or a broken potential
+_ASYMMETRY = 1e-4  # relative; lets through a covariance that was computed in float32
 
 
 class Adapter(WarmupAdapter):
-    """Pyro's adapter, made steadier: one Langevin step says far less than one trajectory of HMC does."""
+    """Pyro's adapter, with smaller updates: a Langevin step's acceptance is noisier than HMC's."""
 
     def __init__(self, step_size: float, **options: Any) -> None:
         WarmupAdapter.__init__(self, step_size, **options)
-        self._step_size_adapt_scheme = DualAveraging(gamma=0.3)
+        self._step_size_adapt_scheme = DualAveraging(gamma=_GAMMA)
 
     def configure(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Keep a fifth of the warm-up, or up to a third of a short one, for the final step size."""
-        self._adapt_start_buffer = min(75, warmup_steps // 6)
-        self._adapt_end_buffer = max(warmup_steps // 5, min(50, warmup_steps // 3))
-        self._adapt_initial_window = min(25, warmup_steps // 3)
+        self._adapt_start_buffer = min(_START, warmup_steps // 6)
+        self._adapt_end_buffer = max(warmup_steps // 5, min(_END, warmup_steps // 3))
+        self._adapt_initial_window = min(_WINDOW, warmup_steps // 3)
         WarmupAdapter.configure(self, warmup_steps, *args, **kwargs)
 
     def reset_step_size_adaptation(self, z: Any) -> None:
@@ -86,7 +90,7 @@ class Warmup:
             return self._proposal(self._state, step_size)[1] > math.log(0.5)
 
         grow = too_small()
-        while 1e-10 < step_size < 1e10:
+        while _STEP_RANGE[0] < step_size < _STEP_RANGE[1]:
             step_size *= 2.0 if grow else 0.5
             if too_small() != grow:
                 break
@@ -100,7 +104,7 @@ def _checked(preconditioner: Any) -> Tensor:
         valid = bool((sigma > 0).all())
     elif sigma.dim() == 2 and sigma.shape[0] == sigma.shape[1]:
         scale = sigma.diagonal().sqrt()
-        symmetric = ((sigma - sigma.mT).abs() <= 1e-4 * scale.outer(scale)).all()
+        symmetric = ((sigma - sigma.mT).abs() <= _ASYMMETRY * scale.outer(scale)).all()
         valid = bool(symmetric) and not torch.linalg.cholesky_ex(sigma).info
     else:
         raise ValueError(f"preconditioner must be (d,) or (d, d), not {tuple(sigma.shape)}.")
