@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from types import FrameType
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGE = os.path.dirname(__file__) + os.sep  # frames in files under this are not the caller's
 
 
 class SteinWarning(UserWarning):
@@ -43,6 +43,11 @@ def check_flag(name: str, value: object) -> bool:
     if value not in (True, False):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def check_progress(value: object) -> None:
+    """Refuse anything but None, True and False."""
+    check_flag("progress", False if value is None else value)
 
 
 def check_integer(name: str, value: object, least: int) -> int:

@@ -14,7 +14,7 @@ from .draws.draws import Draws
 from .draws.inputs import as_result, result_dtype, to_float64
 from .draws.integrand import integrand_values
 from .draws.problem import Problem
-from .errors import check_flag
+from .errors import check_flag, check_progress
 from .linalg.ranks import Ranks
 from .linalg.tiling import wants_gradient
 from .methods import Auto, Method
@@ -23,8 +23,7 @@ from .result import Estimate, Fitted
 from .score_check.check import check_scores
 from .uncertainty.standard_error import standard_errors
 
-# Even an exact fit loses about ten units in the last place of float64.
-_SOLVE_ROUNDING = 2e-15
+_SOLVE_ROUNDING = 2e-15  # even an exact fit loses about ten units in the last place of float64
 _NO_GRADIENT = (
     "Gradients do not flow across a process_group. Detach the inputs, or call under torch.no_grad()."
 )
@@ -73,7 +72,11 @@ def estimate_named(
     method = Auto() if method is None else method
     ranks = Ranks(draws.process_group)
     with ranks.fail_together():
-        check_options(vectorized, diagnostics, progress, generator)
+        check_flag("vectorized", vectorized)
+        check_flag("diagnostics", diagnostics)
+        check_progress(progress)
+        if not (generator is None or isinstance(generator, torch.Generator)):
+            raise TypeError(f"generator must be None or a torch.Generator, not {generator!r}.")
         values = integrand_values(f, draws, vectorized)
         check_method(method, draws, values)
     batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
@@ -117,7 +120,7 @@ def integrate(
     fields = {"mean": mean, "mc_mean": centre + scale * problem.average(values)}
     if diagnostics:
         mcse, plain = standard_errors(problem, values, fit.mean, fit.held_out, fit.extra_variance, names)
-        # No estimate is better than its own rounding, unless the integrand is constant.
+        # The error is at least the rounding of the result, unless the integrand is constant.
         rounding = max(torch.finfo(dtype).eps, _SOLVE_ROUNDING) * (1 + centre.abs() / scale) * (plain > 0)
         mcse, plain = mcse.clamp_min(rounding), plain.clamp_min(rounding)
         fields |= {"mcse": scale * mcse, "mc_mcse": scale * plain}
@@ -147,18 +150,6 @@ def weights(draws: Any, method: Method) -> Tensor:
     with torch.no_grad() if ranks else nullcontext():
         result = method._weights(Problem.of(draws, progress=None))
     return as_result(_guarded(result, method, ranks).reshape(draws.samples.shape[:-1]), draws.samples)
-
-
-def check_options(
-    vectorized: Any = True, diagnostics: Any = True, progress: Any = None, generator: Any = None
-) -> None:
-    """Refuse an option of the wrong type."""
-    check_flag("vectorized", vectorized)
-    check_flag("diagnostics", diagnostics)
-    if progress is not None:
-        check_flag("progress", progress)
-    if not (generator is None or isinstance(generator, torch.Generator)):
-        raise TypeError(f"generator must be None or a torch.Generator, not {generator!r}.")
 
 
 def check_method(method: Any, draws: Draws, values: Tensor | None = None) -> None:

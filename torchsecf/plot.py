@@ -10,7 +10,7 @@ from .errors import listed, printable
 from .methods import SECF, Method
 from .report import Summary, summary
 from .report.history import History, history
-from .report.layout import digits, shown_rows
+from .report.layout import FINEST, digits, shown_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,11 +18,10 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "diagnostic", "intervals"]
 
 _Z = 1.96  # standard errors in half of a 95% interval
-_MOST_ROWS = 40
-_PLAIN: dict[str, Any] = {"color": "0.6"}
-_REDUCED: dict[str, Any] = {"color": "C0"}
-# A name with a dollar sign or an underscore in it is not mathematics.
-_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST_ROWS = 40  # about a page at a legible height for each
+_PLAIN: dict[str, Any] = {"color": "0.6"}  # grey, to stay in the background
+_REDUCED: dict[str, Any] = {"color": "C0"}  # the first colour of the user's style
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ or _ in a name is not mathematics
 
 
 def intervals(
@@ -89,8 +88,7 @@ def convergence(
     Args:
         f: A scalar integrand, as for `estimate`; or the label of a row of `summary`, such as `"theta[0]"`.
         draws: A `Draws` of one problem, or a finished Pyro `MCMC`.
-        method: As for `estimate`.
-        vectorized: As for `estimate`.
+        method: As for `estimate`, and so is `vectorized`.
         ax: Where to draw. By default a new figure.
     """
     _pyplot()
@@ -101,7 +99,7 @@ def convergence(
         ("", _REDUCED, f"variance-reduced ({run.method})"),
     ):
         mean, half = run.field(f"{prefix}mean"), _Z * run.field(f"{prefix}mcse")
-        # With no standard error there is nothing to trust, so the point is left out with its band.
+        # A point with no finite standard error is left out with its band, unless it is the last.
         mean = np.where(np.isfinite(half) | (sizes == sizes[-1]), mean, np.nan)
         # The last band is often too thin to see, so the legend gives it in digits.
         last = _plus_minus(mean[-1], half[-1], _Z * run.field("mc_mcse")[-1])
@@ -123,14 +121,11 @@ def diagnostic(
     """The paper's approximate error bound, sqrt(w'K0 w) sqrt(a'K0 a), as draws accumulate.
 
     It is drawn beside the standard errors, and should fall. It is usually far above the real error.
+    The other arguments are as for `convergence`.
 
     Args:
-        f: As for `convergence`.
-        draws: As for `convergence`.
         method: By default `SECF(whiten=True)`. Only it and `CF` have the bound; others show their errors.
         truth: The exact expectation, if it is known, to draw the real error too.
-        vectorized: As for `estimate`.
-        ax: Where to draw. By default a new figure.
     """
     _pyplot()
     method = SECF(whiten=True) if method is None else method
@@ -174,9 +169,8 @@ def _rows(table: Summary, sites: str | Sequence[str] | None) -> tuple[list[int],
     chosen = list(table) if sites is None else [sites] if isinstance(sites, str) else list(sites)
     spans = table._spans
     if any(name not in spans for name in chosen) or not any(spans[name] for name in chosen):
-        raise ValueError(
-            f"sites is {sites!r}. Choose from {listed([str(k) for k in spans if spans[k]], 20)}."
-        )
+        known = listed([str(name) for name in spans if spans[name]], 20)
+        raise ValueError(f"sites is {sites!r}. Choose from {known}.")
     rows = [row for name in chosen for row in spans[name]]
     return [rows[i] for i in shown_rows([len(spans[name]) for name in chosen], _MOST_ROWS)], len(rows)
 
@@ -194,7 +188,7 @@ def _against_draws(ax: "Axes", run: History, line: Any, title: str) -> "Axes":
 
 
 def _plus_minus(mean: float, half: float, scale: float) -> str:
-    return f"{digits(mean, max(half, 1e-6 * scale))} ± {digits(half, half)}"
+    return f"{digits(mean, max(half, FINEST * scale))} ± {digits(half, half)}"
 
 
 def _name(f: Any) -> str:

@@ -33,9 +33,8 @@ class Fitted:
         if given and self.names:
             if set(given) != set(self.names):
                 raise ValueError(f"The new points have the names {given}. Pass {self.names}, unconstrained.")
-            samples = (
-                {k: samples[k] for k in self.names} if isinstance(samples, Mapping) else samples[self.names]
-            )
+            is_dict = isinstance(samples, Mapping)
+            samples = {k: samples[k] for k in self.names} if is_dict else samples[self.names]
         draws = Draws(samples, scores)
         if isinstance(samples, Tensor):
             check_device(like, "the estimate", samples.device)

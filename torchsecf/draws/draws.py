@@ -22,6 +22,8 @@ from .inputs import (
 from .scores import LogProb, gradient, one_per_point, unconstrained
 from .sites import Sites, as_sites, each_draw, pack, scalar_labels, unpack
 
+NO_WEIGHT = "Every one of log_weights is -inf. At least one draw needs a positive weight."
+
 
 class Draws:
     """Points on all of R^d, and the gradient of the log density at each.
@@ -89,15 +91,13 @@ class Draws:
     ) -> "Draws":
         """Draws whose scores come from autograd, and stay differentiable in what `log_prob` depends on.
 
+        The other arguments are as for `Draws`.
+
         Args:
-            samples: As for `Draws`.
             log_prob: A `torch.distributions.Distribution`, or an unnormalised callable that gets all the
                 draws, `(..., n, d)` or the dict of sites, with chains concatenated. A distribution's
                 support is mapped to R^d, Jacobian included; integrands still see the original values.
             vectorized: False if the callable is written for one draw.
-            group_by_chain: As for `Draws`.
-            log_weights: As for `Draws`.
-            process_group: As for `Draws`.
         """
         with Ranks(process_group).fail_together():
             check_flag("vectorized", vectorized)
@@ -127,15 +127,13 @@ class Draws:
         moved.samples, moved.scores = self.samples.to(*args, **kwargs), self.scores.to(*args, **kwargs)
         if not moved.samples.is_floating_point():
             raise TypeError(f"Draws must stay floating-point, so they cannot become {moved.samples.dtype}.")
+        device = moved.samples.device
 
         def follow(tensor: Tensor) -> Tensor:
-            return (
-                tensor.to(*args, **kwargs) if tensor.is_floating_point() else tensor.to(moved.samples.device)
-            )
+            return tensor.to(*args, **kwargs) if tensor.is_floating_point() else tensor.to(device)
 
         if self.log_weights is not None:
             # Rounding would ruin logarithms with a large offset.
-            device = moved.samples.device
             kept = self.log_weights if widest_float(device) == torch.float64 else self.log_weights.float()
             moved.log_weights = kept.to(device)
         moved._original = None if self._original is None else follow(self._original)
@@ -165,9 +163,7 @@ class Draws:
             chains = len(x[key]) if self._grouped else 1
             check_finite(site, f"samples[{key!r}]", 0, chains)
             check_finite(u[key].reshape(site.shape), f"scores[{key!r}]", 0, chains)
-        self.labels = [
-            label for key, site in self.sites.items() for label in scalar_labels(key, site.shape[1:])
-        ]
+        self.labels = scalar_labels({key: site.shape[1:] for key, site in self.sites.items()})
         return pack(x, 1 + self._grouped), pack(u, 1 + self._grouped)
 
     def _read_log_weights(self, log_weights: Any) -> Tensor:
@@ -179,7 +175,7 @@ class Draws:
         # Minus infinity is a weight of zero.
         check_finite(result.clamp_min(0), "log_weights", len(shape) - 1, self.num_chains)
         if self.process_group is None and result.isneginf().all(-1).any():
-            raise ValueError("Every one of log_weights is -inf. At least one draw needs a positive weight.")
+            raise ValueError(NO_WEIGHT)
         return result
 
 

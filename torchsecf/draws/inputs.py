@@ -135,10 +135,9 @@ def _matching_columns(scores: Any, samples: Any) -> Any:
 def check_shapes(x: Tensor, u: Tensor, site: str = "") -> None:
     """Refuse points and scores that are empty, or differ in shape."""
     if x.shape != u.shape:
-        transposed = x.dim() > 1 and x.mT.shape == u.shape
-        remedy = (
-            "One looks transposed: rows must be draws." if transposed else "Pass a score for every entry."
-        )
+        remedy = "Pass a score for every entry."
+        if x.dim() > 1 and x.mT.shape == u.shape:
+            remedy = "One looks transposed: rows must be draws."
         raise ValueError(
             f"samples{site} has shape {tuple(x.shape)} and scores{site} has shape {tuple(u.shape)}. {remedy}"
         )

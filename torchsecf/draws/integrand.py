@@ -18,7 +18,7 @@ def integrand_values(f: Any, draws: Draws, vectorized: bool) -> Tensor:
     lead = draws.samples.shape[:-1]
     name = "the output of the integrand f" if callable(f) else "the integrand f"
     if callable(f):
-        values = _call(f, draws) if vectorized else _call_each(f, draws)
+        values = _read(_call(f, draws) if vectorized else _call_each(f, name, draws), name, draws)
     else:
         values = _concatenated(_read(f, name, draws), draws)
     if values.shape[: len(lead)] != lead:
@@ -46,10 +46,10 @@ def _concatenated(values: Tensor, draws: Draws) -> Tensor:
     return values
 
 
-def _call(f: Any, draws: Draws) -> Tensor:
+def _call(f: Any, draws: Draws) -> Any:
     argument = integrand_argument(draws)
     try:
-        result = f(argument)
+        return f(argument)
     except KeyError as error:
         sites = list(argument) if isinstance(argument, dict) else "not named"
         raise ValueError(f"The integrand f asked for {error}. The sites are {sites}.") from error
@@ -58,19 +58,18 @@ def _call(f: Any, draws: Draws) -> Tensor:
         raise ValueError(
             f"The integrand f failed on all the draws, {given} ({error}). {_ONE_DRAW}"
         ) from error
-    return _read(result, "the output of the integrand f", draws)
 
 
-def _call_each(f: Any, draws: Draws) -> Tensor:
+def _call_each(f: Any, name: str, draws: Draws) -> Tensor:
     lead = draws.samples.shape[:-1]
     results = each_draw(f, integrand_argument(draws), lead)
     if not all(isinstance(result, Tensor) for result in results):
-        results = [_read(result, "the output of the integrand f", draws) for result in results]
+        results = [_read(result, name, draws) for result in results]
     if len(shapes := {tuple(result.shape) for result in results}) > 1:
         raise ValueError(
             f"The integrand f returned the shapes {sorted(shapes)}. Return one shape at every draw."
         )
-    return _read(torch.stack(results).unflatten(0, lead), "the output of the integrand f", draws)
+    return torch.unflatten(torch.stack(results), 0, lead)
 
 
 def _refuse_shape(values: Tensor, draws: Draws, name: str, called: bool) -> None:

@@ -1,4 +1,11 @@
-"""Finding a valley that splits the draws into modes, whose weights the scores cannot tell."""
+"""Finding a valley that splits the draws into modes, whose weights the scores cannot tell.
+
+The whitened draws are sorted along their leading principal axis, where Var(x) Var(u) most exceeds its
+Gaussian value of one. Let t be a draw's position on it, and s its score along it. A stretch of k spacings and
+width w has density k / w, and a side with c draws and interquartile range q has density c / 2q. The stretch
+is a valley if both sides are `depth` times as dense, and both look like a mode: there E[s] ≈ 0 and
+Cov(t, s) < 0, whereas in a tail the scores all have one sign.
+"""
 
 from typing import NamedTuple
 
@@ -8,14 +15,17 @@ from torch import Tensor
 from .problem import Problem, once
 from .whitening import whitened
 
-_MOST_DRAWS = 4096
-_SMALLEST_MODE = 6
-# A deep valley holds only so many draws, so that no fit can follow the density across it.
-_STRAYS = 4
+_MOST_DRAWS = 4096  # caps the cost of the sort, at the risk of missing a mode with under 0.2% of the draws
+_SMALLEST_MODE = 6  # draws; fewer give no usable quartiles
+_DRAWS_PER_DIMENSION = 3  # with fewer, the principal axis is mostly noise
+_DEEP, _DEEP_SPACINGS = 3, 4  # a valley with so few draws that no fit can follow the density across it
+_SHALLOW, _SHALLOW_PARTS = 1.4, 30  # a slight dip needs a longer stretch, n / 30, to stand out from noise
+_NARROWEST = 1 / 8  # of depth × q: a narrower stretch is a chance gap, not a valley between such modes
+_CORRELATION = 0.5  # halfway between a Gaussian mode (E[s] = 0, Corr(t, s) = -1) and an exponential tail
 
 
 class Modes(NamedTuple):
-    """The shape of the draws, along the direction in which they spread most beyond what the scores suggest.
+    """What was found along that axis.
 
     Attributes:
         lumpy: (B,) whether there is a valley, however shallow.
@@ -31,49 +41,44 @@ class Modes(NamedTuple):
 def find_modes(problem: Problem) -> Modes:
     """Look for a valley. Draws that are few, or shared between ranks, are taken to have none."""
     none = torch.zeros_like(problem.x[..., 0], dtype=torch.bool)
-    fewest = max(2 * _SMALLEST_MODE + _STRAYS, 3 * problem.x.shape[-1])
+    fewest = max(2 * _SMALLEST_MODE + _DEEP_SPACINGS, _DRAWS_PER_DIMENSION * problem.x.shape[-1])
     if problem.ranks or not (enough := problem.distinct.sizes >= fewest).any():
         return Modes(none[:, 0], none)
     frame, (x, u, present) = whitened(problem), problem.evenly_spaced(_MOST_DRAWS)
     x, u = frame(x, u)
     present = torch.ones_like(x[..., 0], dtype=torch.bool) if present is None else present
     direction = torch.linalg.eigh((x * present[..., None]).mT @ x)[1][..., -1:]
-    place, order = (x @ direction)[..., 0].where(present, torch.inf).sort(1)
+    position, order = (x @ direction)[..., 0].where(present, torch.inf).sort(1)
     score, size = ((u @ direction)[..., 0] * present).gather(1, order), present.sum(1, keepdim=True)
 
-    deep = _valleys(place, score, size, torch.full_like(size, _STRAYS), depth=3) & enough[:, None]
-    shallow = _valleys(place, score, size, (size // 30).clamp_min(_STRAYS), depth=1.4) & enough[:, None]
+    deep = _valleys(position, score, size, torch.full_like(size, _DEEP_SPACINGS), _DEEP) & enough[:, None]
+    spacings = (size // _SHALLOW_PARTS).clamp_min(_DEEP_SPACINGS)
+    shallow = _valleys(position, score, size, spacings, _SHALLOW) & enough[:, None]
     split = deep.any(1, keepdim=True)
     if not split.any():
         return Modes(shallow.any(1), none)
-    cut = place.gather(1, deep.long().argmax(1, keepdim=True))
+    cut = position.gather(1, deep.long().argmax(1, keepdim=True))
     beyond = (frame(problem.x, problem.u)[0] @ direction)[..., 0] > cut
     return Modes((shallow | deep).any(1), beyond & split)
 
 
-def _valleys(place: Tensor, score: Tensor, size: Tensor, strays: Tensor, depth: float) -> Tensor:
-    """(B, m) whether each draw and the next few span a stretch `depth` times less dense than either side.
+def _valleys(position: Tensor, score: Tensor, size: Tensor, spacings: Tensor, depth: float) -> Tensor:
+    """(B, m) whether each draw starts a valley of `spacings` (B, 1).
 
-    Args:
-        place: (B, m) the draws along a line, in order, with padding last.
-        score: (B, m) their scores along it.
-        size: (B, 1) how many are not padding.
-        strays: (B, 1) how many draws make a stretch.
-        depth: The least ratio of densities.
+    `position` and `score` (B, m) are in order along the axis, with padding after the first `size` (B, 1).
     """
-    low = torch.arange(place.shape[1], device=place.device).expand_as(place)
-    high = torch.minimum(low + strays, size - 1)
-    width = place.gather(1, high) - place
-    found, known = width > 0, place.where(low < size, 0)
+    low = torch.arange(position.shape[1], device=position.device).expand_as(position)
+    high = torch.minimum(low + spacings, size - 1)
+    width = position.gather(1, high) - position
+    found, known = width > 0, position.where(low < size, 0)
     moments = (known, score, known.square(), score.square(), known * score)
     for first, count in ((torch.zeros_like(low), low + 1), (high, size - high)):
-        middle = place.gather(1, first + 3 * count // 4) - place.gather(1, first + count // 4)
-        found &= (count >= _SMALLEST_MODE) & (count / 2 * width > depth * strays * middle)
-        # A narrower stretch is a chance gap, not a valley between modes of this size.
-        found &= width > depth * middle / 8
-        # In a tail the scores all point one way. Around a mode they cancel, and point to its centre.
+        iqr = position.gather(1, first + 3 * count // 4) - position.gather(1, first + count // 4)
+        found &= (count >= _SMALLEST_MODE) & (count / 2 * width > depth * spacings * iqr)
+        found &= width > depth * iqr * _NARROWEST
         t, s, tt, ss, ts = (_between(v, first, first + count) / count for v in moments)
-        found &= (s.square() < ss / 4) & (ts - t * s < -0.5 * ((tt - t.square()) * ss).sqrt())
+        found &= s.square() < ss * _CORRELATION**2
+        found &= ts - t * s < -_CORRELATION * ((tt - t.square()) * ss).sqrt()
     return found
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import warn
 from ..linalg.ranks import Ranks
-from .draws import Draws
+from .draws import NO_WEIGHT, Draws
 from .inputs import to_float64
 from .repeats import Distinct, find_distinct
 
@@ -24,8 +24,7 @@ class Problem:
     """B independent problems of n draws in d dimensions.
 
     Attributes:
-        x: (B, n, d) points.
-        u: (B, n, d) scores.
+        x, u: (B, n, d) points and scores.
         weights: (B, n) importance weights that sum to one over all ranks, or None.
         chains: How many chains of equal length lie end to end.
         labels: A name for each coordinate, or None.
@@ -62,9 +61,7 @@ class Problem:
             logs = to_float64(draws.log_weights).reshape(x.shape[:2])
             largest = ranks.max(logs.detach().amax(1, keepdim=True))
             if ranks and largest.isneginf().any():
-                raise ValueError(
-                    "Every one of log_weights is -inf. At least one draw needs a positive weight."
-                )
+                raise ValueError(NO_WEIGHT)
             weights = (logs - largest).exp()
             weights = weights / ranks.sum(weights.sum(1, keepdim=True))
         if generator is None:

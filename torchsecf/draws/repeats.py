@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..linalg.ranks import Ranks
 
-FOLDS = 5
-_FEW = 1024
+FOLDS = 5  # as in the paper's cross-validation
+_FEW = 1024  # up to this many draws, sorting one coordinate is a cheap first test for repeats
+_HASHED_AT_ONCE = 2**20  # entries, which keeps each temporary to 8 MiB
 
 
 @dataclass(frozen=True)
@@ -68,10 +69,9 @@ class Distinct:
 
     def _members(self) -> Tensor:
         assert self.counts is not None
-        counts = (
-            self.counts if self.live is None else self.total(self.live[..., None].to(self.counts))[..., 0]
-        )
-        return counts.clamp_min(1)
+        if self.live is None:
+            return self.counts.clamp_min(1)
+        return self.total(self.live[..., None].to(self.counts))[..., 0].clamp_min(1)
 
 
 def fold_slices(count: int, folds: int = FOLDS, start: int = 0, total: int | None = None) -> list[slice]:
@@ -104,7 +104,7 @@ def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS, live: Tensor | No
     if not fresh.all():
         leader = order.gather(1, (draws * fresh).cummax(1).values)
         first = torch.empty_like(order).scatter_(1, order, leader)
-        # Equal hashes are not proof.
+        # Different rows can share a hash, so compare the rows too.
         first = torch.where((x.take_along_dim(first[..., None], 1) == x).all(-1), first, draws)
     first = first if live is None else source.gather(1, first)
     kept = first == draws
@@ -133,9 +133,8 @@ def by_chain(distinct: Distinct, x: Tensor, chains: int, fewest: int, most: int)
     fold = (draws // (n // chains) * parts + part) * count // (chains * parts)
     widths = kept.new_zeros(batch, count).scatter_add_(1, fold, kept)
     edges = [0, *widths.amax(0).cumsum(0).tolist()]
-    distinct = replace(
-        distinct, folds=[slice(start, stop) for start, stop in pairwise(edges) if stop > start]
-    )
+    folds = [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
+    distinct = replace(distinct, folds=folds)
     if distinct.slot is None:
         return distinct
     index, slot, counts = _padded(first, fold, widths, edges[-1], x.dtype)
@@ -161,7 +160,7 @@ def _hash(x: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     factors = (torch.randint(2**62, x.shape[-1:], generator=generator, device="cpu") * 2 + 1).to(x.device)
     keys = []
-    for rows in x.split(max(1, 2**20 // (x.shape[0] * x.shape[2])), 1):
+    for rows in x.split(max(1, _HASHED_AT_ONCE // (x.shape[0] * x.shape[2])), 1):
         bits = (rows + 0.0).contiguous().view(torch.int64)
         keys.append((bits ^ (bits >> 29)).mul_(factors).sum(-1))
     return torch.cat(keys, 1)
@@ -170,12 +169,11 @@ def _hash(x: Tensor) -> Tensor:
 def _across_ranks(
     x: Tensor, first: Tensor, kept: Tensor, live: Tensor | None, ranks: Ranks, folds: int
 ) -> Distinct:
-    """Draws do not travel, so the only repeats found between ranks are where a chain was cut in two."""
+    """Ranks do not exchange draws, so repeats between them are found only where a chain was cut in two."""
     previous, size = ranks.stack(x[:, -1])[ranks.rank - 1], int(kept.sum())
     # A share with no weight at all has one slot, which is masked in the same way.
-    continues = int(
-        (ranks.rank > 0 and torch.equal(previous, x[:, 0])) or (live is not None and not live.any())
-    )
+    weightless = live is not None and not live.any()
+    continues = int((ranks.rank > 0 and torch.equal(previous, x[:, 0])) or weightless)
     index, slot, counts = _padded(first, torch.zeros_like(first), kept.sum(1, True), size, x.dtype)
     mask = (torch.arange(size, device=x.device) >= continues)[None]
     start, total = ranks.span(size - continues)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .inputs import as_tensor, check_device
 
 Sites = dict[str, Tensor]
+Shapes = dict[str, torch.Size]
 
 
 def as_sites(
@@ -42,10 +43,10 @@ def unpack(points: Tensor, like: Sites) -> Sites:
     return {key: part.reshape(site.shape) for (key, site), part in zip(like.items(), parts, strict=True)}
 
 
-def scalar_labels(name: str, shape: torch.Size) -> list[str]:
-    """A label for each scalar of a site, as in `theta[0,1]`."""
-    indices = itertools.product(*map(range, shape))
-    return [f"{name}[{','.join(map(str, index))}]" if index else str(name) for index in indices]
+def scalar_labels(shapes: Shapes) -> list[str]:
+    """A label for each scalar of sites with these shapes, as in `theta[0,1]`."""
+    indices = ((name, i) for name, shape in shapes.items() for i in itertools.product(*map(range, shape)))
+    return [f"{name}[{','.join(map(str, index))}]" if index else str(name) for name, index in indices]
 
 
 def each_draw(function: Callable[[Any], Any], draws: Tensor | Sites, shape: torch.Size) -> list[Any]:

@@ -1,4 +1,9 @@
-"""The coordinates that a method works in."""
+"""The coordinates that a method works in.
+
+Stein's identity survives x → Ax, u → A⁻ᵀu. Whitening takes A = M^(-1/2), where M Cov(u) M = Cov(x), so that
+points and scores get one covariance. With Cov(u) = LL' that is M = L⁻ᵀ(L'Cov(x)L)^(1/2) L⁻¹, the geometric
+mean of Cov(x) and Cov(u)⁻¹. For a Gaussian it is the target's covariance, however poorly the chain mixed.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -9,13 +14,13 @@ from torch.linalg import solve_triangular
 from ..linalg.roots import matrix_sqrt
 from .problem import Problem, once
 
-# Keeps the covariances definite when the draws lie in a subspace.
-_RIDGE = 1e-9
+_RIDGE = 1e-9  # keeps the covariances definite when the draws lie in a subspace
+_CONSTANT_SCORE = 1e-24  # Var(u) / E[u]² below this is rounding error, and says nothing about the scale
 
 
 @dataclass(frozen=True)
 class Frame:
-    """An affine map of the points, and its inverse transpose for the scores, which keeps Stein's identity.
+    """An affine map of the points, and its inverse transpose for the scores.
 
     Attributes:
         varying: The coordinates to keep, or None for all.
@@ -48,11 +53,7 @@ class Frame:
 
 @once
 def whitened(problem: Problem) -> Frame:
-    """The frame in which the distinct draws and their scores have one covariance.
-
-    It whitens by the geometric mean of Cov(x) and Cov(u)⁻¹, which for a Gaussian is the target's covariance
-    however poorly the chain mixed. With too few draws, each coordinate is only scaled.
-    """
+    """Scale each coordinate of the distinct draws; then, given more than 2d of them, whiten."""
     distinct, ranks = problem.distinct, problem.ranks
     x, u = Frame(problem.varying)(distinct.select(problem.x), distinct.select(problem.u))
     sizes = distinct.sizes[:, None, None]
@@ -63,18 +64,17 @@ def whitened(problem: Problem) -> Frame:
     def mean(tensor: Tensor) -> Tensor:
         return ranks.sum(present(tensor).sum(1, keepdim=True)) / sizes
 
-    centre, drift = mean(x), mean(u)
-    x, u = x - centre, u - drift
-    spread, steepness = mean(x.square()), mean(u.square())
-    # A score that never changes says nothing about the scale.
-    steepness = steepness.where(steepness > 1e-24 * drift.square(), 1 / spread)
-    scale = spread.pow(0.25) / steepness.pow(0.25)
+    centre, u_mean = mean(x), mean(u)
+    x, u = x - centre, u - u_mean
+    x_variance, u_variance = mean(x.square()), mean(u.square())
+    u_variance = u_variance.where(u_variance > _CONSTANT_SCORE * u_mean.square(), 1 / x_variance)
+    scale = x_variance.pow(0.25) / u_variance.pow(0.25)
     frame, d = Frame(problem.varying, centre, scale), x.shape[-1]
     if d == 1 or (distinct.mask is None and distinct.fewest <= 2 * d):
         return frame
 
     identity = torch.eye(d, dtype=x.dtype, device=x.device)
-    ridge = _RIDGE * identity * (spread * steepness).sqrt()
+    ridge = _RIDGE * identity * (x_variance * u_variance).sqrt()
     points, scores = (
         (ranks.sum(present(t).mT @ t) / sizes + ridge).where(sizes > 2 * d, identity)
         for t in (x / scale, u * scale)

@@ -10,12 +10,12 @@ from torch import Tensor
 from ..adapters import as_draws
 from ..draws.draws import Draws, integrand_argument
 from ..draws.inputs import as_result, result_dtype, to_float64
-from ..draws.sites import Sites, pack
-from ..errors import check_positive, listed, warn
-from ..estimation import check_method, check_options, prepare
+from ..draws.sites import Sites, pack, scalar_labels
+from ..errors import check_positive, check_progress, listed, warn
+from ..estimation import check_method, prepare
 from ..methods import Auto, Method
 from .marginals import Moments, mixing, moments, quantiles
-from .table import Summary, row_labels
+from .table import Summary
 
 
 def summary(
@@ -37,10 +37,10 @@ def summary(
         raise ValueError(f"prob must lie between 0 and 1, as in prob=0.9, not {prob}.")
     draws, method = one_problem(draws, "summary", progress), Auto() if method is None else method
     check_method(method, draws)
-    check_options(progress=progress)
+    check_progress(progress)
     sites = named_values(draws)
     shapes = {name: site.shape[1:] for name, site in sites.items()}
-    labels = row_labels(shapes)
+    labels = scalar_labels(shapes)
     with torch.no_grad():
         problem = prepare(draws, progress=progress)
         values = pack({name: to_float64(site) for name, site in sites.items()}, 1)
@@ -116,11 +116,8 @@ def _notes(draws: Draws, method: Method, found: Moments, labels: list[str], fini
 
     kind = "draws" if draws.log_weights is None else "weighted draws"
     chains = f" in {draws.num_chains} chains" if draws.num_chains > 1 else ""
-    columns = (
-        "Every column is plain."
-        if not method._uses_scores
-        else f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
-    )
+    used = f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
+    columns = used if method._uses_scores else "Every column is plain."
     notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}"]
     if names := where((found.mc_std == 0) & finite):
         notes.append(f"The same at every draw: {names}.")

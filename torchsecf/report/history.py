@@ -18,7 +18,8 @@ from ..methods import Method
 from ..result import Estimate
 from .columns import named_values, one_problem
 
-_FEWEST_DRAWS, _LENGTHS = 20, 10
+_FEWEST_DRAWS, _FEWEST_A_CHAIN = 20, 4  # a standard error from fewer is not worth drawing
+_LENGTHS, _RANGE = 10, 100  # ten fits over two decades show a trend, at a few times the cost of one
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def history(f: Any, draws: Any, method: Method | None, vectorized: bool) -> Hist
     draws = one_problem(draws, "A plot")
     values = _scalar(f, draws, check_flag("vectorized", vectorized))
     length = len(values) // draws.num_chains
-    shortest = min(max(_FEWEST_DRAWS // draws.num_chains, length // 100, 4), length)
+    shortest = min(max(_FEWEST_DRAWS // draws.num_chains, length // _RANGE, _FEWEST_A_CHAIN), length)
     # The whole run goes first, so that what is wrong with the call is raised and not skipped.
     names = [printable(f)] if isinstance(f, str) else None
     whole, doubts = _attempt(values, draws, method, names)
@@ -101,7 +102,7 @@ def _scalar(f: Any, draws: Draws, vectorized: bool) -> Tensor:
 def _row(label: str, draws: Draws) -> Tensor:
     known = []
     for name, site in named_values(draws).items():
-        labels = scalar_labels(name, site.shape[1:])
+        labels = scalar_labels({name: site.shape[1:]})
         if label in labels or (label == name and len(labels) == 1):
             return site.reshape(len(site), -1).select(1, labels.index(label) if label != name else 0)
         known += labels

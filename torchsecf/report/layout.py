@@ -9,8 +9,10 @@ from dataclasses import dataclass
 
 from ..errors import printable
 
-_GAP = "..."
-_KEPT = 5  # rows at each end of a site that is shortened
+FINEST = 1e-6  # of a quantity's scale, the last digit shown; an exact fit would otherwise print sixteen
+_GAP = "..."  # stands for the rows left out
+_KEPT = 5  # rows at each end of a site that is shortened: enough to show its pattern
+_NARROWEST_NOTES = 60  # characters, so that notes stay readable under a narrow table
 
 
 def digits(value: float, resolution: float, most: int = 15) -> str:
@@ -24,6 +26,7 @@ def digits(value: float, resolution: float, most: int = 15) -> str:
     last = max(_exponent(resolution), first - most + 1)
     # Adding zero drops the sign of -0.00.
     value = round(value, -last) + 0.0
+    # Scientific notation takes over where fixed would need a long run of zeros.
     if -(5 if value else 8) <= first <= 14 and last <= 3:
         return f"{value:.{max(-last, 0)}f}"
     return f"{value:.{max(_exponent(abs(value)) - last, 0)}e}" if value else f"0e{last:+03d}"
@@ -54,13 +57,7 @@ def shown_rows(sizes: Sequence[int], most: int | None) -> list[int]:
 
 @dataclass(frozen=True)
 class Table:
-    """Formatted cells.
-
-    Attributes:
-        header: The names of the columns.
-        rows: A label and then a cell for each column, or None where rows were left out.
-        notes: Sentences to put underneath.
-    """
+    """Formatted cells, above `notes`. A row is a label and its cells, or None for rows left out."""
 
     header: list[str]
     rows: list[list[str] | None]
@@ -70,7 +67,7 @@ class Table:
         """Fixed-width lines."""
         header, *rows = self._aligned()
         lines = ["  ".join(row).rstrip() for row in (header, *rows)]
-        width = max(len(lines[0]), 60)
+        width = max(len(lines[0]), _NARROWEST_NOTES)
         notes = (textwrap.fill(note, width, break_on_hyphens=False) for note in self.notes)
         return "\n".join([*lines, "", *notes])
 

@@ -20,13 +20,9 @@ class Moments:
     """The mean and standard deviation of k scalars, each field (k,) and float64.
 
     Attributes:
-        mean: The variance-reduced mean.
-        mcse: Its standard error.
-        std: The variance-reduced standard deviation, or the plain one where `plain_std` says so.
-        std_mcse: Its standard error.
-        plain_std: Where the estimated variance could not be told from zero, and so was not used.
-        mc_mean: The plain average.
-        mc_mcse: Its standard error.
+        mean, mcse, mc_mean, mc_mcse: As in an `Estimate`.
+        std, std_mcse: The variance-reduced standard deviation, and its standard error.
+        plain_std: Where the estimated variance could not be told from zero, so that `std` is the plain one.
         mc_std: The plain standard deviation.
         method: The name of the method.
     """
@@ -57,9 +53,8 @@ def moments(
     names += [VARIANCE_OF + name for name in names]
     fields, _ = integrate(problem, torch.cat([z, z.square()], 1)[None], method, True, dtype, names)
     full = values.new_zeros(4, 2, len(scale))
-    full[..., solved] = torch.stack(
-        [fields[key].view(2, -1) for key in ("mean", "mcse", "mc_mean", "mc_mcse")]
-    )
+    keys = ("mean", "mcse", "mc_mean", "mc_mcse")
+    full[..., solved] = torch.stack([fields[key].view(2, -1) for key in keys])
     (shift, square), (mcse, square_mcse), (_, mc_square), (mc_mcse, mc_square_mcse) = full
     variance, error = square - shift.square(), square_mcse + 2 * shift.abs() * mcse
     lost = (variance < error) & (mc_square_mcse < error) & error.isfinite()
@@ -106,7 +101,7 @@ def quantiles(values: Tensor, weights: Tensor | None, prob: float, n_eff: Tensor
 def mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:
     """Pyro's `n_eff` and split `r_hat`, each (k,), of `values` (n, k). NaN below four draws a chain."""
     n = len(values) // chains
-    if n < 4:
+    if n < 4:  # each half of a split chain needs two draws for a variance
         return torch.full_like(values[0], torch.nan), torch.full_like(values[0], torch.nan)
     z = values - values[0]
     z = (z / z.abs().amax(0).clamp_min(1e-300)).unflatten(0, (chains, n))

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..draws.sites import scalar_labels
+from ..draws.sites import Shapes, scalar_labels
 from ..errors import check_integer, listed, printable
-from .layout import Table, digits, shown_rows, two_digits
+from .layout import FINEST, Table, digits, shown_rows, two_digits
 from .marginals import Moments
 
-_MOST_ROWS = 200
+_MOST_ROWS = 200  # a few screens; a large model would otherwise flood the terminal
 
 
 class Summary(Mapping[str, dict[str, Tensor]]):
@@ -22,15 +22,10 @@ class Summary(Mapping[str, dict[str, Tensor]]):
     """
 
     def __init__(
-        self,
-        shapes: dict[str, torch.Size],
-        columns: dict[str, Tensor],
-        errors: Tensor,
-        found: Moments,
-        notes: list[str],
+        self, shapes: Shapes, columns: dict[str, Tensor], errors: Tensor, found: Moments, notes: list[str]
     ) -> None:
         self._shapes, self._columns, self._moments, self._notes = shapes, columns, found, notes
-        self._errors, self._labels = errors, row_labels(shapes)
+        self._errors, self._labels = errors, scalar_labels(shapes)
         self._sizes = [shape.numel() for shape in shapes.values()]
         stops = itertools.accumulate(self._sizes)
         self._spans = {
@@ -89,13 +84,12 @@ class Summary(Mapping[str, dict[str, Tensor]]):
 
     def _cells(self, rows: list[int]) -> Iterator[list[str]]:
         """Each number to the leading digit of its own standard error."""
-        most = 15 if self._columns["mean"].dtype == torch.float64 else 7
+        most = 15 if self._columns["mean"].dtype == torch.float64 else 7  # the digits that the dtype holds
         numbers = torch.stack(list(self._columns.values()), 1)
         fields = (numbers, self._errors.T, self._moments.plain_std)
         for row, (error, std_error, *errors), plain in zip(*(f[rows].tolist() for f in fields), strict=True):
             mean, std, *ends, mcse, gain, n_eff, r_hat = row
-            # An exact fit has an error near 1e-16, and nobody wants to read that many digits.
-            finest = 1e-6 * std
+            finest = FINEST * std
             yield [
                 digits(mean, min(max(error, finest), std), most),
                 digits(std, min(max(std_error, finest), std / 10), most) + "*" * plain,
@@ -105,8 +99,3 @@ class Summary(Mapping[str, dict[str, Tensor]]):
                 f"{n_eff:.0f}",
                 f"{r_hat:.2f}" if r_hat < 1000 else two_digits(r_hat),
             ]
-
-
-def row_labels(shapes: dict[str, torch.Size]) -> list[str]:
-    """A label for each scalar of sites with these shapes."""
-    return [label for name, shape in shapes.items() for label in scalar_labels(name, shape)]

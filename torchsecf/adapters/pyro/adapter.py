@@ -11,7 +11,7 @@ from torch import Tensor
 from ...draws.draws import Draws, attach_sites
 from ...draws.inputs import check_finite
 from ...draws.sites import Sites
-from ...errors import check_flag
+from ...errors import check_flag, check_progress
 from . import run, saved
 from .batching import draw_at, scores_at
 from .checks import check_model, check_potential
@@ -49,8 +49,7 @@ def from_pyro(
         `get_samples()`, the deterministic ones, and the originals of reparameterised ones.
     """
     check_flag("group_by_chain", group_by_chain)
-    if progress is not None:
-        check_flag("progress", progress)
+    check_progress(progress)
     if isinstance(model, StreamingMCMC):
         raise TypeError("StreamingMCMC keeps no draws. Sample with pyro.infer.MCMC instead.")
     if isinstance(model, MCMC):
@@ -73,7 +72,8 @@ def from_pyro(
         raise TypeError(f"model_kwargs must be a dict, not {type(model_kwargs).__name__}.")
     sites, chains = saved.join_chains(samples, group_by_chain)
     with isolated(next(iter(sites.values())).device):
-        return _from_saved(model, model_args, model_kwargs or {}, sites, chains, progress)
+        traced = Model(model, model_args, model_kwargs or {}, draw_at(sites, 0))
+        return _from_saved(traced, sites, chains, progress)
 
 
 def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
@@ -97,15 +97,7 @@ def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
     return _assemble(points, scores, mcmc.num_chains, sites | derived)
 
 
-def _from_saved(
-    function: Callable[..., Any],
-    args: Sequence[Any],
-    kwargs: Mapping[str, Any],
-    sites: Sites,
-    chains: int,
-    progress: bool | None,
-) -> Draws:
-    model = Model(function, args, kwargs, draw_at(sites, 0))
+def _from_saved(model: Model, sites: Sites, chains: int, progress: bool | None) -> Draws:
     values = saved.latent_values(model, sites)
     check_model(model, values)
     transforms = model.default_transforms()

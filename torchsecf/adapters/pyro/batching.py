@@ -14,26 +14,26 @@ from ...draws.sites import Sites
 from ...progress import progress_bar
 
 _CHUNK_BYTES = 2**27  # for all the tensors that one chunk's forward pass makes
-_GET_DATA = inspect.getattr_static(Tensor, "data").__get__
+ROUNDINGS = 100.0  # allowed between two results whose sums were taken in different orders
+_VMAP_EXPONENT = -0.6  # vmap may cost eps^-0.6 roundings, 60% of the digits; another code path costs more
+_GET_DATA = inspect.getattr_static(Tensor, "data").__get__  # how a function mode sees `tensor.data`
+
+PerDraw = Callable[[Sites], Sites]
 
 
-def map_draws(function: Callable[[Sites], Sites], sites: Sites, title: str, progress: bool | None) -> Sites:
+def map_draws(
+    function: PerDraw, sites: Sites, title: str, progress: bool | None, verify: bool = False
+) -> Sites:
     """Stack `function(draw)` over the draws in `sites`, each `(n, *shape)`.
 
     An output that is missing from some draws, or whose shape varies, is left out.
     """
-    return _run(function, torch.func.vmap(function, randomness="different"), sites, title, progress)
+    return _run(function, torch.func.vmap(function, randomness="different"), sites, title, progress, verify)
 
 
 def values_at(potential: Callable[[Sites], Tensor], points: Sites) -> Tensor:
     """(n,) `potential` at unconstrained `points`, each `(n, *shape)`."""
-
-    def single(draw: Sites) -> Sites:
-        return {"value": potential(draw).detach().sum()}
-
-    return _run(single, torch.func.vmap(single, randomness="different"), points, "", False, verify=True)[
-        "value"
-    ]
+    return map_draws(lambda z: {"value": potential(z).detach().sum()}, points, "", False, True)["value"]
 
 
 def scores_at(potential: Callable[[Sites], Tensor], points: Sites, progress: bool | None) -> Sites:
@@ -55,7 +55,7 @@ def draw_at(sites: Mapping[str, Tensor], index: int | slice | Tensor) -> Sites:
     return {name: value[index].clone() for name, value in sites.items()}
 
 
-def spread(sites: Mapping[str, Tensor], count: int) -> Sites:
+def evenly_spaced(sites: Mapping[str, Tensor], count: int) -> Sites:
     """Up to `count` evenly spaced draws of `sites`, each `(n, *shape)`."""
     return draw_at(sites, slice(None, None, -(-num_draws(sites) // count)))
 
@@ -65,7 +65,7 @@ def num_draws(sites: Mapping[str, Tensor]) -> int:
     return len(next(iter(sites.values())))
 
 
-def agree(a: Tensor, b: Tensor, roundings: float = 100.0) -> bool:
+def agree(a: Tensor, b: Tensor, roundings: float = ROUNDINGS) -> bool:
     """Whether `a` and `b`, of any shape, differ by no more than that many rounding errors."""
     if a.shape != b.shape:
         return False
@@ -77,12 +77,7 @@ def agree(a: Tensor, b: Tensor, roundings: float = 100.0) -> bool:
 
 
 def _run(
-    single: Callable[[Sites], Sites],
-    vectorised: Callable[[Sites], Sites],
-    sites: Sites,
-    title: str,
-    progress: bool | None,
-    verify: bool = False,
+    single: PerDraw, vectorised: PerDraw, sites: Sites, title: str, progress: bool | None, verify: bool
 ) -> Sites:
     n, done = num_draws(sites), 0
     with _Footprint() as footprint:
@@ -113,7 +108,7 @@ def _run(
     return result
 
 
-def _attempt(vectorised: Callable[[Sites], Sites], sites: Sites) -> Sites | None:
+def _attempt(vectorised: PerDraw, sites: Sites) -> Sites | None:
     try:
         with warnings.catch_warnings(), _DataAsDetach():
             warnings.filterwarnings("ignore", message="There is a performance drop")
@@ -124,7 +119,7 @@ def _attempt(vectorised: Callable[[Sites], Sites], sites: Sites) -> Sites | None
 
 def _matches(part: Sites, first: Sites) -> bool:
     a, b = (torch.cat([v.flatten() for v in s.values()]) for s in (first, draw_at(part, 0)))
-    return agree(a, b, torch.finfo(a.dtype).eps ** -0.6)
+    return agree(a, b, torch.finfo(a.dtype).eps ** _VMAP_EXPONENT)
 
 
 class _DataAsDetach(TorchFunctionMode):

@@ -11,11 +11,12 @@ from torch.distributions.constraints import Constraint
 
 from ...draws.sites import Sites
 from ...errors import warn
-from .batching import agree, draw_at, num_draws
+from .batching import ROUNDINGS, agree, draw_at, num_draws
 from .model import Model, Nodes, sample_sites
 
-_REPEATS = 3
-_CONTRASTS = 5
+_REPEATS = 3  # runs at one draw; with two, discrete noise would more often repeat itself by chance
+_CONTRASTS = 5  # other draws, since a bound such as max(a, b) can stand still between two
+_TERM_ROUNDINGS = 1000  # looser than for a sum, since the log density of one term can cancel
 
 
 def check_model(model: Model, values: Sites) -> None:
@@ -23,7 +24,6 @@ def check_model(model: Model, values: Sites) -> None:
     runs = [model.run(draw_at(values, 0), enumerated=True) for _ in range(_REPEATS)]
     _check_plates(runs)
     _check_densities(runs)
-    # A bound such as max(a, b) can stand still between two draws, so look at several.
     n = num_draws(values)
     indices = {(n - 1) * (i + 1) // _CONTRASTS for i in range(_CONTRASTS)}
     others = [model.run(draw_at(values, i), enumerated=True) for i in sorted(indices)]
@@ -51,7 +51,7 @@ def check_potential(potential: Callable[[Sites], Tensor], points: Sites) -> None
 def same_potential(a: Tensor, b: Tensor) -> bool:
     """Whether two potentials, of any one shape, are equal but for rounding."""
     eps = torch.finfo(a.dtype).eps
-    return torch.allclose(a, b, rtol=100 * eps, atol=eps**0.5, equal_nan=True)
+    return torch.allclose(a, b, rtol=ROUNDINGS * eps, atol=eps**0.5, equal_nan=True)
 
 
 def _check_plates(runs: list[Nodes]) -> None:
@@ -71,7 +71,7 @@ def _check_plates(runs: list[Nodes]) -> None:
 def _check_densities(runs: list[Nodes]) -> None:
     first, *others = ({name: _log_density(site) for name, site in sample_sites(run).items()} for run in runs)
     for name, density in first.items():
-        if not all(name in other and agree(density, other[name], 1000) for other in others):
+        if not all(name in other and agree(density, other[name], _TERM_ROUNDINGS) for other in others):
             raise ValueError(
                 f"The density of site {name!r} is random: it differs between calls at the same "
                 "draw, so there is no score. Make each source of noise a pyro.sample site, "

@@ -7,16 +7,16 @@ from torch import Tensor
 
 from ...draws.sites import Sites, pack
 from ...errors import warn
-from .batching import scores_at, spread, values_at
+from .batching import evenly_spaced, scores_at, values_at
 
-_CORNERS, _STEPS = 9, 16
-# In log density.
-_NEGLIGIBLE = 2e-3
+_CORNERS, _STEPS = 9, 16  # a path through so many draws: about 140 gradients, little beside the run's own
+_NEGLIGIBLE = 2e-3  # in log density: a jump this small changes the density by 0.2%
+_ROUNDINGS = 30  # allowed for a potential that is a long sum
 
 
 def warn_if_scores_miss_a_term(potential: Callable[[Sites], Tensor], points: Sites) -> None:
     """Warn unless the scores integrate to the change in `potential` between `points`, each `(n, *shape)`."""
-    corners, path = spread(points, _CORNERS), {}
+    corners, path = evenly_spaced(points, _CORNERS), {}
     for name, corner in corners.items():
         t = torch.linspace(0, 1, _STEPS + 1, dtype=corner.dtype, device=corner.device)
         t = t.view(-1, *[1] * (corner.dim() - 1))
@@ -31,7 +31,7 @@ def warn_if_scores_miss_a_term(potential: Callable[[Sites], Tensor], points: Sit
     missed = (values[:, -1] - values[:, 0] - torch.trapezoid(slopes)).abs()
     # Second differences bound the trapezium rule's error, across a kink too.
     allowed = slopes.diff(n=2).abs().sum(1) / 2 + _NEGLIGIBLE
-    allowed += 30 * torch.finfo(values.dtype).eps * (values.abs() + slopes.abs() * _STEPS).amax(1)
+    allowed += _ROUNDINGS * torch.finfo(values.dtype).eps * (values.abs() + slopes.abs() * _STEPS).amax(1)
     if (missed > allowed).any():
         warn(
             "The gradient of the model misses part of its log density, so the estimates are wrong although "

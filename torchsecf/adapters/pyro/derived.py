@@ -7,11 +7,11 @@ from pyro.distributions import Delta
 
 from ...draws.sites import Sites
 from ...errors import warn
-from .batching import agree, map_draws, num_draws, spread
+from .batching import agree, evenly_spaced, map_draws, num_draws
 from .model import Model, quoted, sample_sites
 
-_RECHECKED = 64  # draws at which the sites are computed twice
-_MOST_BYTES = 2**30  # for all the draws of one site
+_RECHECKED = 64  # draws at which the sites are computed twice: more catch rarer noise, at more cost
+_MOST_BYTES = 2**30  # for all the draws of one site, which the user never asked Pyro to keep
 
 
 def derived_sites(model: Model, values: Sites, progress: bool | None) -> Sites:
@@ -36,7 +36,7 @@ def derived_sites(model: Model, values: Sites, progress: bool | None) -> Sites:
 
     # Discrete sites get new random values in each run, so they show up as fresh noise does.
     with torch.no_grad():
-        some = spread(values, _RECHECKED)
+        some = evenly_spaced(values, _RECHECKED)
         once, again = (map_draws(compute, some, "Checking sites", False) for _ in range(2))
         sites = map_draws(compute, values, "Deterministic sites", progress)
     kept = [k for k in sites if k in once and k in again and agree(once[k], again[k])]

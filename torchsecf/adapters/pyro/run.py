@@ -9,12 +9,12 @@ from pyro.infer import HMC, MCMC
 from ...draws.sites import Sites
 from ...errors import warn
 from ...samplers.langevin import LangevinKernel, Record
-from .batching import agree, draw_at, num_draws, spread
+from .batching import agree, draw_at, evenly_spaced, num_draws
 from .checks import same_potential
 from .model import Model, quoted
 from .transforms import Transforms, constrain
 
-_COMPARED = 32  # draws at which a compiled potential is compared with the model
+_COMPARED = 32  # draws at which a compiled potential is checked: more catch rarer branches, at more cost
 
 
 def samples_of(mcmc: MCMC) -> Sites:
@@ -104,7 +104,7 @@ def check_compiled(kernel: Any, points: Sites) -> None:
     maker = _maker_of(kernel)
     if maker is None or maker._compiled_fn is None:
         return
-    some = spread(points, _COMPARED)
+    some = evenly_spaced(points, _COMPARED)
     draws = [draw_at(some, i) for i in range(num_draws(some))]
     with torch.no_grad(), torch.jit.optimized_execution(False):  # type: ignore[attr-defined]
         compiled = torch.stack([maker._compiled_fn(*(z[name] for name in sorted(z))) for z in draws])

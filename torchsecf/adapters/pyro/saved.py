@@ -10,6 +10,9 @@ from ...draws.sites import Sites, as_sites
 from ...errors import warn
 from .model import Model, quoted
 
+_COMPARED = 4  # coordinates: enough to tell draws apart, and cheap to sort
+_SCATTERED = 0.02  # share of draws; resampling repeats far more, and a chain none but by rounding
+
 
 def join_chains(samples: Mapping[str, Any], group_by_chain: bool) -> tuple[Sites, int]:
     """`samples` as `(chains * n, *shape)`, and the number of chains.
@@ -54,10 +57,10 @@ def latent_values(model: Model, sites: Sites) -> Sites:
 def warn_if_resampled(points: Tensor) -> None:
     """Warn if `points`, `(n, d)`, repeat away from each other, as no Markov chain's do."""
     n, d = points.shape
-    moves = points[:, :4].unique_consecutive(dim=0)
+    moves = points[:, :_COMPARED].unique_consecutive(dim=0)
     scattered = len(moves) - len(moves.unique(dim=0))
     by_chance = 4 * n * torch.finfo(points.dtype).eps if d == 1 else 0.0
-    if scattered > max(2, (0.02 + by_chance) * n):
+    if scattered > max(2, (_SCATTERED + by_chance) * n):
         warn(
             "The draws look resampled or shuffled, as by get_samples(num_samples), which hides "
             "their correlation and makes mcse too small. Pass them in their original order; "

@@ -14,6 +14,9 @@ from ...errors import warn
 Transforms = Mapping[str, Transform]
 
 _NUDGE = 0.1  # a move in unconstrained space that a constrained value must be able to show
+_ROUND_TRIP = 1e-3  # loose enough for float32 near an edge; a clamped value moves further
+_SAME_BOUND = 1e-6  # about float32's rounding of a bound of order one
+_FAR, _INFINITE = 1e30, 1e20  # finite stand-ins for infinity in float32: as an input, and as a limit
 
 
 def constrain(points: Sites, transforms: Transforms) -> Sites:
@@ -35,7 +38,7 @@ def unconstrain(values: Sites, transforms: Transforms) -> Sites:
         points[name] = point = _invert(transforms[name], value)
         back = transforms[name].inv(point)
         # Some inverses clamp their input, so only the round trip shows a value outside.
-        if not (point.isfinite().all() and torch.allclose(back, value, rtol=1e-3, atol=1e-3)):
+        if not (point.isfinite().all() and torch.allclose(back, value, _ROUND_TRIP, _ROUND_TRIP)):
             raise ValueError(
                 f"Site {name!r} has draws on or beyond the edge of its support. Pass constrained "
                 f"values, as get_samples() returns them. If these are, {value.dtype} has "
@@ -74,7 +77,7 @@ def warn_if_not_onto(latent: Mapping[str, Any], transforms: Transforms, point: S
         if not (hasattr(support, "lower_bound") or hasattr(support, "upper_bound")):
             continue
         wanted, reached = (_limits(t, point[name]) for t in (biject_to(support), transforms[name].inv))
-        if not torch.allclose(wanted, reached.to(wanted), atol=1e-6):
+        if not torch.allclose(wanted, reached.to(wanted), atol=_SAME_BOUND):
             warn(
                 f"The transform of site {name!r} does not map onto its support, so the run's target is cut "
                 "off, and estimates are wrong if it has mass near the cut. Sample again with a new kernel "
@@ -84,8 +87,8 @@ def warn_if_not_onto(latent: Mapping[str, Any], transforms: Transforms, point: S
 
 def _limits(to_support: Transform, like: Tensor) -> Tensor:
     """The lower and the upper end of an elementwise transform's range, `(2, *like.shape)`."""
-    ends = torch.stack([to_support(torch.full_like(like, far)) for far in (-1e30, 1e30)])
-    return ends.detach().clamp(-1e20, 1e20).sort(0).values
+    ends = torch.stack([to_support(torch.full_like(like, far)) for far in (-_FAR, _FAR)])
+    return ends.detach().clamp(-_INFINITE, _INFINITE).sort(0).values
 
 
 def _invert(transform: Transform, value: Tensor) -> Tensor:
