@@ -1,4 +1,4 @@
-"""What ASECF's preconditioner saves, and whether pivoting would choose better landmarks."""
+"""What ASECF's preconditioner saves."""
 
 from unittest import mock
 
@@ -9,7 +9,7 @@ import torchsecf as secf
 from torchsecf.kernels.binding import bind
 from torchsecf.linalg.cg import conjugate_gradients
 
-from .measure import DIMENSION, SHAPES, print_table, skewed_problem
+from .measure import print_table, skewed_problem
 
 LIMIT = 5000
 KERNELS = {
@@ -34,19 +34,6 @@ def dense_iterations(kernel: secf.SteinKernel, x: Tensor, u: Tensor, values: Ten
     return counts
 
 
-def pivots(kernel: secf.SteinKernel, x: Tensor, u: Tensor, count: int, seed: int) -> list[int]:
-    """Landmarks by randomly pivoted Cholesky."""
-    gram, x, u = bind(kernel, x[None]), x[None], u[None]
-    left, rows = gram.diagonal(x, u)[0], x.new_zeros(count, x.shape[1])
-    generator, chosen = torch.Generator(x.device).manual_seed(seed), []
-    for i in range(count):
-        chosen.append(j := int(torch.multinomial(left, 1, generator=generator)))
-        column = gram.cross(x, u, x[:, j, None], u[:, j, None])[0, :, 0] - rows[:i, j] @ rows[:i]
-        rows[i] = column / column[j].sqrt()
-        left = (left - rows[i].square()).clamp_min(0)
-    return chosen
-
-
 @torch.no_grad()
 def run(device: torch.device) -> None:
     x, u, values = skewed_problem(20_000, device)
@@ -60,15 +47,3 @@ def run(device: torch.device) -> None:
         rows.append((name, *dense_iterations(kernel, x, u, values, 300), *ours))
     header = ["RQ kernel", "none", "two blocks", "and the sketch", "and the one-pass factor"]
     print_table("CG iterations by preconditioner: 20,000 draws, 300 landmarks, tol = 1e-5.", header, rows)
-
-    rows, truth = [], SHAPES.digamma().to(device)
-    for name, kernel in KERNELS.items():
-        errors = truth.new_zeros(2, DIMENSION)
-        for seed in range(40):
-            x, u, _ = skewed_problem(4000, device, seed)
-            for error, landmarks in zip(errors, (64, pivots(kernel, x, u, 64, seed)), strict=True):
-                method = secf.ASECF(1, kernel, landmarks=landmarks)
-                error += (secf.estimate(x, secf.Draws(x, u), method, diagnostics=False).mean - truth).square()
-        rows.append((name, (errors[1] / errors[0]).log().mean().exp().item()))
-    title = "Mean squared error with pivoted landmarks, over that with uniform ones: 40 runs of 4,000 draws."
-    print_table(title, ["RQ kernel", "ratio"], rows)

@@ -83,33 +83,33 @@ def estimate_named(
     shape = torch.Size((*batch, *values.shape[len(batch) + 1 :]))
     if ranks:
         ranks.check_same((tuple(shape), diagnostics, *_settings(method)), "(shape of f, diagnostics, method)")
-    problem = prepare(draws, generator, progress)
+    problem = prepare(draws, names, generator, progress)
     values = to_float64(values).contiguous().view(batch.numel(), n, -1)
-    fields, fit = integrate(problem, values, method, diagnostics, result_dtype(draws.samples), names)
+    fields, fit = integrate(problem, values, method, diagnostics, result_dtype(draws.samples))
     fitted = Fitted(fit.interpolant, batch, problem.x.shape[2], draws._names)
     info = {"method": type(method).__name__, **{key: _readable(v, batch) for key, v in fit.info.items()}}
     results = {name: as_result(value.reshape(shape), draws.samples) for name, value in fields.items()}
     return Estimate(**results, info=info, _fitted=fitted)
 
 
-def prepare(draws: Draws, generator: torch.Generator | None = None, progress: bool | None = False) -> Problem:
+def prepare(
+    draws: Draws,
+    names: list[str] | None,
+    generator: torch.Generator | None = None,
+    progress: bool | None = False,
+) -> Problem:
     """The one `Problem` of a call, refused if its chains do not move."""
-    problem = Problem.of(draws, generator, progress)
+    problem = replace(Problem.of(draws, generator, progress), integrands=names)
     problem.check_moves()
     return problem
 
 
 def integrate(
-    problem: Problem,
-    values: Tensor,
-    method: Method,
-    diagnostics: bool,
-    dtype: torch.dtype,
-    names: list[str] | None,
+    problem: Problem, values: Tensor, method: Method, diagnostics: bool, dtype: torch.dtype
 ) -> tuple[dict[str, Tensor], Fit]:
     """Fit `values` (B, n, k), then assess the fit: the fields (B, k) of an `Estimate`, and the fit.
 
-    `dtype` is what the results will be rounded to, and `names` are what warnings call the integrands.
+    `dtype` is what the results will be rounded to.
     """
     if diagnostics and method._uses_scores:
         check_scores(problem)
@@ -119,7 +119,7 @@ def integrate(
     mean = _guarded(centre + scale * fit.mean, method, problem.ranks)
     fields = {"mean": mean, "mc_mean": centre + scale * problem.average(values)}
     if diagnostics:
-        mcse, plain = standard_errors(problem, values, fit.mean, fit.held_out, fit.extra_variance, names)
+        mcse, plain = standard_errors(problem, values, fit.mean, fit.held_out, fit.extra_variance)
         # The error is at least the rounding of the result, unless the integrand is constant.
         rounding = max(torch.finfo(dtype).eps, _SOLVE_ROUNDING) * (1 + centre.abs() / scale) * (plain > 0)
         mcse, plain = mcse.clamp_min(rounding), plain.clamp_min(rounding)

@@ -1,7 +1,7 @@
 """Records a release: its public signatures, and files such as its users store.
 
 At a release, run `python -m tests.compatibility.record tests/compatibility/format_N` and commit the new
-folder. Never rewrite an old one. This file must run under every recorded release.
+folder. Never rewrite an old one. Stored files name this module's functions, so keep them.
 """
 
 import importlib

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import torchsecf as secf
 from tests.compatibility.record import MODULES, behaviour, parameters, points
@@ -61,7 +62,7 @@ def test_stored_objects_behave_as_they_did(release, loader):
 
 def test_stored_objects_serve_todays_calls_and_can_be_stored_again(release):
     things = pickle.loads(pickle.dumps(LOADERS["pickle"](release)))
-    assert len(secf.plot.intervals(things["summary"]).get_yticklabels()) == 2
+    assert len(secf.plot.intervals(things["summary"], ax=Figure().subplots()).get_yticklabels()) == 2
     assert secf.summary(things["draws, pyro"].to(torch.float32))["rate"]["mean"].tolist() == pytest.approx(
         [2.0, 3.5], abs=1e-3
     )

@@ -32,6 +32,7 @@ class Problem:
         generator: The only source of randomness that a method may use.
         progress: Whether to show progress bars; None leaves it to how long the work takes.
         batch: The shape that B was flattened from, or None for (B,).
+        integrands: What warnings should call each of the k integrands, or None to number them.
         tracked: Whether the caller had autograd on.
     """
 
@@ -44,6 +45,7 @@ class Problem:
     generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
     progress: bool | None = False
     batch: torch.Size | None = None
+    integrands: list[str] | None = None
     tracked: bool = field(default_factory=torch.is_grad_enabled)
 
     @classmethod

@@ -1,5 +1,6 @@
 """`summary`: Pyro's table of the posterior, with variance-reduced means and standard deviations."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -11,9 +12,10 @@ from ..adapters import as_draws
 from ..draws.draws import Draws, integrand_argument
 from ..draws.inputs import as_result, result_dtype, to_float64
 from ..draws.sites import Sites, pack, scalar_labels
-from ..errors import check_positive, check_progress, listed, warn
+from ..errors import check_positive, check_progress, listed, printable, warn
 from ..estimation import check_method, prepare
 from ..methods import Auto, Method
+from ..uncertainty.standard_error import VARIANCE_OF
 from .marginals import Moments, mixing, moments, quantiles
 from .table import Summary
 
@@ -42,12 +44,15 @@ def summary(
     shapes = {name: site.shape[1:] for name, site in sites.items()}
     labels = scalar_labels(shapes)
     with torch.no_grad():
-        problem = prepare(draws, progress=progress)
         values = pack({name: to_float64(site) for name, site in sites.items()}, 1)
         finite = values.isfinite().all(0)
         values = values.where(finite, 0)
+        # Constants need no solve, unless there is nothing else.
+        solved = (values != values[0]).any(0) | (values == values[0]).all()
+        names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
+        problem = prepare(draws, names + [VARIANCE_OF + name for name in names], progress=progress)
         weights = None if problem.weights is None else problem.weights[0]
-        found = moments(problem, values, labels, method, result_dtype(draws.samples))
+        found = moments(problem, values, solved, method, result_dtype(draws.samples))
         binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in sites.values()])
         found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
         columns, errors = _columns(values, weights, found, draws, float(prob))

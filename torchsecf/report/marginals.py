@@ -1,6 +1,5 @@
 """Statistics of each scalar on its own: moments that use the scores, and plain ones that do not."""
 
-import itertools
 from dataclasses import dataclass
 
 import torch
@@ -8,11 +7,9 @@ from pyro.ops import stats
 from torch import Tensor
 
 from ..draws.problem import Problem
-from ..errors import printable
 from ..estimation import integrate
 from ..methods import Method
 from ..uncertainty.autocorrelation import effective_sample_size
-from ..uncertainty.standard_error import VARIANCE_OF
 
 
 @dataclass(frozen=True)
@@ -38,20 +35,14 @@ class Moments:
     method: str
 
 
-def moments(
-    problem: Problem, values: Tensor, labels: list[str], method: Method, dtype: torch.dtype
-) -> Moments:
-    """Estimate both moments of finite `values` (n, k) in one solve.
+def moments(problem: Problem, values: Tensor, solved: Tensor, method: Method, dtype: torch.dtype) -> Moments:
+    """Estimate both moments of finite `values` (n, k) in one solve, which leaves out those not `solved` (k,).
 
     The squares are taken about the plain average, so an offset costs the variance no digits.
     """
     z, centre, scale = (part[0] for part in problem.standardise(values[None]))
-    # Constants need no solve, unless there is nothing else.
-    solved = z.any(0) | ~z.any()
     z = z[:, solved]
-    names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
-    names += [VARIANCE_OF + name for name in names]
-    fields, _ = integrate(problem, torch.cat([z, z.square()], 1)[None], method, True, dtype, names)
+    fields, _ = integrate(problem, torch.cat([z, z.square()], 1)[None], method, True, dtype)
     full = values.new_zeros(4, 2, len(scale))
     keys = ("mean", "mcse", "mc_mean", "mc_mcse")
     full[..., solved] = torch.stack([fields[key].view(2, -1) for key in keys])

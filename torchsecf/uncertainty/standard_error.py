@@ -58,12 +58,7 @@ class _Series:
 
 @torch.no_grad()
 def standard_errors(
-    problem: Problem,
-    values: Tensor,
-    mean: Tensor,
-    held_out: Tensor | None,
-    extra_variance: Tensor | None,
-    names: list[str] | None,
+    problem: Problem, values: Tensor, mean: Tensor, held_out: Tensor | None, extra_variance: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The standard errors (B, k) of the estimate `mean` and of the plain average of `values` (B, n, k).
 
@@ -77,7 +72,7 @@ def standard_errors(
         )
         return torch.full_like(mean, torch.inf).where(plain.variance > 0, 0), plain.variance.sqrt()
     rest = _Series(problem, held_out)
-    _doubt(problem, values, plain, rest, names)
+    _doubt(problem, values, plain, rest)
     # The gap to the cross-fitted estimate shows the bias from fitting and averaging on the same draws.
     variance = rest.variance + (rest.mean - mean).square()
     variance = variance if extra_variance is None else variance + extra_variance
@@ -110,41 +105,41 @@ def _heavy_tail(problem: Problem, values: Tensor, plain: _Series) -> Tensor:
     return (largest / 10 * (1 + behind)).where(far & slow, 0)
 
 
-def _doubt(problem: Problem, values: Tensor, plain: _Series, rest: _Series, names: list[str] | None) -> None:
+def _doubt(problem: Problem, values: Tensor, plain: _Series, rest: _Series) -> None:
     """Give the first reason, if any, to doubt each integrand's error bar."""
     apart = _chains_disagree(problem, values)
     left = rest.spread / plain.spread
     # What a nearly exact fit leaves is rounding error, which says nothing about the chain.
     effective = plain.effective.minimum(rest.effective.where(left > 1e-8, torch.inf))
     reported = ~apart
-    if names is not None:
-        reported &= apart.new_tensor([not name.startswith(VARIANCE_OF) for name in names])
+    if problem.integrands is not None:
+        reported &= apart.new_tensor([not name.startswith(VARIANCE_OF) for name in problem.integrands])
     short = (effective < _FEWEST_EFFECTIVE) & reported
     # A close fit always leaves its residual on a few remote draws, and `caution` allows for that.
     few = ((rest.carriers < 2.5) & (left > 1e-2)) | ((plain.carriers < 4) & (left > 1e-8))
     few &= reported & ~short & (problem.span[1] >= 50)
     if apart.any():
         warn(
-            f"The chains disagree about {_named(names, apart)} (R-hat is above 1.1), so the estimate and "
+            f"The chains disagree about {_named(problem, apart)} (R-hat is above 1.1), so the estimate and "
             "its mcse may both be wrong. Control variates cannot weigh separate modes. Run the chains for "
             "longer, drop their warm-up, or reparameterise the model."
         )
     if (guessed := _modes_guessed(problem, values, plain, rest) & ~apart).any():
         warn(
             "The draws fall into separate modes, whose weights the scores cannot tell, so the estimate of "
-            f"{_named(names, guessed)} may be far further off than mcse. Use Auto() or ZV()."
+            f"{_named(problem, guessed)} may be far further off than mcse. Use Auto() or ZV()."
         )
     if short.any():
         remedy = "Run the sampler for longer, or tune it."
         if problem.weights is not None:
             remedy = "Draw more, from a proposal closer to the target if the log_weights are very uneven."
         warn(
-            f"There are too few effective draws for {_named(names, short)}: as few as "
+            f"There are too few effective draws for {_named(problem, short)}: as few as "
             f"{float(effective[short].min()):.0f}. The error may be far larger than mcse. {remedy}"
         )
     if few.any():
         warn(
-            f"A few draws dominate the residuals of {_named(names, few)}, so the error may be far larger "
+            f"A few draws dominate the residuals of {_named(problem, few)}, so the error may be far larger "
             "than mcse. The integrand or the scores may have heavy tails, or the event may be rare. Look for "
             "outliers and leftover warm-up, draw more, or reparameterise the model."
         )
@@ -171,11 +166,11 @@ def _modes_guessed(problem: Problem, values: Tensor, plain: _Series, rest: _Seri
     return (between > plain.spread / 10) & ((rest.spread < between / 2) | moved)
 
 
-def _named(names: list[str] | None, flagged: Tensor) -> str:
+def _named(problem: Problem, flagged: Tensor) -> str:
     """The integrands, and the problems of a batch, where `flagged` (B, k) is true."""
     problems, columns = (flagged.any(axis).nonzero()[:, 0].tolist() for axis in (1, 0))
-    if names is not None:
-        text = listed(list(dict.fromkeys(names[j] for j in columns)))
+    if problem.integrands is not None:
+        text = listed(list(dict.fromkeys(problem.integrands[j] for j in columns)))
     elif flagged.shape[1] > 1:
         text = f"{'entries' if len(columns) > 1 else 'entry'} {listed(list(map(str, columns)))} of f"
     else:
