@@ -35,6 +35,26 @@ def skewed_mean(d):
     return shapes(d).digamma() @ mixing(d)
 
 
+def hierarchy_log_prob(x):
+    """A log-gamma hub, then log-gamma units whose scale and location it sets."""
+    hub, y = x[..., :1], (x[..., 1:] - 0.5 * x[..., :1]) * (-0.8 * x[..., :1]).exp()
+    return 8 * (hub - hub.exp())[..., 0] + (6 * (y - y.exp()) - 0.8 * hub).sum(-1)
+
+
+def hierarchy(n, d, seed=0, batch=()):
+    """Independent draws from `hierarchy_log_prob` and their scores, both (*batch, n, d)."""
+    shape = torch.tensor([8.0] + [6.0] * (d - 1), dtype=torch.float64)
+    y = (torch._standard_gamma(shape.expand(*batch, n, d).contiguous(), generator(seed)) / shape).log()
+    x = torch.cat([y[..., :1], 0.5 * y[..., :1] + (0.8 * y[..., :1]).exp() * y[..., 1:]], -1).requires_grad_()
+    return x.detach(), torch.autograd.grad(hierarchy_log_prob(x).sum(), x)[0]
+
+
+def hierarchy_mean(d):
+    hub, unit = (torch.tensor(a, dtype=torch.float64) for a in (8.0, 6.0))
+    centre, scale = hub.digamma() - hub.log(), ((hub + 0.8).lgamma() - hub.lgamma()).exp() / hub**0.8
+    return torch.stack([centre, *[0.5 * centre + scale * (unit.digamma() - unit.log())] * (d - 1)])
+
+
 def gaussian(n, d, seed=0):
     """Draws and scores of a correlated Gaussian, then its mean and covariance."""
     mean = torch.linspace(-1, 2, d, dtype=torch.float64)

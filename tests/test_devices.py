@@ -141,7 +141,7 @@ def synchronisations(method, n, k, diagnostics):
 def test_synchronisations_are_few_and_grow_with_neither_tiles_nor_integrands(name, diagnostics, monkeypatch):
     monkeypatch.setattr(tiling, "_WIDEST_CPU_TILE", 64)
     # Wording a warning reads which integrands it is about, once.
-    monkeypatch.setattr("torchsecf.uncertainty.standard_error._named", lambda problem, flagged: "f")
+    monkeypatch.setattr("torchsecf.uncertainty.doubts.named", lambda problem, flagged: "f")
     # Each retry with jitter and each CG iteration is one more; these settings hold both counts fixed.
     method = METHODS[name]()
     method.nugget, method.tol = 1e-4, 1e-4

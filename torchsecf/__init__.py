@@ -7,6 +7,7 @@ from .errors import SteinWarning
 from .estimation import estimate, weights
 from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV
+from .quantiles import cdf, quantile
 from .report import Summary, summary
 from .result import Estimate
 from .samplers import MALA, ULA
@@ -31,10 +32,12 @@ __all__ = [
     "SteinKernel",
     "SteinWarning",
     "Summary",
+    "cdf",
     "estimate",
     "from_pyro",
     "ksd",
     "plot",
+    "quantile",
     "summary",
     "thin",
     "weights",

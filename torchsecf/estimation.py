@@ -21,7 +21,8 @@ from .methods import Auto, Method
 from .methods.base import Fit
 from .result import Estimate, Fitted
 from .score_check.check import check_scores
-from .uncertainty.standard_error import standard_errors
+from .uncertainty.assess import assess
+from .uncertainty.standard_error import HeldOut
 
 _SOLVE_ROUNDING = 2e-15  # even an exact fit loses about ten units in the last place of float64
 _NO_GRADIENT = (
@@ -72,11 +73,7 @@ def estimate_named(
     method = Auto() if method is None else method
     ranks = Ranks(draws.process_group)
     with ranks.fail_together():
-        check_flag("vectorized", vectorized)
-        check_flag("diagnostics", diagnostics)
-        check_progress(progress)
-        if not (generator is None or isinstance(generator, torch.Generator)):
-            raise TypeError(f"generator must be None or a torch.Generator, not {generator!r}.")
+        check_options(vectorized, diagnostics, progress, generator)
         values = integrand_values(f, draws, vectorized)
         check_method(method, draws, values)
     batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
@@ -105,21 +102,27 @@ def prepare(
 
 
 def integrate(
-    problem: Problem, values: Tensor, method: Method, diagnostics: bool, dtype: torch.dtype
+    problem: Problem,
+    values: Tensor,
+    method: Method,
+    diagnostics: bool,
+    dtype: torch.dtype,
+    functions: int = 1,
 ) -> tuple[dict[str, Tensor], Fit]:
     """Fit `values` (B, n, k), then assess the fit: the fields (B, k) of an `Estimate`, and the fit.
 
-    `dtype` is what the results will be rounded to.
+    `dtype` is what the results will be rounded to, and `functions` is as in `Method._fit_rows`.
     """
-    if diagnostics and method._uses_scores:
-        check_scores(problem)
+    passed = passes_score_check(problem, method) if diagnostics else None
     values, centre, scale = problem.standardise(values)
     with torch.no_grad() if problem.ranks else nullcontext():
-        fit = method._fit(problem, values, diagnostics)
+        fit = method._fit_rows(problem, values, diagnostics, functions)
     mean = _guarded(centre + scale * fit.mean, method, problem.ranks)
     fields = {"mean": mean, "mc_mean": centre + scale * problem.average(values)}
-    if diagnostics:
-        mcse, plain = standard_errors(problem, values, fit.mean, fit.held_out, fit.extra_variance)
+    if passed is not None:
+        unseen = None if fit.held_out is None else HeldOut(fit.held_out, fit.moves, fit.beyond)
+        mcse, plain, reliable = assess(problem, values, fit.mean, unseen, values.shape[2] // functions)
+        fields["reliable"] = reliable & passed[:, None]
         # The error is at least the rounding of the result, unless the integrand is constant.
         rounding = max(torch.finfo(dtype).eps, _SOLVE_ROUNDING) * (1 + centre.abs() / scale) * (plain > 0)
         mcse, plain = mcse.clamp_min(rounding), plain.clamp_min(rounding)
@@ -150,6 +153,26 @@ def weights(draws: Any, method: Method) -> Tensor:
     with torch.no_grad() if ranks else nullcontext():
         result = method._weights(Problem.of(draws, progress=None))
     return as_result(_guarded(result, method, ranks).reshape(draws.samples.shape[:-1]), draws.samples)
+
+
+def passes_score_check(problem: Problem, method: Method) -> Tensor:
+    """(B,) False, with a warning, where `method` relies on scores that do not fit the draws."""
+    return (
+        check_scores(problem)
+        if method._uses_scores
+        else torch.ones_like(problem.x[:, 0, 0], dtype=torch.bool)
+    )
+
+
+def check_options(
+    vectorized: Any = True, diagnostics: Any = True, progress: Any = None, generator: Any = None
+) -> None:
+    """Refuse an option of the wrong type."""
+    check_flag("vectorized", vectorized)
+    check_flag("diagnostics", diagnostics)
+    check_progress(progress)
+    if not (generator is None or isinstance(generator, torch.Generator)):
+        raise TypeError(f"generator must be None or a torch.Generator, not {generator!r}.")
 
 
 def check_method(method: Any, draws: Draws, values: Tensor | None = None) -> None:

@@ -4,21 +4,25 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
+from . import quantiles
 from .draws.inputs import as_tensor
 from .errors import listed, printable
 from .methods import SECF, Method
 from .report import Summary, summary
-from .report.history import History, history
+from .report.columns import one_problem
+from .report.history import History, history, scalar_values
 from .report.layout import FINEST, digits, shown_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "diagnostic", "intervals"]
+__all__ = ["cdf", "convergence", "diagnostic", "intervals"]
 
 _Z = 1.96  # standard errors in half of a 95% interval
 _MOST_ROWS = 40  # about a page at a legible height for each
+_THRESHOLDS, _OUTERMOST = 60, 5  # enough for a smooth curve; and the fewest draws that `cdf` wants in a tail
 _PLAIN: dict[str, Any] = {"color": "0.6"}  # grey, to stay in the background
 _REDUCED: dict[str, Any] = {"color": "C0"}  # the first colour of the user's style
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ or _ in a name is not mathematics
@@ -150,6 +154,48 @@ def diagnostic(
         ax.set_yscale("log", nonpositive="mask")
     ax.set_ylabel(f"Error in the mean of {_name(f)}", **_AS_TEXT)
     return _against_draws(ax, run, run.field("mcse"), "The error as draws accumulate")
+
+
+def cdf(
+    f: Any, draws: Any, method: Method | None = None, *, vectorized: bool = True, ax: "Axes | None" = None
+) -> "Axes":
+    """A marginal's distribution function with its pointwise 95% band, beside the plain one.
+
+    Args:
+        f: As for `convergence`.
+        draws: As for `convergence`.
+        method: As for `estimate`.
+        vectorized: As for `estimate`.
+        ax: Where to draw. By default a new figure.
+    """
+    _pyplot()
+    draws = one_problem(draws, "A plot")
+    values = scalar_values(f, draws, vectorized)
+    # Thresholds at evenly spaced ranks, short of the few outermost draws, where nothing can be gained.
+    edge = min(max(len(values) // 200, _OUTERMOST), len(values) // 2)
+    at = (
+        values.sort()
+        .values[np.linspace(edge, len(values) - 1 - edge, _THRESHOLDS).round().astype(int)]
+        .unique()
+    )
+    with torch.no_grad():
+        found = quantiles.cdf(values, draws, at, method)
+    ax, x = _axes(ax, 3.8), at.cpu().numpy()
+    # A discrete marginal is flat between its values.
+    step: Any = "post" if len(at) < _THRESHOLDS / 2 else None
+    for mean, mcse, style, label in (
+        (found.mc_mean, found.mc_mcse, _PLAIN, "share of the draws"),
+        (found.mean, found.mcse, _REDUCED, f"variance-reduced ({found.info['method']})"),
+    ):
+        assert mcse is not None
+        centre, half = mean.cpu().numpy(), _Z * mcse.cpu().numpy()
+        ax.plot(x, centre, linewidth=1, drawstyle="steps-post" if step else "default", label=label, **style)
+        band = (centre - half).clip(0), (centre + half).clip(max=1)
+        ax.fill_between(x, *band, step=step, alpha=0.3, linewidth=0, **style)
+    ax.set(ylim=(0, 1), ylabel="Probability at or below", title="The distribution function and its 95% band")
+    ax.set_xlabel(_name(f), **_AS_TEXT)
+    ax.legend(frameon=False)
+    return ax
 
 
 def _pyplot() -> Any:

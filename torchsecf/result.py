@@ -67,6 +67,8 @@ class Estimate:
         gain: `(mc_mcse / mcse) ** 2`: how many times longer the chain would have had to run.
         ksd: For CF and SECF, sqrt(w'K0 w), the kernel Stein discrepancy of the weighted draws.
         bound: For CF and SECF, `ksd` times sqrt(a'K0 a), the paper's approximate bound on the error.
+        reliable: Booleans: false where `mcse` should be doubted, and throughout if the scores fail their
+            check. Any false entry comes with a `SteinWarning`.
         info: The method's choices and solver details. Do not rely on its keys across releases.
     """
 
@@ -79,6 +81,7 @@ class Estimate:
     bound: Tensor | None = field(default=None, repr=False)
     info: dict[str, Any] = field(default_factory=dict, repr=False)
     _fitted: Fitted | None = field(default=None, repr=False)
+    reliable: Tensor | None = field(default=None, repr=False)
 
     def interpolant(self, samples: Any, scores: Any) -> Tensor:
         """The fitted function, `(..., q, *shape)`, at new points and their scores, each `(..., q, d)`.
@@ -87,7 +90,8 @@ class Estimate:
         """
         if self._fitted is None:
             raise ValueError(
-                "A pickled or copied Estimate keeps its numbers, not its interpolant. Estimate again."
+                "A pickled or copied Estimate keeps its numbers, not its interpolant, and that of a "
+                "quantile or a cdf has none. Call estimate()."
             )
         return self._fitted(samples, scores, self.mean)
 

@@ -1,14 +1,19 @@
 """The default method, on targets whose expectations are known."""
 
+from collections import Counter
+
 import pytest
 import torch
 
 import torchsecf as secf
 from benchmarks.posteriors import POSTERIORS
-from tests.targets import gaussian, generator, integrands, shapes, skewed, skewed_mean
+from tests.targets import gaussian, generator, hierarchy, integrands, shapes, skewed, skewed_mean
 from torchsecf.draws.modes import find_modes
 from torchsecf.draws.problem import Problem
-from torchsecf.methods.auto import method, pool
+from torchsecf.hierarchy import unit_terms
+from torchsecf.hierarchy.conditional import Conditional
+from torchsecf.methods.auto import candidates, hierarchical, kernels, method, ridge
+from torchsecf.methods.auto.features import Features
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 
@@ -24,8 +29,8 @@ def means(x, u, how=None, **options):
 @pytest.fixture
 def small_solves(monkeypatch):
     """Makes a few hundred draws take the paths meant for tens of thousands."""
-    for name, size in {"_TRIAL": 60, "_ANCHORS": 100, "_LANDMARKS": 40}.items():
-        monkeypatch.setattr(pool, name, size)
+    monkeypatch.setattr(candidates, "_LANDMARKS", 100)
+    monkeypatch.setattr(ridge, "_KEPT_SLABS", 0)
 
 
 def test_it_is_the_default_and_says_what_it_chose():
@@ -191,7 +196,6 @@ def test_the_error_keeps_falling_beyond_one_exact_solve():
         errors.append(rms(result.mean - skewed_mean(3)))
         assert errors[-1] < 2 * rms(result.mcse)
     assert errors[0] > errors[1] > errors[2]
-    assert "ASECF" in str(result.info["chosen"])
 
 
 @pytest.mark.parametrize("n", [90, 400], ids=["exact", "many"])
@@ -204,37 +208,46 @@ def test_the_interpolant_follows_the_integrand_and_averages_to_the_estimate(n):
     assert (weights * (fitted - axis.sin()).abs()).sum() < 0.02
 
 
-@pytest.mark.parametrize("n", [60, 260], ids=["exact", "many"])
+@pytest.mark.parametrize(("n", "d"), [(60, 2), (260, 2), (260, 7)], ids=["few", "many", "hierarchical"])
 @pytest.mark.usefixtures("small_solves")
-def test_the_gradient_is_that_of_the_result_with_the_choices_frozen(n, monkeypatch):
-    x, u = skewed(n, 2)
+def test_the_gradient_is_that_of_the_result_with_the_choices_frozen(n, d, monkeypatch):
+    x, u = skewed(n, d) if d == 2 else hierarchy(n, d)
     index = torch.arange(n) - (torch.arange(n) % 7 == 1).long()
-    values, recipes, weights = integrands(x)[index], [], []
-    x, u = x[index], u[index]
+    values, x, u = integrands(x)[index], x[index], u[index]
+    choices, calls = {}, Counter()
 
-    class Frozen(pool.Pool):
-        def fill(self, advance):
-            if not weights:
-                return super().fill(advance)
-            for recipe in recipes:
-                super().add(recipe)
+    def freeze(owner, name):
+        choose = getattr(owner, name)
 
-        def _thinned(self, rows, count):
-            return rows.thinned(count, torch.ones_like(rows.mass))
+        def frozen(*args, **kwargs):
+            key = owner, name, args[0].shape if name == "adaptive_ridge" else None
+            calls[key] += 1
+            key = (*key, calls[key])
+            if key not in choices:
+                choices[key] = choose(*args, **kwargs)
+            return choices[key]
 
-        def add(self, recipe):
-            recipes.append(recipe)
-            return super().add(recipe)
+        monkeypatch.setattr(owner, name, frozen)
 
-        def weights(self):
-            weights.append(weights[0] if weights else super().weights())
-            return weights[0]
+    for owner, names in {
+        method: ["stack"],
+        candidates: ["whitened"],
+        hierarchical: ["_frame"],
+        kernels: ["learn"],
+        Features: ["with_kernel"],
+        Conditional: ["learn"],
+        unit_terms: ["stand_ins", "find_indices", "_choose_terms", "adaptive_ridge"],
+    }.items():
+        for name in names:
+            freeze(owner, name)
 
     def mean(step):
+        calls.clear()
         draws = secf.Draws(x + step[0] * x.sin(), u + step[1] * u.cos(), log_weights=step[2] * x[:, 0])
-        return secf.estimate(values + step[3] * values**2, draws, diagnostics=False).mean
+        result = secf.estimate(values + step[3] * values**2, draws, diagnostics=False)
+        assert bool(result.info["hubs"]) == (d > 2)
+        return result.mean
 
-    monkeypatch.setattr(method, "Pool", Frozen)
     zero = torch.zeros(4, dtype=torch.float64)
     found = torch.autograd.functional.jacobian(mean, zero)
     expected = torch.stack([(mean(h) - mean(-h)) / 1e-4 for h in 5e-5 * torch.eye(4, dtype=torch.float64)], 1)
@@ -243,12 +256,11 @@ def test_the_gradient_is_that_of_the_result_with_the_choices_frozen(n, monkeypat
 
 
 @pytest.mark.usefixtures("small_solves")
-def test_the_gradient_through_asecf_is_a_cubature_rule():
+def test_the_gradient_on_many_draws_is_a_cubature_rule():
     x, u = skewed(1500, 3)
     values = x[:, 0].abs().requires_grad_()
     result = secf.estimate(values, secf.Draws(x, u))
     (rule,) = torch.autograd.grad(result.mean, values)
-    assert "ASECF" in result.info["chosen"][0]
     assert (rule @ values - result.mean).abs() < 0.1 * result.mcse
     assert (rule.sum() - 1).abs() < 1e-5
 

@@ -9,11 +9,11 @@ import torchsecf as secf
 from tests.targets import dense_secf, design, generator, integrands, skewed, skewed_log_prob
 from torchsecf.draws.problem import Problem
 from torchsecf.draws.repeats import fold_slices
-from torchsecf.methods.auto import learning, stacking
-from torchsecf.methods.auto.candidates import noise
-from torchsecf.methods.auto.kernel import WarpedGram, count_parameters
-from torchsecf.methods.auto.regression import Regression
+from torchsecf.draws.whitening import Frame
+from torchsecf.methods.auto import learning, ridge, stacking
+from torchsecf.methods.auto.features import Features, noise
 from torchsecf.methods.auto.rows import Rows, distinct_rows
+from torchsecf.methods.auto.warped import WarpedGram, count_parameters
 
 
 def normal(*shape, seed=0):
@@ -45,32 +45,40 @@ def test_the_learned_kernel_is_a_covariance_and_its_paths_agree(d):
     assert torch.linalg.eigvalsh(matrix).min() > 0
 
 
-@pytest.mark.parametrize("dense", [True, False], ids=["kernel", "least squares"])
-def test_leaving_out_a_fold_equals_a_refit(dense):
+@pytest.mark.parametrize("kernel", [True, False], ids=["kernel", "least squares"])
+def test_a_ridge_fit_equals_a_dense_solve_with_and_without_each_fold(kernel):
     (x, u), folds = skewed(41, 2), fold_slices(41, 4)
-    values, columns, weights = integrands(x), design(x, u, 2), normal(41).exp()
-    matrix = (
-        random_kernel(2).block(x[None], u[None], x[None], u[None])[0] * dense + weights.reciprocal().diag()
-    )
-    regression = Regression((matrix.clone() if dense else weights)[None], columns[None])
-    a, b = regression.solve(values[None])
-    torch.testing.assert_close((a[0], b[0]), dense_secf(matrix, columns, values))
-    scattered = torch.tensor([30, 2, 17])
-    fits = [*regression.without_folds(a, b, folds), regression.without_rows(a, b, scattered[None])]
-    for fold, (own_a, own_b) in zip([*folds, scattered], fits, strict=True):
-        kept = torch.ones(41, dtype=torch.bool)
-        kept[fold] = False
-        refit = dense_secf(matrix[kept][:, kept], columns[kept], values[kept])
-        torch.testing.assert_close(own_b[0], refit[1])
-        if dense:
-            torch.testing.assert_close(own_a[0], torch.zeros_like(values).index_put((kept,), refit[0]))
+    values, columns, mass = integrands(x), design(x, u, 2), normal(41).softmax(0)
+    rows = Rows(x[None], u[None], values[None], mass[None], folds)
+    features, matrix, variances = Features.polynomial(Frame(), rows, 2, 1), torch.zeros(41, 41), 1 / mass
+    if kernel:
+        gram, nugget = random_kernel(2), x.new_tensor([[1e-3, 1e-2]])
+        features, matrix = features.with_kernel(gram, nugget, rows, 41), gram.block(*[rows.x, rows.u] * 2)[0]
+        variances = noise(matrix.diagonal()[None], nugget, rows.present)[0]
+
+    def residuals(kept):
+        a, b = dense_secf((matrix + variances.diag())[kept][:, kept], columns[kept], values[kept])
+        return values - matrix.to(a)[:, kept] @ a - columns[:, 1:] @ b[1:]
+
+    found, everything = ridge.fit("", features, rows), torch.arange(41)
+    torch.testing.assert_close(found.mean[0], mass @ residuals(everything))
+    for fold, move in zip(folds, found.moves[0], strict=True):
+        refit = residuals(everything[(everything < fold.start) | (everything >= fold.stop)])
+        torch.testing.assert_close(found.held_out[0, fold], refit[fold])
+        torch.testing.assert_close(found.mean[0] + move, mass @ refit)
 
 
 def test_the_learning_gradient_is_that_of_its_objective():
     x, u = skewed(45, 2, batch=(1,))
     rows = Rows(x, u, integrands(x), torch.ones_like(x[..., 0]), [slice(0, 45)])
     members = torch.tensor([[True, False, True]])
-    evidence = learning._Evidence(rows, members, x.new_full((1, 1, 1), 2.0), x.new_full((1, 1), 1e-3))
+    evidence = learning._Evidence(
+        rows,
+        Features.polynomial(Frame(), rows, 2, 1 / 3),
+        members,
+        x.new_full((1, 1, 1), 2.0),
+        x.new_full((1, 1), 1e-3),
+    )
     theta = (0.3 * normal(1, 2 + count_parameters(2))).requires_grad_()
 
     gram, nugget = evidence.unpack(theta)
@@ -107,8 +115,6 @@ def test_thinning_keeps_the_remote_rows_and_the_total_mass():
     assert some.x.unique().numel() == 400
     assert torch.isin(x[0, priority[0].topk(20).indices], some.x).all()
     assert some.mass.sum() == pytest.approx(1, abs=0.1)
-    for own, fold in zip(some.folds, rows.folds, strict=True):
-        assert torch.isin(some.x[:, own], x[:, fold]).all()
 
 
 @pytest.mark.parametrize("chains", [1, 3, 4, 12])

@@ -110,14 +110,16 @@ def test_large_problems_get_the_gradient_that_autograd_gives_small_ones(monkeypa
     torch.testing.assert_close(gradients(), expected)
 
 
-def test_the_extra_variance_equals_a_refit_without_the_outermost_draws():
+def test_the_jackknife_equals_refits_that_are_averaged_over_every_draw():
     x, u = skewed(60, 2)
     matrix, columns, values = rq_matrix(x, u, 0.8), design(x, u, 1), integrands(x)
-    rest = ((x - x.mean(0)) / x.std(0)).norm(dim=1).argsort()[:-3]
-    a, b = dense_secf(matrix[rest][:, rest], columns[rest], values[rest])
-    changed = b[0] + (values - matrix[:, rest] @ a - columns @ b).mean(0)
     fit = secf.SECF(1, rq(0.8))._fit(Problem(x[None], u[None]), values[None], True)
-    torch.testing.assert_close(fit.extra_variance[0].sqrt(), (changed - fit.mean[0]).abs())
+    for fold, move in enumerate(fit.moves[0]):
+        rest = torch.arange(60) // 12 != fold
+        a, b = dense_secf(matrix[rest][:, rest], columns[rest], values[rest])
+        torch.testing.assert_close(
+            fit.mean[0] + move, b[0] + (values - matrix[:, rest] @ a - columns @ b).mean(0)
+        )
 
 
 def test_a_kernel_assigned_later_is_used_as_it_is():

@@ -13,14 +13,15 @@ import torch
 from pyro.infer import MCMC
 from pyro.infer.mcmc.util import summary as pyro_summary
 from pyro.infer.reparam import LocScaleReparam
+from scipy.special import gammaincinv
 
 import torchsecf as secf
 from tests.adapters.pyro.runs import double, sample
 from tests.targets import gaussian, generator, mixing, shapes, skewed, skewed_mean
 from tests.test_devices import DEVICES, NoMeta
-from torchsecf.draws.draws import attach_sites
 from torchsecf.report.layout import Table, digits, shown_rows, two_digits
 
+UNPRINTED = ["mcse_std", "mcse_median", "mcse_5.0%", "mcse_95.0%", "reliable"]
 COLUMNS = ["mean", "std", "median", "5.0%", "95.0%", "mcse", "gain", "n_eff", "r_hat"]
 close = torch.testing.assert_close
 # Few draws and odd sites draw warnings that are not what the test is about.
@@ -34,7 +35,7 @@ def skewed_std(d):
 def with_sites(n=200, **functions):
     """Skewed draws whose sites are these functions of the points."""
     x, u = skewed(n, 2)
-    return attach_sites(secf.Draws(x, u), {name: f(x) for name, f in functions.items()}, None)
+    return secf.Draws(x, u, sites={name: f(x) for name, f in functions.items()})
 
 
 def autoregression(chains, n, d, rho):
@@ -54,7 +55,7 @@ def printed(table):
 def test_mean_and_std_beat_the_plain_ones_on_a_skewed_target():
     x, u = skewed(300, 2)
     row = secf.summary(secf.Draws(x, u))["x"]
-    assert list(row) == COLUMNS
+    assert list(row) == COLUMNS + UNPRINTED
     assert ((row["mean"] - skewed_mean(2)).abs() < 4 * row["mcse"]).all()
     assert (row["gain"] > 100).all()
     assert (row["std"] - skewed_std(2)).norm() < (x.std(0) - skewed_std(2)).norm() / 5
@@ -69,7 +70,7 @@ def test_it_is_one_solve_and_agrees_with_estimate():
             return super()._fit(*args)
 
     draws, method = with_sites(a=lambda x: x, b=lambda x: x[:, 0].exp().sqrt()), Counted(tune="median")
-    table = secf.summary(draws, method)
+    table = secf.summary(draws, method, quantiles="plain")
     assert method.calls == 1
     for site in "ab":
         values = draws.sites[site]
@@ -97,7 +98,8 @@ def test_a_pyro_run_gives_constrained_original_and_deterministic_sites():
     chance = torch.special.gammaincc(double(5.0), double(5.0))
     assert abs(table["large"]["mean"] - chance) < 4 * table["large"]["mcse"]
     theirs = pyro_summary(mcmc.get_samples(group_by_chain=True))["rate"]
-    for column in "median", "n_eff", "r_hat":
+    assert abs(table["rate"]["median"] - gammaincinv(5, 0.5) / 2) < 4 * table["rate"]["mcse_median"]
+    for column in "n_eff", "r_hat":
         close(table["rate"][column], theirs[column])
     assert "300 draws in 2 chains" in str(table)
 
@@ -106,8 +108,11 @@ def test_a_pyro_run_gives_constrained_original_and_deterministic_sites():
 def test_the_plain_columns_are_pyros(chains, n, rho):
     x = autoregression(chains, n, 6, rho).unflatten(2, (2, 3))
     draws = secf.Draws({"w": x}, {"w": -x}, group_by_chain=True)
-    ours, theirs = secf.summary(draws, secf.MC(), prob=0.5)["w"], pyro_summary({"w": x}, prob=0.5)["w"]
-    assert set(ours) == set(theirs) | {"mcse", "gain"}
+    ours, theirs = (
+        secf.summary(draws, secf.MC(), prob=0.5, quantiles="plain")["w"],
+        pyro_summary({"w": x}, prob=0.5)["w"],
+    )
+    assert set(ours) == set(theirs) | {"mcse", "gain", "reliable"}
     for column in "mean", "median", "r_hat":
         close(ours[column], theirs[column])
     close(ours["n_eff"], theirs["n_eff"].clamp_max(chains * n * math.log10(chains * n)))
@@ -158,9 +163,9 @@ def test_offsets_and_scales_cost_no_digits(offset, scale):
 
 def test_mcse_counts_the_rounding_of_a_float32_mean():
     x, u, mean, covariance = gaussian(100, 2)
-    draws = attach_sites(secf.Draws(x.float(), u.float()), {"far": x + 1e6 + 0.01}, None)
+    draws = secf.Draws(x.float(), u.float(), sites={"far": x + 1e6 + 0.01})
     row = secf.summary(draws, secf.ZV(2))["far"]
-    assert {value.dtype for value in row.values()} == {torch.float32}
+    assert {value.dtype for value in row.values()} == {torch.float32, torch.bool}
     assert ((row["mean"] - (mean + 1e6 + 0.01)).abs() < 2 * row["mcse"]).all()
     close(row["std"], covariance.diagonal().sqrt().float())
 
@@ -172,7 +177,7 @@ def test_a_negative_variance_gives_way_to_the_plain_one():
     spike = torch.zeros_like(weights).index_fill(0, weights.argmin(), 1.0)
     assert weights @ spike**2 < 0
     with pytest.warns(secf.SteinWarning) as caught:
-        table = secf.summary(attach_sites(draws, {"spike": spike}, None), method)
+        table = secf.summary(secf.Draws(draws.samples, draws.scores, sites={"spike": spike}), method)
     assert any("variance of spike" in str(warning.message) for warning in caught)
     close(table["spike"]["std"], spike.std(correction=0))
     assert printed(table)["spike"]["std"].endswith("*")
@@ -184,7 +189,9 @@ def test_the_mean_of_a_boolean_site_is_a_probability():
     x, u = skewed(30, 2)
     draws, method = secf.Draws(x, u), secf.ZV(3)
     rare = torch.arange(30) == secf.weights(draws, method).argmin()
-    table = secf.summary(attach_sites(draws, {"rare": rare, "common": ~rare}, None), method)
+    table = secf.summary(
+        secf.Draws(draws.samples, draws.scores, sites={"rare": rare, "common": ~rare}), method
+    )
     assert (table["rare"]["mean"], table["common"]["mean"]) == (0, 1)
 
 
@@ -250,20 +257,13 @@ def test_a_doubt_about_one_scalar_names_it():
     assert not any("calm" in str(warning.message) for warning in caught)
 
 
-def test_a_method_is_told_the_name_of_each_column():
-    seen = {}
-
-    class Watching(secf.MC):
-        def _fit(self, problem, values, diagnostics):
-            seen.update(zip(problem.integrands, values[0].T, strict=True))
-            return super()._fit(problem, values, diagnostics)
-
-    draws = with_sites(fixed=lambda x: 0 * x, b=lambda x: x)
-    secf.summary(draws, Watching())
-    assert list(seen) == ["b[0]", "b[1]", "the variance of b[0]", "the variance of b[1]"]
-    centred = draws.samples[:, 1] - draws.samples[:, 1].mean()
-    for name, values in ("b[1]", centred), ("the variance of b[1]", centred**2):
-        assert np.corrcoef(seen[name], values)[0, 1] == pytest.approx(1)
+def test_a_doubt_marks_its_own_row_and_no_other():
+    draws = with_sites(300, fixed=lambda x: 0 * x[:, 0], b=lambda x: x, rare=lambda x: x[:, 0] == x[7, 0])
+    with pytest.warns(secf.SteinWarning, match="variance of rare, so") as caught:
+        table = secf.summary(draws, secf.ZV(2))
+    assert len(caught) == 1
+    assert [table[site]["reliable"].tolist() for site in table] == [True, [True, True], False]
+    assert [row["mcse"].endswith("?") for row in printed(table).values()] == [False, False, False, True]
 
 
 @doubted
@@ -416,9 +416,9 @@ def test_many_small_sites_are_shortened_too():
 def test_pandas_and_pickle_keep_every_digit():
     table = secf.summary(with_sites(w=lambda x: x[:, None] * x[..., None], s=lambda x: x[:, 0]), secf.MC())
     frame = table.to_pandas()
-    assert list(frame.columns) == COLUMNS
+    assert list(frame.columns) == COLUMNS + UNPRINTED
     assert list(frame.index) == ["w[0,0]", "w[0,1]", "w[1,0]", "w[1,1]", "s"]
-    assert frame.loc["w[1,0]"].tolist() == [table["w"][column][1, 0].item() for column in COLUMNS]
+    assert frame.loc["w[1,0]"].tolist() == [table["w"][column][1, 0].item() for column in frame]
     close(dict(pickle.loads(pickle.dumps(table))), dict(table), rtol=0, atol=0)
 
 

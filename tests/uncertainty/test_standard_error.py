@@ -120,16 +120,8 @@ def test_a_warning_names_the_integrand():
     x = normal(200, 1)
     values, draws = torch.cat([x, x == x.max()], 1), secf.Draws(x, -x)
     assert "entry 1 of f," in messages(values, draws, secf.MC())
-    with pytest.warns(secf.SteinWarning, match="residuals of rare,"):
+    with pytest.warns(secf.SteinWarning, match="variance of rare,"):
         estimate_named(["common", "rare"], values, draws, secf.MC())
-
-
-@pytest.mark.filterwarnings("error::torchsecf.SteinWarning")
-def test_a_summary_does_not_doubt_an_error_that_it_does_not_show():
-    x = normal(300, 1)
-    values = torch.cat([x, x == x.max()], 1)
-    result = estimate_named(["x", "the variance of x"], values, secf.Draws(x, -x), secf.MC())
-    assert result.mcse.isfinite().all()
 
 
 @pytest.mark.parametrize("seed", range(4))

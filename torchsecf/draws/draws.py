@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from enum import Enum
 from typing import Any
 
 import torch
@@ -25,6 +26,13 @@ from .sites import Sites, as_sites, each_draw, pack, scalar_labels, unpack
 NO_WEIGHT = "Every one of log_weights is -inf. At least one draw needs a positive weight."
 
 
+class Source(Enum):
+    """How an adapter got the draws, and so which mistakes cannot have been made."""
+
+    SAVED = "samples and their model"
+    RUN = "a finished run"
+
+
 class Draws:
     """Points on all of R^d, and the gradient of the log density at each.
 
@@ -32,6 +40,8 @@ class Draws:
         samples: `(..., n, d)` points; `(n,)` means d = 1. Leading dimensions are a batch of independent
             problems. Or a dict of named sites, each `(n, *shape)`. Tensors, arrays, lists or pandas objects.
         scores: The gradient of log p at each point, in the same form.
+        sites: The values to report, by name, with chains and draws first as in `samples`. They are what
+            `summary` tabulates and what a callable integrand gets. By default, the samples themselves.
         group_by_chain: The dimension before `n` holds the chains of one problem.
         log_weights: `(..., n)` unnormalised log importance weights, chains grouped or concatenated.
         process_group: A `torch.distributed` group; the draws are then this rank's share.
@@ -48,12 +58,14 @@ class Draws:
     samples: Tensor
     scores: Tensor
     log_weights: Tensor | None
+    _source: Source | None = None
 
     def __init__(
         self,
         samples: Any,
         scores: Any,
         *,
+        sites: Mapping[str, Any] | None = None,
         group_by_chain: bool = False,
         log_weights: Any = None,
         process_group: Any = None,
@@ -75,6 +87,7 @@ class Draws:
             check_finite(self.samples, "samples", self.samples.dim() - 2, self.num_chains)
             check_finite(self.scores, "scores", self.samples.dim() - 2, self.num_chains)
             self.log_weights = None if log_weights is None else self._read_log_weights(log_weights)
+            self.sites = self.sites if sites is None else self._read_reported(sites)
         layout = (tuple(self.samples.shape[:-2]), x.shape[-1], self.labels, log_weights is not None)
         ranks.check_same(layout, "(batch shape, dimension, sites, whether there are log_weights)")
 
@@ -85,6 +98,7 @@ class Draws:
         log_prob: LogProb,
         *,
         vectorized: bool = True,
+        sites: Mapping[str, Any] | None = None,
         group_by_chain: bool = False,
         log_weights: Any = None,
         process_group: Any = None,
@@ -116,9 +130,14 @@ class Draws:
             check_finite(u, "the gradient of log_prob", len(shape) - 1, given.num_chains)
         if group_by_chain:
             x, u = (t.unflatten(-2, (given.num_chains, -1)) for t in (x, u))
-        draws = cls(x, u, group_by_chain=group_by_chain, log_weights=log_weights, process_group=process_group)
-        draws.sites, draws.labels, draws._original = given.sites, given.labels, given._original
-        draws._names = given._names
+        options = {
+            "group_by_chain": group_by_chain,
+            "log_weights": log_weights,
+            "process_group": process_group,
+        }
+        draws = cls(x, u, sites=sites, **options)
+        draws.sites, draws.labels = draws.sites or given.sites, given.labels
+        draws._names, draws._original = given._names, given._original
         return draws
 
     def to(self, *args: Any, **kwargs: Any) -> "Draws":
@@ -166,6 +185,27 @@ class Draws:
         self.labels = scalar_labels({key: site.shape[1:] for key, site in self.sites.items()})
         return pack(x, 1 + self._grouped), pack(u, 1 + self._grouped)
 
+    def _read_reported(self, sites: Any) -> Sites:
+        if not isinstance(sites, Mapping) or not sites:
+            raise TypeError(f"sites must be a dict with at least one named array, not {sites!r:.40}.")
+        *batch, n = shape = self.samples.shape[:-1]
+        grouped, result = (*batch, self.num_chains, n // self.num_chains), {}
+        for key, value in sites.items():
+            name = f"sites[{key!r}]"
+            # A tensor keeps its dtype, so that an integrand can index with it.
+            site = value if isinstance(value, Tensor) else as_tensor(value, name, self.samples.device)
+            check_device(site, name, self.samples.device)
+            if self._grouped and site.shape[: len(grouped)] == grouped:
+                site = site.flatten(len(batch), len(batch) + 1)
+            if site.shape[: len(shape)] != shape:
+                raise ValueError(
+                    f"{name} has shape {tuple(site.shape)}. Put the draws first, as in samples: it must "
+                    f"start "
+                    f"with {grouped if self._grouped else tuple(shape)}."
+                )
+            result[key] = site
+        return result
+
     def _read_log_weights(self, log_weights: Any) -> Tensor:
         result, shape = as_tensor(log_weights, "log_weights", self.samples.device), self.samples.shape[:-1]
         check_device(result, "log_weights", self.samples.device)
@@ -177,13 +217,6 @@ class Draws:
         if self.process_group is None and result.isneginf().all(-1).any():
             raise ValueError(NO_WEIGHT)
         return result
-
-
-def attach_sites(draws: Draws, sites: Sites, labels: list[str] | None) -> Draws:
-    """A copy of `draws` whose integrands get `sites`, each (n, *shape), and with coordinate `labels`."""
-    named = copy.copy(draws)
-    named.sites, named.labels = sites, labels
-    return named
 
 
 def integrand_argument(draws: Draws) -> Tensor | Sites:

@@ -43,7 +43,7 @@ def result_dtype(samples: Tensor) -> torch.dtype:
 
 def as_result(result: Tensor, samples: Tensor) -> Tensor:
     """`result` as users get it: on the device of their `samples`, and in `result_dtype`."""
-    return result.to(result_dtype(samples)).to(samples.device)
+    return (result.to(result_dtype(samples)) if result.is_floating_point() else result).to(samples.device)
 
 
 def _holds_tensors(value: Any) -> bool:

@@ -28,11 +28,11 @@ class Modes(NamedTuple):
     """What was found along that axis.
 
     Attributes:
-        lumpy: (B,) whether there is a valley, however shallow.
+        valley: (B,) whether there is a valley, however shallow.
         side: (B, n) True for the draws on one side of a deep valley, and False throughout if there is none.
     """
 
-    lumpy: Tensor
+    valley: Tensor
     side: Tensor
 
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..errors import warn
 from ..linalg.ranks import Ranks
-from .draws import NO_WEIGHT, Draws
+from .draws import NO_WEIGHT, Draws, Source
 from .inputs import to_float64
-from .repeats import Distinct, find_distinct
+from .repeats import Distinct, find_distinct, fold_slices
 
 T = TypeVar("T")
 # A chain is stuck if standing still for so long has under this chance, at the other chains' rate of moving.
@@ -33,6 +33,7 @@ class Problem:
         progress: Whether to show progress bars; None leaves it to how long the work takes.
         batch: The shape that B was flattened from, or None for (B,).
         integrands: What warnings should call each of the k integrands, or None to number them.
+        source: How an adapter got the draws, or None if the user gave the scores.
         tracked: Whether the caller had autograd on.
     """
 
@@ -46,6 +47,7 @@ class Problem:
     progress: bool | None = False
     batch: torch.Size | None = None
     integrands: list[str] | None = None
+    source: Source | None = None
     tracked: bool = field(default_factory=torch.is_grad_enabled)
 
     @classmethod
@@ -69,7 +71,25 @@ class Problem:
         if generator is None:
             generator = torch.Generator().manual_seed(0)
         batch = draws.samples.shape[:-2]
-        return cls(x, u, weights, draws.num_chains, draws.labels, ranks, generator, progress, batch)
+        return cls(
+            x,
+            u,
+            weights,
+            draws.num_chains,
+            draws.labels,
+            ranks,
+            generator,
+            progress,
+            batch,
+            source=draws._source,
+        )
+
+    def all_distinct(self) -> "Problem":
+        """Itself, once told that no draw repeats and every coordinate moves, so that it need not look."""
+        batch, n, _ = self.x.shape
+        sizes = torch.full((batch,), n, device=self.x.device)
+        vars(self).update(distinct=Distinct(None, None, None, None, sizes, n, fold_slices(n)), varying=None)
+        return self
 
     @cached_property
     def span(self) -> tuple[int, int]:

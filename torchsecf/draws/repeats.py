@@ -138,7 +138,7 @@ def by_chain(distinct: Distinct, x: Tensor, chains: int, fewest: int, most: int)
     if distinct.slot is None:
         return distinct
     index, slot, counts = _padded(first, fold, widths, edges[-1], x.dtype)
-    return replace(distinct, index=index, slot=slot, counts=counts, mask=counts > 0)
+    return replace(distinct, index=index, slot=slot, counts=counts, mask=None if batch == 1 else counts > 0)
 
 
 def _padded(

@@ -53,4 +53,5 @@ def each_draw(function: Callable[[Any], Any], draws: Tensor | Sites, shape: torc
     """Call a function written for one draw on each, where `shape` is the dimensions that count draws."""
     if isinstance(draws, Tensor):
         return [function(draw) for draw in draws.flatten(0, len(shape) - 1)]
-    return [function({key: site[i] for key, site in draws.items()}) for i in range(shape.numel())]
+    flat = {key: site.flatten(0, len(shape) - 1) for key, site in draws.items()}
+    return [function({key: site[i] for key, site in flat.items()}) for i in range(shape.numel())]

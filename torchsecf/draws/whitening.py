@@ -37,7 +37,7 @@ class Frame:
     def __call__(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Points and scores, each (B, q, d), in this frame."""
         if self.varying is not None:
-            index = torch.tensor(self.varying, device=x.device)
+            index = torch.tensor(self.varying, dtype=torch.long, device=x.device)
             x, u = x.index_select(-1, index), u.index_select(-1, index)
         if self.centre is not None and self.scale is not None:
             x, u = (x - self.centre) / self.scale, u * self.scale

@@ -1,7 +1,5 @@
 """The system [K P; P' 0] [a; b] = [f; 0], by one Cholesky factorisation for every right-hand side."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
@@ -11,7 +9,7 @@ from .cholesky import inverse_blocks, jittered_cholesky, solve_cholesky
 
 def pad_(matrix: Tensor, present: Tensor | None) -> Tensor:
     """Give `matrix` (B, n, n) rows of the identity where `present` (B, n) is False, so they get no weight."""
-    if present is not None and not present.all():
+    if present is not None:
         matrix.masked_fill_(~(present[:, None] & present[..., None]), 0).diagonal(0, 1, 2).add_(~present)
     return matrix
 
@@ -22,30 +20,18 @@ class Saddle:
     With K = LL' and L⁻¹P = UR, the matrix Q = L⁻ᵀ(I - UU')L⁻¹ gives a = Qf.
 
     Args:
-        matrix: (B, n, n) K, or a function that makes it, as for `jittered_cholesky`. Or (B, n) the
-            reciprocal of a diagonal K, which makes this weighted least squares.
+        factor: (B, n, n) L.
         columns: (B, n, m) P.
         ridge: (B, m) or (1, 1) a penalty on each coefficient, relative to the norm of its column of L⁻¹P.
             With it, P need not have full rank, and a column of zeros gets the coefficient zero.
-
-    Attributes:
-        jitter: (B,) the relative jitter that a dense K needed.
     """
 
-    def __init__(
-        self, matrix: Tensor | Callable[[], Tensor], columns: Tensor, ridge: Tensor | None = None
-    ) -> None:
-        self.dense = not (isinstance(matrix, Tensor) and matrix.dim() == 2)
-        if isinstance(matrix, Tensor) and not self.dense:
-            # The square root has no gradient at zero.
-            self.factor = (matrix.where(matrix > 0, 1).sqrt() * (matrix > 0))[..., None]
-        else:
-            self.factor, self.jitter = jittered_cholesky(matrix)
-        whitened = self._whiten(columns)
+    def __init__(self, factor: Tensor, columns: Tensor, ridge: Tensor | None = None) -> None:
+        self.factor = factor
+        whitened = solve_triangular(factor, columns, upper=False)
         if ridge is not None:
             norms = whitened.detach().norm(dim=1)
-            self.norms = norms.where(norms > 0, 1)
-            whitened = torch.cat([whitened, torch.diag_embed(ridge * self.norms)], 1)
+            whitened = torch.cat([whitened, torch.diag_embed(ridge * norms.where(norms > 0, 1))], 1)
         basis, self.triangle = torch.linalg.qr(whitened)
         self.basis: Tensor = basis[:, : columns.shape[1]]
 
@@ -65,6 +51,11 @@ class Saddle:
         norm: Tensor = 1 / self.triangle[:, -1, -1].abs()
         return norm
 
+    def precision(self) -> Tensor:
+        """(B, n, n) Q."""
+        back = self._back(self.basis)
+        return torch.cholesky_inverse(self.factor).mT.baddbmm_(back, back.mT, alpha=-1)
+
     def solve(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """a (B, n, k) and b (B, m, k) for `values` (B, n, k)."""
         inside, outside = self._project(values)
@@ -83,31 +74,18 @@ class Saddle:
         back, weights = self._back(self.basis), self.weights()
         residuals, shifts = torch.empty_like(a), torch.empty_like(a)
         folds = [fold for fold in folds if fold.stop > fold.start]
-        diagonal = (torch.diag_embed(self.factor[:, fold, 0].square()) for fold in folds)
-        blocks = inverse_blocks(self.factor, folds) if self.dense else diagonal
-        for fold, block in zip(folds, blocks, strict=True):
-            scale = block.diagonal(0, 1, 2).masked_fill_(block.diagonal(0, 1, 2) == 0, 1).clone()
+        for fold, block in zip(folds, inverse_blocks(self.factor, folds), strict=True):
+            scale = block.diagonal(0, 1, 2).clone()
             block.baddbmm_(back[:, fold], back[:, fold].mT, alpha=-1)
             residuals[:, fold] = solve_cholesky(jittered_cholesky(block, scale)[0], a[:, fold])
             shifts[:, fold] = -weights[:, None, fold] @ residuals[:, fold]
         return residuals, shifts
 
-    @torch.no_grad()
-    def without(self, a: Tensor, index: Tensor, chosen: Tensor) -> Tensor:
-        """Residuals (B, q, k) at the rows `index` (B, q) if those `chosen` (B, q) are left out; else zero."""
-        units = a.new_zeros(*a.shape[:2], index.shape[1]).scatter_(1, index[:, None], chosen[:, None].to(a))
-        whitened = self._project(units)[1]
-        block = whitened.mT @ whitened + torch.diag_embed(~chosen)
-        return solve_cholesky(jittered_cholesky(block)[0], units.mT @ a)
-
     def _project(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """U'L⁻¹f and (I - UU')L⁻¹f."""
-        whitened = self._whiten(values)
+        whitened = solve_triangular(self.factor, values, upper=False)
         inside = self.basis.mT.bmm(whitened)
         return inside, whitened.baddbmm(self.basis, inside, alpha=-1)
 
-    def _whiten(self, tensor: Tensor) -> Tensor:
-        return solve_triangular(self.factor, tensor, upper=False) if self.dense else tensor * self.factor
-
-    def _back(self, tensor: Tensor) -> Tensor:
-        return solve_triangular(self.factor.mT, tensor, upper=True) if self.dense else tensor * self.factor
+    def _back(self, whitened: Tensor) -> Tensor:
+        return solve_triangular(self.factor.mT, whitened, upper=True)  # type: ignore[no-any-return]

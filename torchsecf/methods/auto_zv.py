@@ -1,7 +1,7 @@
 """Polynomial control variates, with the order and the penalty chosen by cross-validation."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -54,7 +54,7 @@ class AutoZV(Method):
 
         interpolants = [one.fit.interpolant for one in candidates]
         held_out = [one.fit.held_out for one in candidates if one.fit.held_out is not None]
-        extra = [one.fit.extra_variance[:, None] for one in candidates if one.fit.extra_variance is not None]
+        moves = [one.fit.moves for one in candidates if one.fit.moves is not None]
         info = {
             "order": chosen([one.method.order for one in candidates]),
             "lasso": chosen([one.method.penalty is not None for one in candidates]).bool(),
@@ -63,7 +63,7 @@ class AutoZV(Method):
             gather([one.fit.mean[:, None] for one in candidates])[:, 0],
             lambda x, u: gather([interpolant(x, u) for interpolant in interpolants]),
             gather(held_out) if diagnostics else None,
-            gather(extra)[:, 0] if diagnostics else None,
+            gather(moves) if diagnostics else None,
             info=info,
         )
 
@@ -73,7 +73,6 @@ def _search(problem: Problem, values: Tensor) -> list[_Candidate]:
     n, d = values.shape[1], len(problem.varying or range(problem.x.shape[2]))
     draws, floor = problem.distinct.fewest, _EXACT * _variance(problem, values)
     least, best_order = torch.full_like(floor, torch.inf), torch.zeros_like(floor)
-    mean = torch.zeros_like(floor)
     candidates: list[_Candidate] = []
     for order in range(1, _HIGHEST_ORDER + 1):
         size = count_monomials(d, order)
@@ -82,7 +81,6 @@ def _search(problem: Problem, values: Tensor) -> list[_Candidate]:
             break
         # By symmetry one order may add nothing, so look past it where that is cheap.
         rising = order - best_order <= (2 if _DRAWS_PER_COLUMN * size <= draws else 1)
-        lower_mean, lower_error = mean.clone(), least.clone()
         for method in ZV(order), ZV(order, penalty="lasso"):
             active = rising & (least > floor)
             if not active.any():
@@ -97,12 +95,7 @@ def _search(problem: Problem, values: Tensor) -> list[_Candidate]:
             error = _variance(problem, fit.held_out).nan_to_num(torch.finfo(values.dtype).max)
             better = active[:, columns] & (error < least[:, columns])
             if better.any():
-                # A high order is biased by tails that no fold has visited. The step from the lower order
-                # estimates that order's bias; its square is scaled by √(error / lower order's error).
-                shrink = (error / lower_error[:, columns]).sqrt() * (error > floor[:, columns])
-                extra = (fit.mean - lower_mean[:, columns]).square() * shrink
-                candidates.append(_Candidate(method, replace(fit, extra_variance=extra), columns, better))
-                mean[:, columns] = fit.mean.where(better, mean[:, columns])
+                candidates.append(_Candidate(method, fit, columns, better))
                 least[:, columns] = error.where(better, least[:, columns])
                 best_order[:, columns] = best_order[:, columns].masked_fill(better, order)
     return candidates

@@ -1,8 +1,10 @@
 """What CF, SECF and ASECF share: their options, and the way from draws to a solve and back."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..draws.problem import Problem
@@ -14,8 +16,9 @@ from ..kernels.gram import Gram
 from ..solvers.basis import Basis
 from ..solvers.design import build_design, can_leave_out
 from ..solvers.polynomials import Family
-from ..solvers.solver import Setting, Solver
+from ..solvers.solver import Setting, Solved, Solver
 from ..solvers.tuning import Tune, candidates, check_tune, cross_validate
+from ..uncertainty.standard_error import edge_flux
 from .base import Fit, Method
 
 
@@ -70,9 +73,6 @@ class KernelMethod(Method):
         else:
             solved = cross_validate(solver, grams, averaged, setting)
         solver.report(solved)
-        held_out = None
-        if diagnostics and solved.control is not None:
-            held_out = values.detach() - distinct.expand(solved.control)
         frame, design, part = setting.frame.detach(), setting.design.at, solved.kernel_part
         coefficients = solved.coefficients
 
@@ -80,7 +80,16 @@ class KernelMethod(Method):
             return part(*frame(x, u)) + design(x, u) @ coefficients
 
         info = {"order": self.order, "distinct_draws": distinct.sizes, **info, **solved.info}
-        return Fit(solved.mean, interpolant, held_out, solved.extra_variance, solved.ksd, solved.bound, info)
+        fit = Fit(solved.mean, interpolant, ksd=solved.ksd, bound=solved.bound, info=info)
+        if not diagnostics or solved.control is None or solved.residuals is None:
+            return fit
+        x, u = distinct.select(problem.x), distinct.select(problem.u)
+        present = torch.ones_like(x[..., 0], dtype=torch.bool) if distinct.mask is None else distinct.mask
+        beyond = problem.ranks.max(edge_flux(interpolant, x, u, present, values, distinct.sizes))
+        held_out = values.detach() - distinct.expand(solved.control)
+        return replace(
+            fit, held_out=held_out, moves=_moves(problem, solved, averaged, present), beyond=beyond
+        )
 
     def _weights(self, problem: Problem) -> Tensor:
         tune = self._tuning("median")
@@ -106,3 +115,20 @@ class KernelMethod(Method):
         present = None if distinct.mask is None else distinct.mask.to(x.dtype)
         design = build_design(family, problem, frame, x, u, present)
         return Setting(problem, family, frame, *frame(x, u), design, self.nugget, diagnostics), gram
+
+
+@torch.no_grad()
+def _moves(problem: Problem, solved: Solved, values: Tensor, present: Tensor) -> Tensor:
+    """(B, folds, k) the estimate without each fold, less the estimate, from `values` (B, m, k).
+
+    A fit's residuals average to zero outside its fold. So its average over all the draws is its constant,
+    plus the fold's share of the residuals there.
+    """
+    assert solved.control is not None and solved.residuals is not None
+    constants = values - solved.control - solved.residuals - solved.mean[:, None]
+    parts = (
+        torch.cat([constants, solved.residuals, torch.ones_like(constants[..., :1])], -1) * present[..., None]
+    )
+    sums = problem.ranks.sum(torch.stack([parts[:, fold].sum(1) for fold in problem.distinct.folds], 1))
+    constants, residuals = sums[..., :-1].chunk(2, -1)
+    return constants / sums[..., -1:].clamp_min(1) + residuals / problem.distinct.sizes[:, None, None]

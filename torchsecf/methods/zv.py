@@ -1,6 +1,6 @@
 """Zero-variance control variates: b = (P'WP)⁻¹P'Wf, where P holds the Stein polynomials and a constant."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -66,9 +66,11 @@ class ZV(Method):
         coefficients = solve_cholesky(factor, problem.ranks.sum(weighted.mT @ values))
         fixed = coefficients.detach()
         leave_out = diagnostics and can_leave_out(problem, design)
-        held_out = _held_out(problem, design, values) if leave_out else None
+        held_out, moves = (
+            _without_folds(problem, design, values, fixed[:, :-1]) if leave_out else (None, None)
+        )
         info = {"order": self.order, "columns": design.columns.shape[-1]}
-        return Fit(coefficients[:, -1], lambda x, u: design.at(x, u) @ fixed, held_out, info=info)
+        return Fit(coefficients[:, -1], lambda x, u: design.at(x, u) @ fixed, held_out, moves, info=info)
 
     def _weights(self, problem: Problem) -> Tensor:
         if self.penalty is not None:
@@ -108,10 +110,12 @@ class ZV(Method):
             slopes, left_out, strength = _PENALTIES[penalty](folds, m, step)
 
         mean, unscaled = problem.average(values - columns @ slopes), slopes / scale.mT
-        held_out = values - _control(problem, rows, left_out.unbind(1)) if diagnostics else None
+        held_out, moves = (
+            _held_out(problem, values, columns, slopes, left_out) if diagnostics else (None, None)
+        )
         info = {"order": self.order, "columns": m + 1, "penalty": penalty, "strength": strength}
         info["nonzero"] = slopes.count_nonzero(1)
-        return Fit(mean, lambda x, u: mean[:, None] + features(x, u) @ unscaled, held_out, info=info)
+        return Fit(mean, lambda x, u: mean[:, None] + features(x, u) @ unscaled, held_out, moves, info=info)
 
 
 def check_penalisable(method: Method, problem: Problem, tensor: Tensor) -> None:
@@ -138,10 +142,14 @@ def _column_scale(problem: Problem, columns: Tensor) -> Tensor:
     return scale.where(scale > 0, 1)
 
 
-def _control(problem: Problem, rows: Tensor, slopes: Iterable[Tensor]) -> Tensor:
-    """(B, n, k) from the distinct draws' `rows` (B, r, m), each fold's by its own `slopes` (B, m, k)."""
-    pairs = zip(problem.distinct.folds, slopes, strict=True)
-    return problem.distinct.expand(torch.cat([rows[:, fold] @ own for fold, own in pairs], 1))
+def _held_out(
+    problem: Problem, values: Tensor, columns: Tensor, slopes: Tensor, left_out: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A `Fit`'s `held_out` and `moves`, from `columns` (B, n, m) and slopes `left_out` (B, folds, m, k)."""
+    distinct, rows = problem.distinct, problem.distinct.select(columns)
+    control = torch.cat([rows[:, fold] @ left_out[:, b] for b, fold in enumerate(distinct.folds)], 1)
+    moves = problem.average(columns)[:, None, None] @ (slopes[:, None] - left_out)
+    return values - distinct.expand(control), moves[:, :, 0]
 
 
 def _padded(gram: Tensor, design: Design) -> Tensor:
@@ -149,8 +157,8 @@ def _padded(gram: Tensor, design: Design) -> Tensor:
 
 
 @torch.no_grad()
-def _held_out(problem: Problem, design: Design, values: Tensor) -> Tensor:
-    """Folds are of distinct draws, so that no draw is predicted from its own repeat."""
+def _without_folds(problem: Problem, design: Design, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """`_held_out` by least squares. Folds are of distinct draws, so none is predicted by its own repeat."""
     distinct = problem.distinct
     weights = torch.ones_like(values[..., :1]) if problem.weights is None else problem.weights[..., None]
     columns = distinct.select(design.columns)
@@ -161,5 +169,5 @@ def _held_out(problem: Problem, design: Design, values: Tensor) -> Tensor:
     scale = _padded(grams.sum(0), design).diagonal(0, 1, 2).expand(len(grams), -1, -1)
     others = 1 - torch.eye(len(grams), dtype=grams.dtype, device=grams.device)
     factor = jittered_cholesky(_padded(torch.tensordot(others, grams, 1), design), scale)[0]
-    slopes = solve_cholesky(factor, torch.tensordot(others, moments, 1))[:, :, :-1]
-    return values - _control(problem, columns[..., :-1], slopes)
+    left_out = solve_cholesky(factor, torch.tensordot(others, moments, 1))[:, :, :-1]
+    return _held_out(problem, values, design.columns[..., :-1], slopes, left_out.transpose(0, 1))

@@ -14,29 +14,37 @@ from ..draws.inputs import as_result, result_dtype, to_float64
 from ..draws.sites import Sites, pack, scalar_labels
 from ..errors import check_positive, check_progress, listed, printable, warn
 from ..estimation import check_method, prepare
-from ..methods import Auto, Method
-from ..uncertainty.standard_error import VARIANCE_OF
-from .marginals import Moments, mixing, moments, quantiles
-from .table import Summary
+from ..methods import MC, Auto, Method
+from .marginals import Moments, central_interval, mixing, moments
+from .table import DOUBTED, PRINTED, Summary
 
 
 def summary(
-    draws: Any, method: Method | None = None, *, prob: float = 0.9, progress: bool | None = None
+    draws: Any,
+    method: Method | None = None,
+    *,
+    prob: float = 0.9,
+    progress: bool | None = None,
+    quantiles: str = "reduced",
 ) -> Summary:
     """Summarise every scalar of every site. Unnamed draws are one site, `x`, on their original scale.
 
-    `mean` and `std` are variance-reduced, all in one solve. `mcse` is the standard error of `mean`, and
-    `gain` how many times longer the chain would have had to run to match it. The quantiles, `n_eff` and
-    `r_hat` describe the plain draws. Nothing in the table carries a gradient.
+    `mean`, `std` and the quantiles are variance-reduced. `mcse` is the standard error of `mean`, and `gain`
+    how many times longer the chain would have had to run to match it. `n_eff` and `r_hat` describe the plain
+    draws. The other errors (`mcse_std`, `mcse_median`, `mcse_5.0%`, `mcse_95.0%`) and `reliable` are columns
+    that are not printed. Nothing in the table carries a gradient.
 
     Args:
         draws: A `Draws` of one problem, or a finished Pyro `MCMC`.
         method: How to integrate; by default `Auto()`.
         prob: The mass between the two outer quantiles.
         progress: Whether to show progress bars. By default one appears after a couple of seconds.
+        quantiles: "plain" gives the draws' own quantiles, as Pyro does, and none of the other errors.
     """
     if check_positive("prob", prob) >= 1:
         raise ValueError(f"prob must lie between 0 and 1, as in prob=0.9, not {prob}.")
+    if not isinstance(quantiles, str) or quantiles not in ("reduced", "plain"):
+        raise ValueError(f'quantiles must be "reduced" or "plain", not {quantiles!r}.')
     draws, method = one_problem(draws, "summary", progress), Auto() if method is None else method
     check_method(method, draws)
     check_progress(progress)
@@ -50,14 +58,20 @@ def summary(
         # Constants need no solve, unless there is nothing else.
         solved = (values != values[0]).any(0) | (values == values[0]).all()
         names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
-        problem = prepare(draws, names + [VARIANCE_OF + name for name in names], progress=progress)
-        weights = None if problem.weights is None else problem.weights[0]
-        found = moments(problem, values, solved, method, result_dtype(draws.samples))
+        problem = prepare(draws, names, progress=progress)
+        found, reliable = moments(problem, values, solved, method, result_dtype(draws.samples))
         binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in sites.values()])
         found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
-        columns, errors = _columns(values, weights, found, draws, float(prob))
-    notes = _notes(draws, method, found, labels, finite)
+        reduced = quantiles == "reduced" and method._uses_scores and problem.weights is None
+        ends = central_interval(
+            problem, values, float(prob), method if reduced else MC(), result_dtype(draws.samples)
+        )
+        columns, errors = _columns(values, found, ends, draws, float(prob))
+    notes = _notes(draws, method, reduced, found, labels, torch.stack([finite, reliable]))
     columns = {key: column.where(finite.to(column.device), torch.nan) for key, column in columns.items()}
+    if quantiles == "plain":
+        columns = dict(list(columns.items())[:PRINTED])
+    columns["reliable"] = as_result(reliable & finite, draws.samples)
     return Summary(shapes, columns, errors, found, notes)
 
 
@@ -87,46 +101,61 @@ def named_values(draws: Draws) -> Sites:
 
 
 def _columns(
-    values: Tensor, weights: Tensor | None, found: Moments, draws: Draws, prob: float
+    values: Tensor, found: Moments, ends: tuple[Tensor, Tensor], draws: Draws, prob: float
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The columns, each (k,) and typed as in an `Estimate`; and (5, k) the errors of the first five."""
     # Rounding a mean to float32 can cost more than the fit's own error.
     rounding = found.mean.to(result_dtype(draws.samples)) - found.mean
     mcse, mc_mcse = found.mcse.hypot(rounding), found.mc_mcse.hypot(rounding)
     n_eff, r_hat = mixing(values, draws.num_chains)
-    if weights is not None:
+    if draws.log_weights is not None:
         n_eff = (found.mc_std / found.mc_mcse).square()
-    ends, end_errors = quantiles(values, weights, prob, n_eff)
     # Pyro's names for the ends, with more decimals only where one would make them the same.
     places = max(1, math.ceil(-math.log10(50 * prob)))
     names = ("median", *(f"{50 * (1 + sign * prob):.{places}f}%" for sign in (-1, 1)))
     columns = {
         "mean": found.mean,
         "std": found.std,
-        **dict(zip(names, ends, strict=True)),
+        **dict(zip(names, ends[0], strict=True)),
         "mcse": mcse,
         "gain": (mc_mcse / mcse).square().where(mc_mcse != mcse, 1),
         "n_eff": n_eff,
         "r_hat": r_hat,
+        "mcse_std": found.std_mcse.hypot(found.std.to(result_dtype(draws.samples)) - found.std),
+        **{f"mcse_{name}": error for name, error in zip(names, ends[1], strict=True)},
     }
     columns = {key: as_result(column, draws.samples) for key, column in columns.items()}
-    return columns, torch.stack([mcse, found.std_mcse, *end_errors])
+    return columns, torch.stack([mcse, found.std_mcse, *ends[1]])
 
 
-def _notes(draws: Draws, method: Method, found: Moments, labels: list[str], finite: Tensor) -> list[str]:
-    """The sentences under the table. Those that cast doubt on a row are warnings too."""
+def _notes(
+    draws: Draws, method: Method, reduced: bool, found: Moments, labels: list[str], flags: Tensor
+) -> list[str]:
+    """The sentences under the table. `flags` (2, k) are the rows that are finite, and that are reliable."""
+    finite, reliable, constant, plain_std = (
+        torch.cat([flags, torch.stack([found.mc_std == 0, found.plain_std])]).cpu().numpy()
+    )
 
-    def where(mask: Tensor) -> str:
-        return listed([labels[row] for row in mask.nonzero()[:, 0].tolist()])
+    def where(mask: Any) -> str:
+        return listed(list(itertools.compress(labels, mask)))
 
     kind = "draws" if draws.log_weights is None else "weighted draws"
     chains = f" in {draws.num_chains} chains" if draws.num_chains > 1 else ""
-    used = f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
-    columns = used if method._uses_scores else "Every column is plain."
+    columns = "Every column is plain."
+    if reduced:
+        columns = (
+            f"mean, std and the quantiles are variance-reduced by {found.method}; n_eff and r_hat are plain."
+        )
+    elif method._uses_scores:
+        columns = (
+            f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
+        )
     notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}"]
-    if names := where((found.mc_std == 0) & finite):
+    if names := where(constant & finite):
         notes.append(f"The same at every draw: {names}.")
-    if names := where(found.plain_std):
+    if not reliable[finite].all():
+        notes.append(f"{DOUBTED} This row's mcse is not reliable; the warning says why.")
+    if names := where(plain_std):
         notes.append("* The plain std: the variance-reduced one could not be told from zero.")
         warn(
             f"The variance of {names} could not be told from zero, so std is the plain one there. The fit is "

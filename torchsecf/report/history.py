@@ -46,7 +46,7 @@ class History:
 def history(f: Any, draws: Any, method: Method | None, vectorized: bool) -> History:
     """Estimate the scalar `f`, or the row of the summary that it names, at geometrically spaced lengths."""
     draws = one_problem(draws, "A plot")
-    values = _scalar(f, draws, check_flag("vectorized", vectorized))
+    values = scalar_values(f, draws, vectorized)
     length = len(values) // draws.num_chains
     shortest = min(max(_FEWEST_DRAWS // draws.num_chains, length // _RANGE, _FEWEST_A_CHAIN), length)
     # The whole run goes first, so that what is wrong with the call is raised and not skipped.
@@ -88,8 +88,9 @@ def _start(values: Tensor, draws: Draws, count: int) -> tuple[Tensor, Draws]:
     return first(values).flatten(), start
 
 
-def _scalar(f: Any, draws: Draws, vectorized: bool) -> Tensor:
-    """(n,) the values of `f`."""
+def scalar_values(f: Any, draws: Draws, vectorized: bool) -> Tensor:
+    """(n,) the values of `f`, which may be the label of a row of the summary."""
+    check_flag("vectorized", vectorized)
     values = integrand_values(_row(f, draws) if isinstance(f, str) else f, draws, vectorized).detach()
     if values[0].numel() != 1:
         raise ValueError(

@@ -115,7 +115,7 @@ def _ends(rows: Sequence[int], count: int) -> list[int]:
 
 def _on_the_point(cells: list[str]) -> list[str]:
     """`cells`, padded on the right to equally many decimals. Scientific notation is left as it is."""
-    tails = [None if "e" in cell else len(re.sub(r"^[^.*]*", "", cell)) for cell in cells]
+    tails = [None if "e" in cell else len(re.sub(r"^[^.*?]*", "", cell)) for cell in cells]
     longest = max(tail or 0 for tail in tails)
     return [
         cell if tail is None else cell + " " * (longest - tail)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..draws.problem import Problem
 from ..estimation import integrate
+from ..marginals.distribution import quantiles
 from ..methods import Method
 from ..uncertainty.autocorrelation import effective_sample_size
 
@@ -35,24 +36,27 @@ class Moments:
     method: str
 
 
-def moments(problem: Problem, values: Tensor, solved: Tensor, method: Method, dtype: torch.dtype) -> Moments:
+def moments(
+    problem: Problem, values: Tensor, solved: Tensor, method: Method, dtype: torch.dtype
+) -> tuple[Moments, Tensor]:
     """Estimate both moments of finite `values` (n, k) in one solve, which leaves out those not `solved` (k,).
 
-    The squares are taken about the plain average, so an offset costs the variance no digits.
+    It also gives (k,) which rows are reliable. The squares are taken about the plain average, so an offset
+    costs the variance no digits.
     """
     z, centre, scale = (part[0] for part in problem.standardise(values[None]))
     z = z[:, solved]
-    fields, _ = integrate(problem, torch.cat([z, z.square()], 1)[None], method, True, dtype)
-    full = values.new_zeros(4, 2, len(scale))
-    keys = ("mean", "mcse", "mc_mean", "mc_mcse")
-    full[..., solved] = torch.stack([fields[key].view(2, -1) for key in keys])
-    (shift, square), (mcse, square_mcse), (_, mc_square), (mc_mcse, mc_square_mcse) = full
-    variance, error = square - shift.square(), square_mcse + 2 * shift.abs() * mcse
+    fields, _ = integrate(problem, torch.cat([z, z.square()], 1)[None], method, True, dtype, 2)
+    full = values.new_zeros(5, 2, len(scale))
+    keys = ("mean", "mcse", "mc_mean", "mc_mcse", "reliable")
+    full[..., solved] = torch.stack([fields[key].view(2, -1).to(full) for key in keys])
+    (shift, square), (mcse, square_mcse), (_, mc_square), (mc_mcse, mc_square_mcse) = full[:4]
+    variance, error = square - shift.square(), square_mcse.hypot(2 * shift * mcse) + mcse.square()
     lost = (variance < error) & (mc_square_mcse < error) & error.isfinite()
     plain_std = (lost | (variance <= 0)) & (mc_square > 0)
     std = mc_square.where(plain_std, variance).clamp_min(0).sqrt()
     std_mcse = (mc_square_mcse.where(plain_std, error) / (2 * std)).where(std > 0, 0)
-    return Moments(
+    found = Moments(
         centre + scale * shift,
         scale * mcse,
         scale * std,
@@ -63,30 +67,19 @@ def moments(problem: Problem, values: Tensor, solved: Tensor, method: Method, dt
         scale * mc_square.sqrt(),
         type(method).__name__,
     )
+    return found, (~solved | (full[4, 0] > 0)) & ~plain_std
 
 
-def quantiles(values: Tensor, weights: Tensor | None, prob: float, n_eff: Tensor) -> tuple[Tensor, Tensor]:
-    """(3, k) the median and the central interval of mass `prob` of `values` (n, k), and rough errors.
-
-    An error is half the distance between the quantiles one binomial standard error to each side, for
-    `n_eff` (k,) draws. Unlike the mean's, it is not swamped by a heavy tail.
-    """
-    ordered, order = values.T.contiguous().sort(1)
-    last = len(values) - 1
-    levels = values.new_tensor([0.5, (1 - prob) / 2, (1 + prob) / 2]).expand(len(ordered), 3)
-    step = (levels * (1 - levels) / n_eff.nan_to_num(len(values))[:, None]).sqrt()
-    levels = torch.cat([levels, levels - step, levels + step], 1).clamp(0, 1)
-    if weights is None:
-        position = levels * last
+def central_interval(
+    problem: Problem, values: Tensor, prob: float, method: Method, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """(3, k) the median and the ends of the interval of mass `prob` of `values` (n, k), and their errors."""
+    levels, last = values.new_tensor([0.5, (1 - prob) / 2, (1 + prob) / 2]), len(values) - 1
+    if not method._uses_scores and problem.weights is None:
         # Pyro's median is the lower of the two middle draws.
-        position[:, 0] = last // 2
-        below, above = (ordered.gather(1, index.long()) for index in (position.floor(), position.ceil()))
-        found = below.lerp(above, position.frac())
-    else:
-        mass = weights[order].cumsum(1)
-        found = ordered.gather(1, torch.searchsorted(mass, levels * mass[:, -1:]))
-    middle, low, high = found.T.chunk(3)
-    return middle, (high - low) / 2
+        levels[0] = last // 2 / last
+    found = quantiles(problem, values[None], levels, method, dtype)
+    return found.mean[0], found.mcse[0]
 
 
 def mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:

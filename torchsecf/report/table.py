@@ -13,6 +13,8 @@ from .layout import FINEST, Table, digits, shown_rows, two_digits
 from .marginals import Moments
 
 _MOST_ROWS = 200  # a few screens; a large model would otherwise flood the terminal
+PRINTED = 9  # columns. The rest are errors, which the digits show, and `reliable`, which a mark does.
+DOUBTED = "?"
 
 
 class Summary(Mapping[str, dict[str, Tensor]]):
@@ -80,21 +82,25 @@ class Summary(Mapping[str, dict[str, Tensor]]):
                 notes.append(
                     f"The largest r_hat of all is {r_hat[worst]:.2f}, at {printable(labels[worst])}."
                 )
-        return Table(list(self._columns), rows, notes)
+        return Table(list(self._columns)[:PRINTED], rows, notes)
 
     def _cells(self, rows: list[int]) -> Iterator[list[str]]:
         """Each number to the leading digit of its own standard error."""
         most = 15 if self._columns["mean"].dtype == torch.float64 else 7  # the digits that the dtype holds
-        numbers = torch.stack(list(self._columns.values()), 1)
-        fields = (numbers, self._errors.T, self._moments.plain_std)
-        for row, (error, std_error, *errors), plain in zip(*(f[rows].tolist() for f in fields), strict=True):
+        numbers = torch.stack(list(self._columns.values())[:PRINTED], 1)
+        # A table stored by 0.1.0 has no such column.
+        reliable = self._columns.get("reliable", torch.ones_like(self._moments.plain_std))
+        fields = (numbers, self._errors.T, self._moments.plain_std, ~reliable & ~numbers[:, 0].isnan())
+        for row, (error, std_error, *errors), plain, doubted in zip(
+            *(f[rows].tolist() for f in fields), strict=True
+        ):
             mean, std, *ends, mcse, gain, n_eff, r_hat = row
             finest = FINEST * std
             yield [
                 digits(mean, min(max(error, finest), std), most),
                 digits(std, min(max(std_error, finest), std / 10), most) + "*" * plain,
                 *(digits(end, end_error, most) for end, end_error in zip(ends, errors, strict=True)),
-                two_digits(mcse),
+                two_digits(mcse) + DOUBTED * doubted,
                 two_digits(gain),
                 f"{n_eff:.0f}",
                 f"{r_hat:.2f}" if r_hat < 1000 else two_digits(r_hat),

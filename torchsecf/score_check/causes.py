@@ -55,6 +55,16 @@ def warm_up(early: Tensor) -> Cause | None:
     )
 
 
+def from_a_model(failed: Tensor) -> Cause:
+    """For `failed` (d,) scores that came from the user's model, which rules most mistakes out."""
+    return Cause(
+        failed,
+        "the model has changed since it was sampled, or the draws do not represent it",
+        "Its data and parameters must be as they were, with no module switched to eval() or loaded with "
+        "draws. If they are, look for an improper or periodic density, or run the sampler for longer.",
+    )
+
+
 def explain(sample: Sample, identities: Identities, failed: Tensor) -> Cause:
     """The first mistake that accounts for some of the `failed` (d,) coordinates of a batch of one."""
     slope, error = identities.slope.mean[0], identities.slope.error[0]
@@ -94,7 +104,7 @@ def explain(sample: Sample, identities: Identities, failed: Tensor) -> Cause:
             "gradient of the log density.",
         ),
         Cause(
-            failed & (sample.spread[0] == 0) & (identities.mean.mean[0] == 0),
+            failed & (sample.score_sd[0] == 0) & (identities.mean.mean[0] == 0),
             "the scores are zero",
             "Look for a detached gradient, a missing Jacobian, or a flat density between boundaries.",
         ),
@@ -129,7 +139,7 @@ def _swapped(sample: Sample) -> Tensor:
     """(d,) the columns of the scores that follow another coordinate, whose own column does too."""
     closeness, owner = sample.closeness()[0].abs().max(0)
     moved = owner != torch.arange(len(owner), device=owner.device)
-    moved &= closeness > (3 / sample.mixing[0].sqrt()).clamp(0.25, 0.5)
+    moved &= closeness > (3 / sample.effective_size[0].sqrt()).clamp(0.25, 0.5)
     # Each owner has one column, which tells a permutation from chance correlations.
     return moved & moved[owner] & (owner.bincount(minlength=len(owner))[owner] == 1)
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..draws.draws import Source
 from ..draws.problem import Problem
 from ..errors import listed, warn
 from . import causes
@@ -10,44 +11,52 @@ from .identities import Identities, check_identities
 from .ordering import compare_steps, find_unequal_repeats, find_warm_up
 from .sample import Sample
 
-_FEWEST_DRAWS = 10
+_FEWEST_DRAWS = 10  # fewer can fail no test
+_WIDE = 20  # so many coordinates a draw are more often a mistake than a model
 
 
 @torch.no_grad()
-def check_scores(problem: Problem) -> None:
-    """Warn once, with the likely cause and its remedy, if the scores do not fit the draws.
+def check_scores(problem: Problem) -> Tensor:
+    """(B,) False, with one warning that gives the likely cause, where the scores do not fit the draws.
 
     Time and memory are bounded, whatever the size of one problem. Each rank checks its own share.
     """
-    # The ranks find this together, so none may return before it.
-    coordinates = problem.varying or list(range(problem.x.shape[2]))
-    n, d = problem.span[1], problem.x.shape[2]
-    if d >= max(20 * n, 100):
+    return problem.ranks.max(_failures(problem).to(problem.x.dtype)) == 0
+
+
+def _failures(problem: Problem) -> Tensor:
+    # The ranks find these together, so none may return before them.
+    coordinates, n = problem.varying or list(range(problem.x.shape[2])), problem.span[1]
+    d, none = problem.x.shape[2], problem.x.new_zeros(len(problem.x), dtype=torch.bool)
+    if problem.source is None and d >= max(_WIDE * n, 5 * _WIDE):
         warn(
             f"There are {n} draws of {d:,} coordinates, which looks transposed. Rows must be draws. If they "
             "are, the scores cannot improve on so few: draw more, or use MC()."
         )
-        return
+        return ~none
     if problem.x.shape[1] < _FEWEST_DRAWS or len(problem.x) == 0:
-        return
+        return none
     sample = Sample.of(problem, coordinates)
-    consecutive = sample if sample.stride == 1 else Sample.of(problem, coordinates, consecutive=True)
-    lags, backwards = compare_steps(consecutive)
-    unequal = find_unequal_repeats(consecutive)
-    early = find_warm_up(sample)
     identities = check_identities(sample)
-    failed = identities.failed | (backwards & _is_negative(sample, identities))
-    faulty = (failed | early | unequal | (lags != 0)).any(1).nonzero()[:, 0].tolist()
-    if not faulty:
-        return
+    failed = identities.failed
+    lags, unequal, early = torch.zeros_like(failed, dtype=torch.long), failed & False, failed & False
+    # Where the library found the scores itself they are in step, and a run has dropped its warm-up.
+    if problem.source is None:
+        consecutive = sample if sample.stride == 1 else Sample.of(problem, coordinates, consecutive=True)
+        (lags, backwards), unequal = compare_steps(consecutive), find_unequal_repeats(consecutive)
+        failed = failed | (backwards & _is_negative(sample, identities))
+    if problem.source is not Source.RUN:
+        early = find_warm_up(sample)
+    failures = (failed | early | unequal | (lags != 0)).any(1)
+    if not (faulty := [number for number, fails in enumerate(failures.tolist()) if fails]):
+        return failures
 
     first = faulty[0]
     one = sample.select(first)
-    cause = (
-        causes.out_of_step(lags[first], unequal[first])
-        or causes.warm_up(early[first])
-        or causes.explain(one, check_identities(one), failed[first])
-    )
+    cause = causes.out_of_step(lags[first], unequal[first]) or causes.warm_up(early[first])
+    if cause is None and problem.source is not None:
+        cause = causes.from_a_model(failed[first])
+    cause = cause or causes.explain(one, check_identities(one), failed[first])
     where = _name(cause.where, sample.coordinates, problem.labels)
     if len(problem.x) > 1:
         others = f", and in {len(faulty) - 1} more of the {len(problem.x)}" if len(faulty) > 1 else ""
@@ -56,11 +65,12 @@ def check_scores(problem: Problem) -> None:
         f"The scores do not fit the draws in {where}, so the estimate and its mcse may be wrong. "
         f"Likely cause: {cause.name}. {cause.remedy}"
     )
+    return failures
 
 
 def _is_negative(sample: Sample, identities: Identities) -> Tensor:
     """(B, d) whether the slope is negative in a chain that mixes, so is not just stuck in a convex tail."""
-    return (identities.slope.mean < -2 * identities.slope.error) & (sample.mixing > 10)
+    return (identities.slope.mean < -2 * identities.slope.error) & (sample.effective_size > 10)
 
 
 def _name(where: Tensor, coordinates: list[int], labels: list[str] | None) -> str:

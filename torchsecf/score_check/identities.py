@@ -13,12 +13,15 @@ from torch import Tensor
 
 from .sample import Average, Sample, threshold
 
-# However significant, departures smaller than these are taken for a sampler's bias.
-_LARGEST_MEAN = 0.1
-_SMALLEST_SLOPE = 0.9
-_LARGEST_SLOPE = 1.3
-_LARGEST_BIAS = 1.65
-_LARGEST_ASYMMETRY = 0.2
+# However significant, smaller departures are put down to a sampler's bias, or to tails that it has missed.
+_LARGEST_MEAN = 0.1  # of the score's standard deviation
+_SMALLEST_SLOPE, _LARGEST_SLOPE = 0.9, 1.3
+_LARGEST_ASYMMETRY = 0.2  # of the geometric mean of the two coordinates' precisions
+# ULA with a step that doubles the variance cannot be told from exact draws with doubled scores, and either
+# deserves a warning. The limit is two standard errors under that, for one coordinate and a thousand draws.
+_LARGEST_ULA_SLOPE = 1.8
+_UNLUCKY = 0.7  # the lowest slope that right scores gave by chance, among ten thousand NUTS coordinates
+_REPEATS = 10  # so many repeated draws show a Metropolis step, and so rule out ULA
 
 
 @dataclass(frozen=True)
@@ -51,37 +54,51 @@ class Identities:
 
 def check_identities(sample: Sample) -> Identities:
     """Run every test on every coordinate."""
-    z, pull, mixing, d = sample.z, sample.pull, sample.mixing, sample.z.shape[1]
+    z, force, sizes, d = sample.z, sample.force, sample.effective_size, sample.z.shape[1]
     moves = sample.scale[..., 0] > 0
-    mean = sample.average(sample.s, mixing)
-    off_centre = mean.mean.abs() > torch.maximum(mean.margin(d), _LARGEST_MEAN * sample.spread)
+    mean = sample.average(sample.s, sizes)
+    off_centre = mean.mean.abs() > torch.maximum(mean.margin(d), _LARGEST_MEAN * sample.score_sd)
     # A constant score has no error to be judged by.
-    off_centre |= (mean.mean.abs() > 1e9 * sample.spread) & (mixing > 10)
+    off_centre |= (mean.mean.abs() > 1e9 * sample.score_sd) & (sizes > 10)
 
-    # Centring a short chain hides a share of its variance, and so does each coordinate regressed on.
-    hidden = 1 / mixing
-    slope = sample.average(z * pull, mixing)
-    shallow = _too_shallow(slope, mixing, hidden, d)
-    constrained = _fits_logarithm(sample, slope)
-    crossed = torch.zeros_like(shallow)
-    if sample.precision is not None:
-        hidden = 1.5 * hidden.where(moves, 0.0).sum(1, keepdim=True)
-        slope = sample.average(sample.residual(z) * pull, mixing)
-        shallow |= _too_shallow(slope, mixing, hidden, d)
-        crossed = _crossed(sample, sample.precision, hidden)
+    repeats = (z == sample.following).all(1).sum(1, keepdim=True) >= _REPEATS
+    limit = z.new_full(repeats.shape, _LARGEST_ULA_SLOPE).masked_fill(repeats, _LARGEST_SLOPE)
+
+    memory = sample.mean(z * sample.following)[..., 0] > 2 / _LARGEST_ULA_SLOPE - 1
+
+    def slopes(points: Tensor, midpoints: Tensor, sizes: Tensor) -> tuple[Average, Tensor, Tensor]:
+        """The slope, and whether it is too small and too large, from products (B, k, n) with the force."""
+        slope, halfway, k = (
+            sample.average(points, sizes),
+            sample.average(midpoints, 2 * sizes),
+            points.shape[1],
+        )
+        # One coordinate's slope may pass the limit if its midpoint shows ULA. The trace may not.
+        like_ula = ~repeats & ((halfway.mean - 1).abs() < 3 * halfway.error) & (memory if k == d else False)
+        return (
+            slope,
+            _too_shallow(slope, sizes, k),
+            _too_steep(halfway, k) | (_too_steep(slope, k, limit) & ~like_ula),
+        )
+
     midpoint = (z + sample.following) / 2
-    halfway = sample.average(sample.residual(midpoint) * pull, 2 * mixing)
-    steep = _too_steep(halfway, d) | _too_steep(slope, d, _largest_bias(sample, halfway))
-    shallow, steep = shallow & moves, steep & moves
-
+    slope, shallow, steep = slopes(z * force, midpoint * force, sizes)
+    constrained, crossed = _fits_logarithm(sample, slope), torch.zeros_like(shallow)
+    if sample.precision is not None:
+        slope, small, steep = slopes(sample.residual(z) * force, sample.residual(midpoint) * force, sizes)
+        shallow, crossed = shallow | small, _crossed(sample, sample.precision)
     if d > 1:
         # Noise cancels in the trace, so a mistake in every coordinate shows there first. One badly wrong
         # coordinate moves it too, and must not implicate the rest.
-        unexplained = ~(shallow | steep).any(1, keepdim=True)
-        typical = mixing.where(moves, torch.nan).nanmedian(1, keepdim=True).values
-        traces = [(t * pull).sum(1, keepdim=True) / moves.sum(1)[:, None, None] for t in (z, midpoint)]
-        shallow |= unexplained & _too_shallow(sample.average(traces[0], typical), typical, 2 / typical, 1)
-        steep |= unexplained & _too_steep(sample.average(traces[1], 2 * typical), 1)
+        unexplained = ~((shallow | steep) & moves).any(1, keepdim=True)
+        typical = (
+            sizes.where(moves, torch.inf).sort(1).values.gather(1, (moves.sum(1, True) - 1).clamp_min(0) // 2)
+        )
+        points, midpoints = (
+            (t * force).sum(1, keepdim=True) / moves.sum(1)[:, None, None] for t in (z, midpoint)
+        )
+        _, small, large = slopes(points, midpoints, typical)
+        shallow, steep = shallow | (small & unexplained), steep | (large & unexplained)
 
     off_centre, shallow, steep, crossed, constrained = (
         flag & moves for flag in (off_centre, shallow, steep, crossed, constrained)
@@ -89,25 +106,13 @@ def check_identities(sample: Sample) -> Identities:
     return Identities(off_centre, shallow, steep, crossed, constrained, mean, slope)
 
 
-def _largest_bias(sample: Sample, halfway: Average) -> Tensor:
-    """(B, d) the largest slope that is put down to the sampler, given the midpoint's slope `halfway`.
-
-    ULA never repeats a draw. With a step so large that it forgets its past in every coordinate it doubles
-    the variance: its draws cannot be told from exact ones with doubled scores, and either deserves a warning.
-    """
-    repeats = (sample.z == sample.following).all(1).sum(1, keepdim=True) >= 10
-    memory = sample.mean(sample.z * sample.following)[..., 0]
-    slow = memory.amax(1, keepdim=True) > 0.3
-    like_ula = (memory.abs() > 0.11) & ((halfway.mean - 1).abs() < 3 * halfway.error)
-    limit = torch.full_like(memory, _LARGEST_BIAS).masked_fill(slow | like_ula, torch.inf)
-    return limit.masked_fill(repeats, _LARGEST_SLOPE)
-
-
-def _too_shallow(slope: Average, mixing: Tensor, hidden: Tensor, tests: int) -> Tensor:
-    expected = 1 / (1 + hidden)
+def _too_shallow(slope: Average, sizes: Tensor, tests: int) -> Tensor:
+    # Centring a short chain hides a share of its variance.
+    expected = sizes / (sizes + 2)
     # A chain that has missed the tails has both a low slope and a small standard error.
-    unlucky = (-0.7 * threshold(tests * len(mixing)) ** 2 / (mixing - 4).clamp(min=0.01)).exp()
-    return (slope.mean < _SMALLEST_SLOPE * expected) & (slope.mean + slope.margin(tests) < unlucky * expected)
+    unlucky = (-_UNLUCKY * threshold(tests * len(sizes)) ** 2 / (sizes - 4).clamp(min=0.01)).exp()
+    margin = slope.margin(tests) / slope.mean.abs().clamp(_UNLUCKY, 1)
+    return (slope.mean < _SMALLEST_SLOPE * expected) & (slope.mean + margin < unlucky * expected)
 
 
 def _too_steep(slope: Average, tests: int, limit: Tensor | float = _LARGEST_SLOPE) -> Tensor:
@@ -116,9 +121,9 @@ def _too_steep(slope: Average, tests: int, limit: Tensor | float = _LARGEST_SLOP
     return significant & (slope.mean > limit)
 
 
-def _crossed(sample: Sample, precision: Tensor, hidden: Tensor) -> Tensor:
+def _crossed(sample: Sample, precision: Tensor) -> Tensor:
     """(B, d) two tests of each coordinate with the one whose score follows it most closely."""
-    pull, mixing, d = sample.pull, sample.mixing, sample.z.shape[1]
+    force, sizes, d = sample.force, sample.effective_size, sample.z.shape[1]
     closeness = sample.closeness().abs()
     closeness.diagonal(0, 1, 2).fill_(-1.0)
     partner = closeness.argmax(2, keepdim=True)
@@ -128,16 +133,16 @@ def _crossed(sample: Sample, precision: Tensor, hidden: Tensor) -> Tensor:
 
     # A gradient has a symmetric Jacobian whoever made the draws, so the regression of u on x is symmetric.
     regressor, diagonal = precision @ sample.z, precision.diagonal(0, 1, 2)[..., None]
-    twist = sample.average(regressor * other(pull) - other(regressor) * pull, mixing)
+    twist = sample.average(regressor * other(force) - other(regressor) * force, sizes)
     size = (diagonal * other(diagonal)).sqrt()[..., 0]
     asymmetric = twist.mean.abs() > torch.maximum(twist.margin(d * d), _LARGEST_ASYMMETRY * size)
 
     # Swapping two similar scores can keep that symmetry, but it negates the slope along their difference.
     ratio = sample.scale / other(sample.scale)
     divergence = diagonal + ratio**2 * other(diagonal) - 2 * ratio * precision.gather(2, partner)
-    across = (regressor - ratio * other(regressor)) * (pull - ratio * other(pull))
-    slope = sample.average(across / divergence, mixing)
-    swapped = (slope.mean < 0) & _too_shallow(slope, mixing, hidden, d)
+    across = (regressor - ratio * other(regressor)) * (force - ratio * other(force))
+    slope = sample.average(across / divergence, sizes)
+    swapped = (slope.mean < 0) & _too_shallow(slope, sizes, d)
     return (asymmetric | swapped) & (other(sample.scale)[..., 0] > 0)
 
 
@@ -154,8 +159,8 @@ def _fits_logarithm(sample: Sample, slope: Average) -> Tensor:
     if tests == 0:
         return positive
     bump = (-z.square() / 2).exp()
-    flux, derivative = (bump - sample.mean(bump)) * sample.pull, -z * bump
-    as_given = sample.average(derivative * slope.mean[..., None] - flux, sample.mixing)
+    flux, derivative = (bump - sample.mean(bump)) * sample.force, -z * bump
+    as_given = sample.average(derivative * slope.mean[..., None] - flux, sample.effective_size)
     as_logarithm = sample.mean(derivative * x - flux)[..., 0]
     return (
         positive

@@ -56,30 +56,30 @@ def find_warm_up(sample: Sample) -> Tensor:
     The first few draws are compared with the later halves, for several meanings of "few". Distance times
     score is the square of a distance in the target's own units, which a slow chain cannot inflate.
     """
-    z, pull = (t.unflatten(-1, (sample.chains, -1)) for t in (sample.z, sample.pull))
+    z, force = (t.unflatten(-1, (sample.chains, -1)) for t in (sample.z, sample.force))
     d, length = z.shape[1], z.shape[-1]
     if sample.weights is not None or length < SHORTEST_CHAIN:
         return torch.zeros(z.shape[:2], dtype=torch.bool, device=z.device)
     half = length // 2
-    z, pull = (t - t[..., half:].mean((2, 3), keepdim=True) for t in (z, pull))
+    z, force = (t - t[..., half:].mean((2, 3), keepdim=True) for t in (z, force))
     scale = z[..., half:].square().mean((2, 3), keepdim=True).sqrt()
-    z, pull = (z / scale).where(scale > 0, 0.0), pull * scale
+    z, force = (z / scale).where(scale > 0, 0.0), force * scale
     # A direction picked from many can look well mixed by chance, so none counts as faster than is typical.
     times = autocorrelation_time(z[..., half:])[1][..., None, None]
     time = times.mean(1, keepdim=True)
-    found = _starts_far(z, pull, times.maximum(time))
+    found = _starts_far(z, force, times.maximum(time))
     if sample.precision is not None:
         late = z[..., half:].flatten(2)
         precision = invert(late @ late.mT / late.shape[-1])
         # The later draws overfit their own covariance, by more the fewer of them are independent.
         unseen = (1 + d * time / late.shape[-1]).sqrt()
         residual = precision @ z.flatten(2) / precision.diagonal(0, 1, 2)[..., None]
-        found |= _starts_far(residual.view_as(z), pull, times.maximum(time), unseen)
+        found |= _starts_far(residual.view_as(z), force, times.maximum(time), unseen)
         # In a correlated target no one score need pull back along the longest axis, but their sum does.
         axis = z[..., :1].mean(2, keepdim=True)
         along = (precision @ axis.flatten(2))[..., None]
         position = (along * z).sum(1, keepdim=True) / (along * axis).sum(1, keepdim=True)
-        summed = _starts_far(position, (axis * pull).sum(1, keepdim=True), time, unseen, freedom=d)
+        summed = _starts_far(position, (axis * force).sum(1, keepdim=True), time, unseen, freedom=d)
         found |= summed & (axis.abs() >= axis.abs().amax(1, keepdim=True) / 2)[..., 0, 0]
     # Sorted points and grids start at an extreme too.
     steps = z.diff().sign()
@@ -88,9 +88,9 @@ def find_warm_up(sample: Sample) -> Tensor:
 
 
 def _starts_far(
-    z: Tensor, pull: Tensor, time: Tensor, unseen: Tensor | float = 1.0, freedom: int = 1
+    z: Tensor, force: Tensor, time: Tensor, unseen: Tensor | float = 1.0, freedom: int = 1
 ) -> Tensor:
-    """(B, k) the test itself, on `z` and `pull` (B, k, chains, length) centred on their later halves.
+    """(B, k) the test itself, on `z` and `force` (B, k, chains, length) centred on their later halves.
 
     `time` (B, k, 1, 1) is the autocorrelation time, `unseen` is how much wider the earlier draws may be by
     chance, and `freedom` is the number of dimensions that the direction was picked from.
@@ -100,12 +100,12 @@ def _starts_far(
     late = z[..., half:]
     variance = late.square().mean((2, 3), keepdim=True)
     counts = 4 ** torch.arange(int(math.log(half, 4)) + 1, device=z.device)
-    start, force, side = (t[..., :half].cumsum(-1)[..., counts - 1] / counts for t in (z, pull, z.sign()))
+    start, push, side = (t[..., :half].cumsum(-1)[..., counts - 1] / counts for t in (z, force, z.sign()))
 
     # Both are about `freedom` times `noise` in a stationary chain. Scaling the scores changes neither.
     far = (start / unseen).square() / variance
-    stiffness = (variance * pull[..., half:].square().mean((2, 3), keepdim=True)).sqrt()
-    energy = start * force / stiffness.clamp(min=1.0)
+    stiffness = (variance * force[..., half:].square().mean((2, 3), keepdim=True)).sqrt()
+    energy = start * push / stiffness.clamp(min=1.0)
     noise = (time / counts).clamp(max=1.0) + time / (half * chains)
     chance = (1.2 * threshold(batch * k * chains * len(counts)) + math.sqrt(freedom) - 1) ** 2
     limit = (chance * noise * (1 + 4 * time / (half * chains))).clamp(min=1.0)

@@ -95,14 +95,14 @@ class Sample:
         return (left if self.weights is None else left * self.weights) @ right.mT / left.shape[-1]
 
     @cached_property
-    def pull(self) -> Tensor:
+    def force(self) -> Tensor:
         """(B, d, n) the scores, centred and negated: for a standard normal, z itself."""
         return self.mean(self.s) - self.s
 
     @cached_property
-    def spread(self) -> Tensor:
+    def score_sd(self) -> Tensor:
         """(B, d) the standard deviation of the scores."""
-        return self.mean(self.pull.square())[..., 0].sqrt()
+        return self.mean(self.force.square())[..., 0].sqrt()
 
     @cached_property
     def precision(self) -> Tensor | None:
@@ -110,33 +110,41 @@ class Sample:
         d, n = self.z.shape[1:]
         return invert(self.moments(self.z, self.z)) if 1 < d <= min(n // 5, 256) else None
 
+    @cached_property
+    def _other_precisions(self) -> list[Tensor]:
+        """For each half of the draws, the inverse covariance of the other half."""
+        halves = (half - half.mean(-1, keepdim=True) for half in self.z.tensor_split(2, -1))
+        return [invert(half @ half.mT / half.shape[-1]) for half in halves][::-1]
+
     def residual(self, z: Tensor) -> Tensor:
         """What is left (B, d, n) of each coordinate of `z` (B, d, n) once the others have predicted it.
 
-        This is the direction that a coordinate's score follows, however correlated the target is.
+        This is the direction that a coordinate's score follows, however correlated the target is. Stein's
+        identity holds for any fixed prediction, so each half of the draws uses the other half's.
         """
         if self.precision is None:
             return z
-        return self.precision @ z / self.precision.diagonal(0, 1, 2)[..., None]
+        pairs = zip(self._other_precisions, z.tensor_split(2, -1), strict=True)
+        return torch.cat([p @ half / p.diagonal(0, 1, 2)[..., None] for p, half in pairs], -1)
 
     def closeness(self) -> Tensor:
-        """(B, d, d) the correlation of coordinate j's residual with coordinate k's pull, at [j, k].
+        """(B, d, d) the correlation of coordinate j's residual with coordinate k's force, at [j, k].
 
         With the right scores, the largest entry of each column in size is the one on the diagonal.
         """
         residual = self.residual(self.z)
         residual = residual / self.mean(residual.square()).sqrt()
-        return (self.moments(residual, self.pull) / self.spread[:, None]).nan_to_num(0.0, 0.0, 0.0)
+        return (self.moments(residual, self.force) / self.score_sd[:, None]).nan_to_num(0.0, 0.0, 0.0)
 
     @cached_property
-    def mixing(self) -> Tensor:
+    def effective_size(self) -> Tensor:
         """(B, d) each coordinate's effective number of draws."""
         return self.average(self.z).effective
 
-    def average(self, series: Tensor, mixing: Tensor | None = None) -> "Average":
+    def average(self, series: Tensor, size_cap: Tensor | None = None) -> "Average":
         """The mean of `series` (B, k, n), with an error that allows for autocorrelation and weights.
 
-        A series can look well mixed when the chain is not, so `mixing` (B, k) caps its effective draws.
+        A series can look well mixed when the chain is not, so `size_cap` (B, k) caps its effective draws.
         """
         mean = self.mean(series)
         influence = series - mean
@@ -145,7 +153,7 @@ class Sample:
             influence = influence * self.weights
             count = count / self.weights.square().mean(-1)
         variance, time = autocorrelation_time(influence.unflatten(-1, (self.chains, -1)))
-        effective = count / time if mixing is None else torch.minimum(count / time, mixing)
+        effective = count / time if size_cap is None else torch.minimum(count / time, size_cap)
         return Average(mean[..., 0], (variance * time / series.shape[-1]).sqrt(), effective)
 
 

@@ -12,11 +12,10 @@ import torch
 from torch import Tensor
 
 from ..kernels.gram import Gram, graph_slabs, is_small
+from ..linalg.cholesky import jittered_cholesky
 from ..linalg.implicit import Term, with_gradient
 from ..linalg.saddle import Saddle, pad_
 from .solver import Solved, Solver
-
-_OUTERMOST, _ONE_IN = 10, 20  # draws that stand for the tail: ten, but at most 5%, so the fit stays alike
 
 
 class Exact(Solver):
@@ -24,11 +23,11 @@ class Exact(Solver):
 
     def solve(self, gram: Gram, values: Tensor, leave_out: bool) -> Solved:
         setting = self.setting
-        saddle, weights, nugget = self._factorise(gram)
+        saddle, weights, nugget, jitter = self._factorise(gram)
         mean = weights[:, None].bmm(values)[:, 0]
         with torch.no_grad():
             a, b = saddle.solve(values)
-            residuals = control = ksd = bound = extra = None
+            residuals = control = ksd = bound = None
             if setting.diagnostics:
                 square = saddle.weight_norm().square()[:, None] - nugget * weights.square().sum(1, True)
                 ksd = square.clamp_min(0).sqrt().expand_as(mean)
@@ -38,30 +37,15 @@ class Exact(Solver):
             if leave_out:
                 residuals, shifts = saddle.left_out(a, setting.problem.distinct.folds)
                 control = values - residuals - shifts - mean[:, None]
-                extra = self._tail_error(saddle, a, weights).square() if setting.diagnostics else None
             part = partial(gram.detach().times, y=setting.x.clone(), v=setting.u.clone(), coefficients=a)
-        info = {"jitter": saddle.jitter[:, None].expand_as(mean)}
-        return Solved(mean, part, b, info, residuals, control, ksd, bound, extra)
+        info = {"jitter": jitter[:, None].expand_as(mean)}
+        return Solved(mean, part, b, info, residuals, control, ksd, bound)
 
     def weights(self, gram: Gram) -> Tensor:
         return self._factorise(gram)[1]
 
-    def _tail_error(self, saddle: Saddle, a: Tensor, weights: Tensor) -> Tensor:
-        """(B, k) how the estimate moves if the outermost draws are averaged over but not fitted.
-
-        A smooth fit errs most beyond the last draw. The folds, being contiguous, do not show that.
-        """
-        x, distinct = self.setting.x, self.setting.problem.distinct
-        present = torch.ones_like(x[..., :1]) if distinct.mask is None else distinct.mask[..., None]
-        sizes = distinct.sizes[:, None, None].to(x)
-        squares = (x - (x * present).sum(1, keepdim=True) / sizes).square() * present
-        index = (squares / squares.sum(1, keepdim=True)).sum(2).topk(min(_OUTERMOST, x.shape[1])).indices
-        chosen = torch.arange(index.shape[1], device=x.device) < distinct.sizes[:, None] // _ONE_IN
-        residuals = saddle.without(a, index, chosen)
-        return ((1 / sizes - weights.gather(1, index)[:, None]) @ residuals)[:, 0]
-
-    def _factorise(self, gram: Gram) -> tuple[Saddle, Tensor, Tensor]:
-        """The system, its weights (B, m), which are differentiable, and σ (B, 1)."""
+    def _factorise(self, gram: Gram) -> tuple[Saddle, Tensor, Tensor, Tensor]:
+        """The system, its weights (B, m), which are differentiable, σ (B, 1), and the jitter (B,)."""
         setting, mask = self.setting, self.setting.problem.distinct.mask
         x, u, columns = setting.x, setting.u, setting.design.columns
         nugget = setting.nugget * setting.mean_diagonal(gram) if setting.nugget else x.new_zeros(len(x), 1)
@@ -74,10 +58,12 @@ class Exact(Solver):
             return pad_(result, mask)
 
         if is_small(x):
-            saddle = Saddle(matrix(), columns, setting.design.unused)
-            return saddle, saddle.weights(), nugget
+            factor, jitter = jittered_cholesky(matrix())
+            saddle = Saddle(factor, columns, setting.design.unused)
+            return saddle, saddle.weights(), nugget, jitter
         with torch.no_grad():
-            saddle = Saddle(matrix, columns, setting.design.unused)
+            factor, jitter = jittered_cholesky(matrix)
+            saddle = Saddle(factor, columns, setting.design.unused)
             w = saddle.weights()
 
         def surrogate(grad: Tensor) -> Term:
@@ -92,4 +78,4 @@ class Exact(Solver):
             return term
 
         shared = (x, u, nugget, *gram.parameters)
-        return saddle, with_gradient(w.clone, surrogate, [columns], shared, graph_slabs(x, x)), nugget
+        return saddle, with_gradient(w.clone, surrogate, [columns], shared, graph_slabs(x, x)), nugget, jitter

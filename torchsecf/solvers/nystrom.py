@@ -69,8 +69,7 @@ class Nystrom(Solver):
             # A fit without a fold would have more landmarks than draws. The exact solve drops them too.
             with torch.no_grad():
                 exact = Exact(self.setting).solve(gram, values, True)
-            held_out = {key: getattr(exact, key) for key in ("residuals", "control", "extra_variance")}
-            return replace(self.solve(gram, values, False), **held_out)
+            return replace(self.solve(gram, values, False), residuals=exact.residuals, control=exact.control)
         falkon, penalty = self._system(gram, values.shape[-1], leave_out)
         n0 = self.y.shape[1]
         with torch.no_grad():

@@ -72,7 +72,7 @@ class Solved:
         info: Tensors (B, k) that say how it went.
         residuals: (B, m, k) each fold's residuals when it is left out, or None.
         control: (B, m, k) the control variate fitted without each fold, or None likewise.
-        ksd, bound, extra_variance: As in `Fit`.
+        ksd, bound: As in `Fit`.
     """
 
     mean: Tensor
@@ -83,7 +83,6 @@ class Solved:
     control: Tensor | None = None
     ksd: Tensor | None = None
     bound: Tensor | None = None
-    extra_variance: Tensor | None = None
 
 
 class Solver(ABC):

@@ -91,7 +91,7 @@ def _merged(better: Tensor, new: Solved, old: Solved) -> Solved:
         return None if first is None else first.where(better if first.dim() == 2 else better[:, None], second)
 
     fresh, earlier = new.kernel_part, old.kernel_part
-    fields = ("mean", "coefficients", "control", "ksd", "bound", "extra_variance")
+    fields = ("mean", "coefficients", "residuals", "control", "ksd", "bound")
     picked = {name: pick(getattr(new, name), getattr(old, name)) for name in fields}
     info = {key: pick(value, old.info[key]) for key, value in new.info.items()}
     return Solved(kernel_part=lambda x, u: pick(fresh(x, u), earlier(x, u)), info=info, **picked)

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 # Longer chains are averaged in blocks first, which keeps their mean and bounds the work.
-_LONGEST = 4096
+_LONGEST = 512
 
 
 def lagged_products(centred: Tensor) -> Tensor:
     """(..., length) Σₜ yₜyₜ₊ₖ at each lag k, averaged over the chains of `centred` (..., chains, length)."""
     length = centred.shape[-1]
-    spectrum = torch.fft.rfft(centred, 2 * length)
-    power = (spectrum.real.square() + spectrum.imag.square()).mean(-2)
+    spectrum = torch.fft.rfft(centred.contiguous(), 2 * length)
+    power = spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag).mean(-2)
     return torch.fft.irfft(power, 2 * length)[..., :length]  # type: ignore[no-any-return]
 
 

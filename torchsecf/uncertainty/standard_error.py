@@ -1,180 +1,106 @@
-"""Standard errors, from values that the fit has not seen, and the reasons to doubt them."""
+"""The standard error of an estimate m, from what the fit does on draws that it has not seen.
+
+Let r be each value less the control variate fitted without its fold. Their average r̄, the cross-fitted
+estimate, is unbiased, and m - E[f] = (r̄ - E[f]) + (m - r̄). The variance is the sum of:
+
+- `sampling`: Var(r̄), from the autocorrelation of r.
+- `bias`: (m - r̄)², which comes from fitting and averaging on the same draws.
+- `fitting`: the jackknife Σ (m - m₋ᵦ)², where m₋ᵦ averages over all the draws a fit without fold b. The
+  folds share their training draws, so they share an error, which Var(r̄) cannot see.
+- `beyond`: the error from the region beyond the outermost draws, which no fold has seen. A kernel measures
+  it by `edge_flux`, and `Auto`'s series of polynomials by the first term that it leaves out.
+
+That sum is itself an estimate, and is too small just when the chain has missed the draws that matter. As with
+Student's t, it is therefore enlarged by 1 + Σ c L / ν, over two degrees of freedom ν. L is the logarithm of
+the ratio by which the fit cuts the variance: a closer fit leaves residuals that grow faster beyond the draws.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..draws.modes import find_modes
 from ..draws.problem import Problem
-from ..draws.whitening import Frame
-from ..errors import listed, warn
-from .autocorrelation import variance_of_mean
+from .series import Series, slowest_effective_size
 
-#: Starts the name of an integrand whose own standard error is not reported, so that it need not be doubted.
-VARIANCE_OF = "the variance of "
-_FEWEST_EFFECTIVE = 12
-
-
-def variance_of_average(problem: Problem, series: Tensor) -> Tensor:
-    """(B, k) the variance of `problem.average(series)`, where `series` is (B, n, k)."""
-    n, total = series.shape[1], problem.span[1]
-    if problem.weights is None and not problem.ranks:
-        return variance_of_mean(series, problem.chains)
-    weights = series.new_full((1, 1, 1), 1 / total) if problem.weights is None else problem.weights[..., None]
-    terms = weights * (series - problem.average(series)[:, None])
-    if problem.weights is not None:
-        # A heavy draw pulls the average towards itself, and so hides its own deviation.
-        terms /= (1 - weights).clamp_min(1e-3)
-    lone = n == 1 and total > 1
-    return problem.ranks.sum(terms[:, 0].square() if lone else variance_of_mean(terms, problem.chains) * n**2)
+# The c for the number of draws that carry the residuals' variance, and for the effective size of the slowest
+# coordinate. Both were chosen on the development seeds of the calibration benchmark.
+C_TAIL, C_MIXING = 0.55, 35.0
+_CLOSEST = 1e-10  # a fit that leaves less of the variance is limited by rounding, not by tails
+_OUTERMOST = 32  # draws at which the beyond is measured
+_USUAL_FLUX = 1.5  # along an exponential tail, or a lighter one, κ stays below this
 
 
-class _Series:
-    """What a series (B, n, k) says about its own average. Each attribute is (B, k).
+class HeldOut(NamedTuple):
+    """What a fit does on draws that it has not seen.
 
     Attributes:
-        mean: The average.
-        spread: The variance of one draw.
-        variance: The variance of the average.
-        effective: How many independent draws it is worth; infinite for a constant.
-        carriers: How many draws carry its variance, (Σr²)² / Σr⁴; infinite likewise.
+        values: (B, n, k) each value less the control variate that was fitted without its fold.
+        moves: (B, folds, k) m₋ᵦ - m, or None if nothing was fitted.
+        beyond: (B, k) the root of that term, or None for a fit that has no measure of it.
     """
 
-    def __init__(self, problem: Problem, series: Tensor) -> None:
-        self.mean, self.variance = problem.average(series), variance_of_average(problem, series)
-        squares = (series - self.mean[:, None]).square_()
-        self.spread, varies = problem.average(squares), problem.ranks.max(squares.amax(1)) > 0
-        effective = (self.spread / self.variance).nan_to_num(torch.inf, torch.inf)
-        if problem.weights is not None:
-            squares *= problem.weights.square()[..., None]
-            kish = problem.ranks.sum(problem.weights.square().sum(1, keepdim=True)).reciprocal()
-            effective = effective.minimum(kish)
-            # One draw has no spread about itself.
-            self.variance = self.variance.where((kish > 1.1) | ~varies, torch.inf)
-        self.effective = effective.where(varies, torch.inf)
-        total = problem.ranks.sum(squares.sum(1))
-        shares = squares.div_(total[:, None])
-        self.carriers = problem.ranks.sum(shares.square_().sum(1)).reciprocal().where(total > 0, torch.inf)
+    values: Tensor
+    moves: Tensor | None = None
+    beyond: Tensor | None = None
+
+
+def variance_terms(mean: Tensor, held_out: HeldOut, rest: Series) -> dict[str, Tensor]:
+    """The terms (B, k) of the variance of `mean`, where `rest` describes the held-out values."""
+    terms = {"sampling": rest.variance_of_mean, "bias": (rest.mean - mean).square()}
+    if held_out.moves is not None:
+        terms["fitting"] = held_out.moves.square().sum(1)
+    if held_out.beyond is not None:
+        terms["beyond"] = held_out.beyond.square()
+    return terms
+
+
+def enlargements(problem: Problem, plain: Series, rest: Series) -> dict[str, Tensor]:
+    """Each c L / ν, (B, k). The plain average has L = 0."""
+    closeness = -(rest.variance / plain.variance).nan_to_num(1).clamp(_CLOSEST, 1).log()
+    return {
+        "tail": closeness * C_TAIL / rest.support,
+        "mixing": closeness * C_MIXING / slowest_effective_size(problem),
+    }
+
+
+def standard_error(terms: dict[str, Tensor], factors: dict[str, Tensor]) -> Tensor:
+    """(B, k) from `variance_terms` and `enlargements`."""
+    return (torch.stack([*terms.values()]).sum(0) * (1 + torch.stack([*factors.values()]).sum(0))).sqrt()
 
 
 @torch.no_grad()
-def standard_errors(
-    problem: Problem, values: Tensor, mean: Tensor, held_out: Tensor | None, extra_variance: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The standard errors (B, k) of the estimate `mean` and of the plain average of `values` (B, n, k).
+def edge_flux(
+    control: Callable[[Tensor, Tensor], Tensor],
+    x: Tensor,
+    u: Tensor,
+    present: Tensor,
+    values: Tensor,
+    n: Tensor,
+) -> Tensor:
+    """(B, k) the error to allow for in what a kernel's fit assumes about the region beyond the draws.
 
-    `held_out` and `extra_variance` are as in `Fit`. It warns if they should be doubted.
+    By the divergence theorem, a Stein term's mean over the region that the draws cover is the flux gp through
+    its edge, where p is about |u| / n. Let κ be the largest |g·u| there over the largest |f|. A field that
+    only follows the integrand down a light tail has κ near one. It has κ = 1 / (1 - k) if f has a Pareto tail
+    of index k, and far more if it grows as 1/p, which passes off a constant as a control variate; a kink in
+    the density invites that. A Stein term is affine in the score, so g·u is its change when u is set to zero.
+
+    Args:
+        control: The fit, as a function of points and scores.
+        x, u: (B, m, d) the draws, of which `present` (B, m) are not padding.
+        values: (B, m, k) the integrands, centred.
+        n: (B,) how many draws there are.
     """
-    plain = _Series(problem, values)
-    if held_out is None:
-        warn(
-            "There are too few distinct draws to leave any out, so mcse is infinite. Lower the order, or "
-            "draw more."
-        )
-        return torch.full_like(mean, torch.inf).where(plain.variance > 0, 0), plain.variance.sqrt()
-    rest = _Series(problem, held_out)
-    _doubt(problem, values, plain, rest)
-    # The gap to the cross-fitted estimate shows the bias from fitting and averaging on the same draws.
-    variance = rest.variance + (rest.mean - mean).square()
-    variance = variance if extra_variance is None else variance + extra_variance
-    # A fit leaves its error in the tails, of which a chain sees little. The first term is close to what
-    # Student's t asks of a variance that rests on so few draws; the second allows for a short chain.
-    caution = (3.5 / rest.carriers) ** 3 + 50 / plain.effective.clamp_min(4)
-    removed = (1 - rest.spread / plain.spread).nan_to_num(0).clamp(0, 1)
-    beyond = _heavy_tail(problem, values, plain).where(rest.spread > 1e-12 * plain.spread, 0)
-    return (variance * (1 + removed * caution) + removed * beyond**2).sqrt(), plain.variance.sqrt()
-
-
-def _heavy_tail(problem: Problem, values: Tensor, plain: _Series) -> Tensor:
-    """(B, k) the error to allow for beyond the last draw, where the integrand grows along a heavy tail.
-
-    The chance of a distance r from the centre falls as r to the power of x·u + d. Where that power is
-    small, much of the expectation lies too far out for any fit to reach.
-    """
-    x, u = Frame(problem.varying)(problem.x, problem.u)
-    x = x - problem.average(x)[:, None]
-    decay = -(x * u).sum(-1, keepdim=True) - x.shape[-1]
-    reach = (x.abs() / problem.average(x.square()).sqrt()[:, None]).amax(-1, keepdim=True)
-    distance = (values - plain.mean[:, None]).abs_()
-    shares = 1 / problem.span[1] if problem.weights is None else problem.weights[..., None]
-    largest = problem.ranks.max((distance * shares).amax(1))
-    far = largest * problem.span[1] > 6 * plain.spread.sqrt()
-    emphasis = distance.pow_(4)
-    slow = problem.average(emphasis * decay) < 6 * problem.average(emphasis)
-    # Along an exponential tail that power keeps pace with the distance; along a power law it falls behind.
-    behind = problem.average(emphasis * (decay + 1)) < 1.5 * problem.average(emphasis * reach)
-    return (largest / 10 * (1 + behind)).where(far & slow, 0)
-
-
-def _doubt(problem: Problem, values: Tensor, plain: _Series, rest: _Series) -> None:
-    """Give the first reason, if any, to doubt each integrand's error bar."""
-    apart = _chains_disagree(problem, values)
-    left = rest.spread / plain.spread
-    # What a nearly exact fit leaves is rounding error, which says nothing about the chain.
-    effective = plain.effective.minimum(rest.effective.where(left > 1e-8, torch.inf))
-    reported = ~apart
-    if problem.integrands is not None:
-        reported &= apart.new_tensor([not name.startswith(VARIANCE_OF) for name in problem.integrands])
-    short = (effective < _FEWEST_EFFECTIVE) & reported
-    # A close fit always leaves its residual on a few remote draws, and `caution` allows for that.
-    few = ((rest.carriers < 2.5) & (left > 1e-2)) | ((plain.carriers < 4) & (left > 1e-8))
-    few &= reported & ~short & (problem.span[1] >= 50)
-    if apart.any():
-        warn(
-            f"The chains disagree about {_named(problem, apart)} (R-hat is above 1.1), so the estimate and "
-            "its mcse may both be wrong. Control variates cannot weigh separate modes. Run the chains for "
-            "longer, drop their warm-up, or reparameterise the model."
-        )
-    if (guessed := _modes_guessed(problem, values, plain, rest) & ~apart).any():
-        warn(
-            "The draws fall into separate modes, whose weights the scores cannot tell, so the estimate of "
-            f"{_named(problem, guessed)} may be far further off than mcse. Use Auto() or ZV()."
-        )
-    if short.any():
-        remedy = "Run the sampler for longer, or tune it."
-        if problem.weights is not None:
-            remedy = "Draw more, from a proposal closer to the target if the log_weights are very uneven."
-        warn(
-            f"There are too few effective draws for {_named(problem, short)}: as few as "
-            f"{float(effective[short].min()):.0f}. The error may be far larger than mcse. {remedy}"
-        )
-    if few.any():
-        warn(
-            f"A few draws dominate the residuals of {_named(problem, few)}, so the error may be far larger "
-            "than mcse. The integrand or the scores may have heavy tails, or the event may be rare. Look for "
-            "outliers and leftover warm-up, draw more, or reparameterise the model."
-        )
-
-
-def _chains_disagree(problem: Problem, values: Tensor) -> Tensor:
-    """(B, k) whether R-hat is above 1.1, by more than independent draws could put it there."""
-    chains = values.unflatten(1, (problem.chains, -1))
-    apart = torch.zeros_like(values[:, 0], dtype=torch.bool)
-    # Weighted groups of draws may come from different proposals, and then need not agree.
-    if min(chains.shape[1:3]) > 1 and problem.weights is None:
-        apart = chains.mean(2).var(1) > (0.21 + 8 / chains.shape[2]) * chains.var(2).mean(1)
-    return problem.ranks.max(apart.to(values.dtype)) > 0
-
-
-def _modes_guessed(problem: Problem, values: Tensor, plain: _Series, rest: _Series) -> Tensor:
-    """(B, k) whether the fit claims to have removed much of the variance between two modes."""
-    side = find_modes(problem).side[..., None]
-    if not side.any():
-        return torch.zeros_like(plain.mean, dtype=torch.bool)
-    share = problem.average(side.to(values.dtype))
-    between = problem.average((values - plain.mean[:, None]) * side).square() / (share * (1 - share))
-    moved = (rest.mean - plain.mean).square() > 9 * plain.variance
-    return (between > plain.spread / 10) & ((rest.spread < between / 2) | moved)
-
-
-def _named(problem: Problem, flagged: Tensor) -> str:
-    """The integrands, and the problems of a batch, where `flagged` (B, k) is true."""
-    problems, columns = (flagged.any(axis).nonzero()[:, 0].tolist() for axis in (1, 0))
-    if problem.integrands is not None:
-        text = listed(list(dict.fromkeys(problem.integrands[j] for j in columns)))
-    elif flagged.shape[1] > 1:
-        text = f"{'entries' if len(columns) > 1 else 'entry'} {listed(list(map(str, columns)))} of f"
-    else:
-        text = "f"
-    return (
-        text if len(flagged) == 1 else f"{text} in problem(s) {listed(list(map(str, problems)))} of the batch"
-    )
+    centred = (x - (x * present[..., None]).sum(1, keepdim=True) / present.sum(1)[:, None, None]) * present[
+        ..., None
+    ]
+    distance = (centred.square() / centred.square().sum(1, keepdim=True).clamp_min(1e-300)).amax(2)
+    index = distance.topk(min(_OUTERMOST, x.shape[1])).indices[..., None]
+    x, u = x.take_along_dim(index, 1), u.take_along_dim(index, 1)
+    with_score, without = control(torch.cat([x, x], 1), torch.cat([u, 0 * u], 1)).chunk(2, 1)
+    largest = ((with_score - without) * present[..., None].take_along_dim(index, 1)).abs().amax(1)
+    size = values.abs().amax(1)
+    kappa = (largest / size).nan_to_num(0)
+    return (kappa - _USUAL_FLUX).clamp_min(0) * (kappa - 1) * size / (2 * n[:, None])

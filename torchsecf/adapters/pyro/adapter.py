@@ -1,6 +1,7 @@
 """`from_pyro`: the points, scores and sites of a Pyro run."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 from pyro.infer import MCMC
@@ -8,13 +9,13 @@ from pyro.infer.mcmc.api import StreamingMCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from ...draws.draws import Draws, attach_sites
+from ...draws.draws import Draws, Source
 from ...draws.inputs import check_finite
 from ...draws.sites import Sites
 from ...errors import check_flag, check_progress
 from . import run, saved
 from .batching import draw_at, scores_at
-from .checks import check_model, check_potential
+from .checks import check_model, check_potential, warn_if_wrapped
 from .continuity import warn_if_scores_miss_a_term
 from .derived import derived_sites
 from .isolation import isolated
@@ -88,23 +89,25 @@ def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
         # MCMC(transforms=) changes what get_samples() returns, but not what the model was given.
         values = sites if transforms is mcmc.transforms else constrain(points, transforms)
         check_model(model, values)
+        warn_if_wrapped(model, values)
         run.check_compiled(mcmc.kernel, points)
         warn_if_not_onto(model.latent, transforms, draw_at(points, 0))
         potential, derived = model.potential(transforms), derived_sites(model, values, progress)
     warn_if_saturated(points, transforms)
     scores = _scores(potential, points, progress) if record is None else record.scores
     run.warn_of_trouble(mcmc)
-    return _assemble(points, scores, mcmc.num_chains, sites | derived)
+    return _assemble(points, scores, mcmc.num_chains, sites | derived, Source.RUN)
 
 
 def _from_saved(model: Model, sites: Sites, chains: int, progress: bool | None) -> Draws:
     values = saved.latent_values(model, sites)
     check_model(model, values)
+    warn_if_wrapped(model, values)
     transforms = model.default_transforms()
     points = unconstrain(values, transforms)
     warn_if_saturated(points, transforms)
     scores = _scores(model.potential(transforms), points, progress)
-    draws = _assemble(points, scores, chains, values | derived_sites(model, values, progress))
+    draws = _assemble(points, scores, chains, values | derived_sites(model, values, progress), Source.SAVED)
     saved.warn_if_resampled(draws.samples)
     return draws
 
@@ -115,12 +118,24 @@ def _scores(potential: Callable[[Sites], Tensor], points: Sites, progress: bool 
     return scores
 
 
-def _assemble(points: Sites, scores: Sites, chains: int, sites: Sites) -> Draws:
+def _assemble(points: Sites, scores: Sites, chains: int, sites: Sites, source: Source) -> Draws:
     """Draws from three dicts whose entries are each `(chains * n, *shape)`."""
     # A site can have no coordinates: an empty plate, or a simplex of one component.
     names = [name for name in sorted(points) if points[name].numel()]
     for name in names:
         check_finite(scores[name], f"the score of site {name!r}", 0, chains)
     x, u = ({name: part[name].unflatten(0, (chains, -1)) for name in names} for part in (points, scores))
-    draws = Draws(x, u, group_by_chain=True)
-    return attach_sites(draws, sites, draws.labels)
+    draws = Draws(
+        x,
+        u,
+        sites={k: site.unflatten(0, (chains, len(site) // chains)) for k, site in sites.items()},
+        group_by_chain=True,
+    )
+    draws._source = source
+    # A score that is always zero marks an entry that the density ignores, such as a placeholder of obs_mask.
+    # It wanders without limit, and says nothing about the rest.
+    used = draws.scores.any(0)
+    if used.any() and not used.all() and draws.labels is not None:
+        draws.samples, draws.scores = draws.samples[:, used], draws.scores[:, used]
+        draws.labels = list(compress(draws.labels, used.tolist()))
+    return draws

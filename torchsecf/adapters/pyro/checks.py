@@ -1,5 +1,6 @@
 """Models for which Stein's identity fails, found by running them at a few draws."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.distributions import VonMises
 from torch.distributions.constraints import Constraint
 
 from ...draws.sites import Sites
@@ -46,6 +48,19 @@ def check_potential(potential: Callable[[Sites], Tensor], points: Sites) -> None
             "potential_fn is random: it differs between calls at the same draw, so there is no score. "
             "Sample again on all the data, with no subsampling or other noise."
         )
+
+
+def warn_if_wrapped(model: Model, values: Sites) -> None:
+    """Warn of an angle that has gone round the circle, which Pyro lets it do; `values` are `(n, *shape)`."""
+    for name, site in model.latent.items():
+        fn = site["fn"]
+        while hasattr(fn, "base_dist"):
+            fn = fn.base_dist
+        if isinstance(fn, VonMises) and (values[name].amax(0) - values[name].amin(0) > 2 * math.pi).any():
+            warn(
+                f"The angle {name!r} has wrapped around the circle, so its own mean and quantiles say "
+                "nothing. Estimate its cosine and sine, or sample it with ProjectedNormal."
+            )
 
 
 def same_potential(a: Tensor, b: Tensor) -> bool:

@@ -1,5 +1,6 @@
 """A Pyro model with its arguments, run at given values of its latent sites."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -47,7 +48,9 @@ class Model:
         self.kwargs = {name: _ordinary(value) for name, value in kwargs.items()}
         known = set(pyro.get_param_store().keys())
         try:
-            self.nodes = self.run(draw)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                self.nodes = self.run(draw)
         except MissingSite:
             raise
         except Exception as error:
@@ -56,6 +59,13 @@ class Model:
                 "its arguments, that the draws have the dtype and device that it was sampled "
                 "in, and that group_by_chain says whether they have a chain dimension."
             ) from error
+        # gpytorch says so when a process in eval() mode is called on its own training inputs.
+        if any(warning.category.__name__ == "GPInputWarning" for warning in caught):
+            raise ValueError(
+                "A Gaussian process in the model is in eval() mode, so it gives predictions and not the "
+                "density "
+                "that was sampled. Call this before eval() and pyro_load_from_samples, or rebuild the module."
+            )
         _warn_of_new_params(known)
         sites = sample_sites(self.nodes)
         free = {name: site for name, site in sites.items() if not site["is_observed"]}

@@ -96,6 +96,13 @@ def model_of(mcmc: MCMC, points: Sites, sites: Sites) -> tuple[Model | None, Tra
             f"The model no longer has the latent site {quoted(unknown)}, so it has changed since it was "
             "sampled. Restore it and its arguments, or sample again."
         )
+    for name, site in model.latent.items():
+        if (shape := site["fn"].batch_shape + site["fn"].event_shape).numel() > site["value"].numel():
+            raise ValueError(
+                f"Site {name!r} was sampled with shape {tuple(site['value'].shape)} and now has "
+                f"{tuple(shape)}, so "
+                "the model has changed. Call this before loading draws into a module, or rebuild the model."
+            )
     return model, model.default_transforms() if transforms is None else transforms
 
 

@@ -1,166 +1,104 @@
-"""One way to make control variates: fitted on some draws, then averaged over all of them."""
+"""Which fits `Auto` tries."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-from ...draws.whitening import Frame
-from ...kernels.gram import Gram
-from ...linalg.saddle import pad_
-from ...linalg.tiling import slab_size, split, wants_gradient
-from ...progress import progress_bar
-from ...solvers.design import with_constant
-from ...solvers.polynomials import count_monomials, stein_monomials
-from .regression import Regression
+from ...draws.modes import find_modes
+from ...draws.problem import Problem
+from ...draws.whitening import whitened
+from ...hierarchy.structure import learn_structure
+from ...linalg.memory import require
+from .features import Features
+from .hierarchical import each_problem, on_hubs, on_units_and_hubs
+from .kernels import learned_kernel, medium_kernel, narrow_kernel, wide_kernel
+from .ridge import fit
 from .rows import Rows
-from .stacking import Outcome
+from .stacking import Outcome, variance
 
-_COLLINEAR = 1e-6
-# Every fold has neighbours in the others, so only leaving out the outermost draws tests extrapolation.
-_OUTERMOST = 6
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """What to fit.
-
-    Attributes:
-        name: How `info` refers to it.
-        frame: The coordinates to work in.
-        orders: (B,) the degree of each problem's polynomial part.
-        usable: (B,) whether it applies to each problem.
-        gram: The kernel, or None for least squares on the polynomial part alone.
-        nugget: (B or 1, 2) as for `noise`.
-        steady: Whether it is too stiff or too local to pass a constant off as a control variate.
-        optimism: (B, 1, 1) by what factor held-out errors are too small, if the kernel has seen those draws.
-    """
-
-    name: str
-    frame: Frame
-    orders: Tensor
-    usable: Tensor
-    gram: Gram | None = None
-    nugget: Tensor | None = None
-    steady: bool = False
-    optimism: Tensor | None = None
-
-    @property
-    def learned(self) -> bool:
-        """Whether the kernel was learned from the draws."""
-        return self.optimism is not None
+#: With fewer distinct draws, held-out errors are too noisy to choose by.
+FEWEST = 12
+_FEWEST_TO_LEARN = 40
+_POLYNOMIAL_SHARE = 0.7  # of the draws: with a fold left out, a larger polynomial would have none to spare
+_LANDMARKS = 1024  # every draw of a usual chain; the cost for each draw grows with the square
+# A kernel on all d coordinates needs so many landmarks a coordinate to do more than the linear terms do.
+_LANDMARKS_PER_COORDINATE = 8
+# Learning improves a wide kernel by up to about this over d², and is not tried if that could not catch up.
+_LEARNING_GAIN = 1e5
+_MOST_FOR_SECOND = (
+    12  # dimensions: in more, no kernel gains enough on a rough integrand to pay for learning it
+)
 
 
-def affordable(d: int, columns: Tensor) -> Tensor:
-    """(B,) the highest degree up to two that needs at most so many `columns` (B,)."""
-    return (columns >= count_monomials(d, 1)).long() + (columns >= count_monomials(d, 2))
+def candidates(
+    problem: Problem, rows: Rows, functions: int, advance: Callable[[int], object]
+) -> list[Outcome]:
+    """The outcomes to stack, starting with the plain average's. `functions` is as in `Method._fit_rows`."""
+    (batch, m, k), d = rows.values.shape, len(problem.varying or range(problem.x.shape[2]))
+    work = f"Auto on {batch:,} problem(s) of {m:,} distinct draws, {d:,} coordinate(s) and {k:,} integrand(s)"
+    entries = batch * (m * (20 * d + 20 * k) + 6 * min(m, 2 * _LANDMARKS) ** 2)
+    require(entries, rows.x.device, work, "Pass fewer problems, draws or integrands in each call.")
+    frame, usable = whitened(problem).detach(), (rows.sizes >= FEWEST)[:, None]
+    outcomes = [Outcome.plain(rows)]
+    for order in (1, 2):
+        if (features := Features.polynomial(frame, rows, d, _POLYNOMIAL_SHARE, order)).order == order:
+            outcome = fit(f"order {order}", features, rows)
+            outcomes.append(outcome.only(usable & features.used[..., -1]))
+            if order == 1:
+                # A score that is constant breaks Stein's identity for every other fit too.
+                usable = usable & outcome.usable[:, :1]
+    # Across a valley, a flexible fit would replace the modes' shares of the draws by a guess.
+    usable = usable & ~find_modes(problem).side.any(1, keepdim=True)
+    outcomes += [
+        o.only(usable) for o in each_problem(problem, rows, partial(on_units_and_hubs, functions, advance))
+    ]
+    if d * _LANDMARKS_PER_COORDINATE > _LANDMARKS:
+        return outcomes
+
+    def variances(some: list[Outcome]) -> Tensor:
+        return reduce(torch.fmin, (variance(o.held_out, rows.mass).where(o.usable, torch.inf) for o in some))
+
+    wide = fit("wide kernel", wide_kernel(frame, rows, d, _LANDMARKS), rows)
+    narrow = fit("narrow kernel", narrow_kernel(frame, rows, d, _LANDMARKS), rows)
+    behind = (
+        (variances([wide, narrow]) / variances(outcomes))
+        .log()
+        .nan_to_num(0, 0, 0)
+        .mean(1, keepdim=True)
+        .exp()
+    )
+    outcomes += [wide.only(usable), narrow.only(usable)]
+    usable = usable & (behind < _LEARNING_GAIN / d**2) & (rows.sizes >= max(_FEWEST_TO_LEARN, 3 * d))[:, None]
+    if not usable.any():
+        return outcomes
+    # A rough integrand would spoil the kernel for smooth ones, so it is learned from the larger group.
+    varies, rough = rows.values.any(1), variances([narrow]) < variances([wide])
+    kind = 2 * (rough & varies).sum(1, keepdim=True) > varies.sum(1, keepdim=True)
+    learned = learned_kernel(frame, rows, _LANDMARKS, advance, rough == kind, kind).only(usable)
+    rest = varies & usable & ((rough != kind) | (variances([learned]) > variances([wide, narrow])))
+    if d > _MOST_FOR_SECOND or not rest.any():
+        return [*outcomes, learned]
+    second = learned_kernel(frame, rows, _LANDMARKS // 4, advance, rest, ~kind)
+    return [*outcomes, learned, replace(second, name="second learned kernel").only(rest.any(1, keepdim=True))]
 
 
-def polynomial(x: Tensor, u: Tensor, orders: Tensor) -> Tensor:
-    """(B, m, p) Stein monomials, which are zero above each problem's own degree in `orders` (B,)."""
-    lowest, highest = torch.stack(orders.aminmax()).tolist()
-    columns = stein_monomials(x, u, highest)
-    if lowest == highest:
-        return columns
-    counts = orders.new_tensor([count_monomials(x.shape[-1], r) - 1 for r in range(highest + 1)])
-    return columns * (torch.arange(columns.shape[-1], device=x.device) < counts[orders, None, None])
+def rough_candidates(problem: Problem, rows: Rows) -> list[Outcome]:
+    """Fewer outcomes, with nothing learned, for what Stein terms leave of indicators."""
+    d = len(problem.varying or range(problem.x.shape[2]))
+    outcomes = [Outcome.plain(rows), *each_problem(problem, rows, on_hubs)]
+    if d * _LANDMARKS_PER_COORDINATE <= _LANDMARKS // 2:
+        frame = whitened(problem).detach()
+        outcomes.append(fit("a kernel", medium_kernel(frame, rows, d, _LANDMARKS // 2), rows))
+        outcomes.append(fit("a narrow kernel", narrow_kernel(frame, rows, d, _LANDMARKS // 2), rows))
+    return outcomes
 
 
-def noise(diagonal: Tensor, nugget: Tensor, present: Tensor) -> Tensor:
-    """(B, m) `nugget[:, 0]` times the kernel's `diagonal`, plus `nugget[:, 1]` times its geometric mean."""
-    typical = (diagonal.log() * present).sum(1, keepdim=True) / present.sum(1, keepdim=True)
-    return nugget[:, :1] * diagonal + nugget[:, 1:] * typical.exp()
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A recipe fitted to k integrands. Its control variates are `columns(x, u) @ coefficients`.
-
-    Attributes:
-        recipe: What was fitted.
-        centres: The points and scores that carry the kernel, each (B, m, d), in the recipe's frame.
-        coefficients: (B, p, k), differentiable.
-        left_out: The same without each fold, and lastly without the outermost draws.
-    """
-
-    recipe: Recipe
-    centres: tuple[Tensor, Tensor]
-    coefficients: Tensor
-    left_out: list[Tensor]
-
-    @classmethod
-    def fit(cls, recipe: Recipe, rows: Rows) -> "Candidate":
-        """Fit `recipe` to `rows`."""
-        (x, u), present, gram = recipe.frame(rows.x, rows.u), rows.present, recipe.gram
-        columns = with_constant(polynomial(x, u, recipe.orders)) * present[..., None]
-        covariance = rows.mass
-        if gram is not None and recipe.nugget is not None:
-            covariance = gram.lower(x, u)
-            covariance.diagonal(0, 1, 2).add_(noise(gram.diagonal(x, u), recipe.nugget, present))
-            covariance = pad_(covariance, present)
-        regression = Regression(covariance, columns)
-        del covariance
-        a, b = regression.solve(rows.values * present[..., None])
-        outer = (x.detach().square().sum(-1) * present).topk(min(_OUTERMOST, x.shape[1])).indices
-        fits = [(a, b), *regression.without_folds(a, b, rows.folds), regression.without_rows(a, b, outer)]
-        # The constant is not part of a control variate.
-        whole, *left_out = (b[:, :-1] if gram is None else torch.cat([a, b[:, :-1]], 1) for a, b in fits)
-        if gram is None:
-            recipe = replace(recipe, usable=recipe.usable & (regression.independence() > _COLLINEAR))
-        return cls(recipe, (x, u), whole, left_out)
-
-    def columns(self, x: Tensor, u: Tensor) -> Tensor:
-        """(B, q, p) functions with mean zero, at points and scores (B, q, d) as the user gave them."""
-        x, u = self.recipe.frame(x, u)
-        result, gram = polynomial(x, u, self.recipe.orders), self.recipe.gram
-        if gram is None:
-            return result
-        make = gram.block if wants_gradient(x, u, *self.centres) else gram.cross
-        return torch.cat([make(x, u, *self.centres), result], -1)
-
-    def control(self, x: Tensor, u: Tensor) -> Tensor:
-        """(B, q, k) the control variates at points and scores (B, q, d)."""
-        slabs = split(x.shape[1], self._step())
-        return torch.cat([self.columns(x[:, s], u[:, s]) @ self.coefficients for s in slabs], 1)
-
-    def evaluate(self, rows: Rows, progress: bool | None = False) -> Outcome:
-        """Average the values less their control variates over `rows`, whose folds are those of the fit."""
-        held_out = rows.values.detach().clone()
-        tracked = wants_gradient(rows.x, rows.u, rows.mass)
-        total = held_out.new_zeros(len(held_out), 1, self.coefficients.shape[1])
-
-        def weighted(x: Tensor, u: Tensor, mass: Tensor) -> Tensor:
-            return mass[:, None] @ self.columns(x, u)
-
-        with progress_bar(held_out.shape[1], self.recipe.name.capitalize(), progress) as advance:
-            for slab in split(held_out.shape[1], self._step()):
-                x, u, mass = rows.x[:, slab], rows.u[:, slab], rows.mass[:, slab]
-                with torch.no_grad():
-                    columns = self.columns(x, u)
-                    for fold, own in zip(rows.folds, self.left_out[:-1], strict=True):
-                        first, last = max(fold.start, slab.start), min(fold.stop, slab.stop)
-                        if first < last:
-                            held_out[:, first:last] -= (
-                                columns[:, first - slab.start : last - slab.start] @ own
-                            )
-                # The backward pass makes each slab again, so memory does not grow with the draws.
-                total = total + (
-                    checkpoint(weighted, x, u, mass, use_reentrant=False, preserve_rng_state=False)
-                    if tracked
-                    else mass[:, None] @ columns
-                )
-                advance(slab.stop - slab.start)
-        mean = (rows.mass[:, None] @ rows.values - total @ self.coefficients)[:, 0]
-        with torch.no_grad():
-            moves = torch.cat([total @ (self.coefficients - own) for own in self.left_out], 1)
-            if (optimism := self.recipe.optimism) is not None:
-                held_out.sub_(mean[:, None]).mul_(optimism).add_(mean[:, None])
-                moves *= optimism
-        x, u = self.centres
-        frozen = Candidate(self.recipe, (x.detach(), u.detach()), self.coefficients.detach(), [])
-        usable = self.recipe.usable[:, None].expand_as(mean)
-        return Outcome(self.recipe.name, frozen.control, mean, held_out, moves, usable, self.recipe.steady)
-
-    def _step(self) -> int:
-        return max(slab_size(self.coefficients.device) // max(self.coefficients.shape[:2].numel(), 1), 64)
+def hub_names(problem: Problem) -> Any:
+    """The hubs, by label if the coordinates have them; a list of those for each problem of a batch."""
+    hubs = [[] if model is None else model.hubs.varying or [] for model in learn_structure(problem)]
+    named = [[j if problem.labels is None else problem.labels[j] for j in own] for own in hubs]
+    return named[0] if len(named) == 1 else named

@@ -6,29 +6,35 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...linalg.saddle import pad_
+from ...linalg.saddle import Saddle, pad_
 from ...solvers.design import with_constant
-from .candidates import affordable, noise, polynomial
-from .kernel import SHARED, WarpedGram, count_parameters, decay
-from .regression import Regression
+from .features import Features, noise
 from .rows import Rows
+from .warped import SHARED, WarpedGram, count_parameters, decay
 
 STEPS = 32
 _LEAST_NUGGET = 1e-11
 # A further nugget while learning. Without it, rounding in the gradient would steer the search.
 _STEADYING = 1e-9
+_RIDGE = 1e-9  # far too small to bias a fit, but it gives an empty column a coefficient
 _BOUND = 8.0
 # How much the variance of the estimate counts beside the likelihood.
 _AIM = 0.6
 
 
 def learn(
-    rows: Rows, members: Tensor, lengthscale: Tensor, nugget: Tensor, advance: Callable[[int], object]
+    rows: Rows,
+    basis: Features,
+    members: Tensor,
+    lengthscale: Tensor,
+    nugget: Tensor,
+    advance: Callable[[int], object],
 ) -> tuple[WarpedGram, Tensor]:
     """The kernel and nugget (B, 2) that best explain some of the integrands, each at its own scale.
 
     Args:
         rows: Whitened draws, with no gradient.
+        basis: The polynomial part.
         members: (B, k) True for the integrands to learn from.
         lengthscale: (B, 1, 1) where to start.
         nugget: (B, 1) likewise.
@@ -37,7 +43,7 @@ def learn(
     # The caller may be in inference mode, whose tensors autograd refuses.
     with torch.inference_mode(False), torch.no_grad():
         rows = Rows(rows.x.clone(), rows.u.clone(), rows.values, rows.mass.clone(), rows.folds)
-        evidence = _Evidence(rows, members, lengthscale.clone(), nugget.clone())
+        evidence = _Evidence(rows, basis, members, lengthscale.clone(), nugget.clone())
         start = rows.x.new_zeros(len(rows.x), 2 + count_parameters(rows.x.shape[-1]))
         return evidence.unpack(_descend(evidence.gradient, start, advance))
 
@@ -45,11 +51,12 @@ def learn(
 class _Evidence:
     """Minus twice the log likelihood per draw: log|K| + log|P'K⁻¹P| + (m - p) mean(log f'Qf), and a prior."""
 
-    def __init__(self, rows: Rows, members: Tensor, lengthscale: Tensor, nugget: Tensor) -> None:
+    def __init__(
+        self, rows: Rows, basis: Features, members: Tensor, lengthscale: Tensor, nugget: Tensor
+    ) -> None:
         self.rows, self.lengthscale, self.nugget = rows, lengthscale, nugget
         self.present = present = rows.present
-        orders = affordable(rows.x.shape[-1], rows.sizes / 3)
-        self.columns = with_constant(polynomial(rows.x, rows.u, orders)) * present[..., None]
+        self.columns = with_constant(basis(rows.x, rows.u)) * present[..., None]
         self.freedom = (rows.sizes - self.columns.any(1).sum(1))[:, None].to(rows.x)
         self.values = rows.values * present[..., None]
         count = members.sum(1, keepdim=True).clamp_min(1).to(rows.x)
@@ -71,15 +78,16 @@ class _Evidence:
         base = decay(parts.near, parts.far)
         matrix = (parts.left @ parts.right.mT).mul_(base)
         matrix.diagonal(0, 1, 2).add_(added)
-        regression = Regression(pad_(matrix, self.present).mT, self.columns)
-        precision = regression.precision()
+        factor = torch.linalg.cholesky_ex(pad_(matrix, self.present).mT)[0]
+        saddle = Saddle(factor, self.columns, matrix.new_full((1, 1), _RIDGE))
+        precision = saddle.precision()
         precision.diagonal(0, 1, 2).mul_(self.present)
         a = precision @ self.values
         # Without a floor, an integrand that the polynomial fits exactly would teach its rounding errors.
         floor = 1e-14 * precision.diagonal(0, 1, 2).sum(1, keepdim=True).abs()
         energy = (a * self.values).sum(1).abs() + floor
         fit = a * (-(1 + _AIM) * self.freedom * self.shares / energy)[:, None]
-        aim = regression.direction() * (_AIM * self.freedom[..., None]).sqrt()
+        aim = (saddle.weights() / saddle.weight_norm()[:, None] * (_AIM * self.freedom).sqrt())[..., None]
         slope = precision.baddbmm_(torch.cat([fit, aim], -1), torch.cat([a, aim], -1).mT)
         matrix.diagonal(0, 1, 2).sub_(added)
         # The kernel is symmetric, so its left factors account for half of the gradient.

@@ -1,77 +1,93 @@
 """The default: several fits, combined for each integrand by how well they predict held-out draws."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...draws.modes import find_modes
 from ...draws.problem import Problem
+from ...draws.repeats import Distinct
 from ...progress import progress_bar
-from ...uncertainty.standard_error import variance_of_average
 from ..base import Fit, Method
 from ..mc import MC
+from .candidates import FEWEST, candidates, hub_names, rough_candidates
 from .learning import STEPS
-from .pool import Pool
-from .recipes import FEWEST, NARROW
-from .stacking import PLAIN
-
-# In standard errors. A biased sampler can put the narrow kernel several of them from the truth.
-_IRRECONCILABLE = 8
+from .rows import Rows, distinct_rows
+from .stacking import PLAIN, Outcome, stack
 
 
 class Auto(Method):
-    """The default method, which tunes itself to the draws and the integrands.
+    """The default method, which learns the posterior's structure and tunes itself to the integrands.
 
-    It whitens the draws, then fits polynomials, fixed kernels, and kernels learned from the integrands. It
-    averages those fits and the plain average, with weights chosen for each integrand on held-out draws, and
-    `info["chosen"]` lists them. The details may change between releases.
+    From the scores it finds a few hubs, such as the scales of a hierarchical model, and how the other
+    coordinates depend on them. It builds control variates from that, and from polynomials and kernels. It
+    averages those fits with weights chosen for each integrand on held-out draws. `info["hubs"]` names the
+    hubs, and `info["chosen"]` lists the weights. The details may change between releases.
 
-    The integrands of one call share the learned kernels, so an estimate moves a little, within its error,
-    with what else is estimated beside it. Gradients hold the whitening, the kernels and the weights constant.
+    The integrands of one call share what is learned, so an estimate moves a little, within its error, with
+    what else is estimated beside it. Gradients hold the structure, the kernels and the weights constant.
     """
 
     def _fit(self, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
-        if (problem.distinct.sizes < FEWEST).all():
+        return self._fit_rows(problem, values, diagnostics, 1)
+
+    def _fit_rows(self, problem: Problem, values: Tensor, diagnostics: bool, functions: int) -> Fit:
+        if problem.distinct.folds[-1].stop < FEWEST:
             return replace(MC()._fit(problem, values, diagnostics), info={"chosen": PLAIN})
-        pool = Pool(problem, values)
-        with progress_bar(2 * STEPS, "Auto: learning", problem.progress) as advance:
-            pool.fill(advance)
-        pool.extend()
-        weights, outcomes = pool.weights(), pool.outcomes
-        means = torch.stack([outcome.mean for outcome in outcomes], -1)
-        mean = _weighted(weights, means).sum(-1)
+        rows, distinct = distinct_rows(problem, values)
+        with progress_bar(2 * STEPS, "Auto", problem.progress) as advance:
+            outcomes = candidates(problem, rows, functions, advance)
+        fit, weights = _stacked(problem, values, rows, distinct, outcomes, diagnostics)
+        chosen = _described([outcome.name for outcome in outcomes], weights)
+        return replace(
+            fit, info={"chosen": chosen, "hubs": hub_names(problem), "distinct_draws": distinct.sizes}
+        )
 
-        constant, shares = mean.detach()[:, None], weights[:, None].unbind(-1)
-        used = [(share, outcome) for share, outcome in zip(shares, outcomes, strict=True) if share.any()]
-        controls = [(share, outcome.control) for share, outcome in used if outcome.control is not None]
-
-        def interpolant(x: Tensor, u: Tensor) -> Tensor:
-            parts = (_weighted(share, control(x, u)) for share, control in controls)
-            return sum(parts, constant.expand(-1, x.shape[1], -1))
-
-        names = [outcome.name for outcome in outcomes]
-        info = {"chosen": _described(names, weights), "distinct_draws": pool.distinct.sizes}
-        if not diagnostics:
-            return Fit(mean, interpolant, info=info)
-        with torch.no_grad():
-            held_out = pool.by_draw(reduce(torch.add, (_weighted(w, o.held_out) for w, o in used)))
-            moves = reduce(torch.add, (_weighted(w, o.moves) for w, o in used))
-            extra = _hidden_variance(pool, mean, held_out, moves)
-        return Fit(mean, interpolant, held_out, extra, info=info)
+    def _fit_rough(self, problem: Problem, values: Tensor) -> Fit:
+        rows, distinct = distinct_rows(problem, values)
+        return _stacked(problem, values, rows, distinct, rough_candidates(problem, rows), True)[0]
 
 
-def _hidden_variance(pool: Pool, mean: Tensor, held_out: Tensor, moves: Tensor) -> Tensor:
-    """(B, k) the error of `mean` that its `held_out` values do not show."""
-    # The jackknife sees an unsteady constant, though it overstates the error.
-    extra = (moves.square().sum(1) - variance_of_average(pool.problem, held_out)).clamp_min(0) / 3
-    # A wrong constant that every fold shares shows only against a fit that does not extrapolate.
-    for other in (outcome for outcome in pool.outcomes if outcome.name == NARROW):
-        own = variance_of_average(pool.problem, pool.by_draw(other.held_out)) + other.moves.square().sum(1)
-        distance = (mean - other.mean).square()
-        extra += distance.where(other.usable & (distance > _IRRECONCILABLE**2 * own), 0)
-    return extra
+def _stacked(
+    problem: Problem,
+    values: Tensor,
+    rows: Rows,
+    distinct: Distinct,
+    outcomes: list[Outcome],
+    diagnostics: bool,
+) -> tuple[Fit, Tensor]:
+    """The combination of `outcomes` on the `rows` of `values` (B, n, k), and its weights (B, k, C)."""
+    weights = stack(outcomes, rows.mass, find_modes(problem).valley)
+    mean = _weighted(weights, torch.stack([outcome.mean for outcome in outcomes], -1)).sum(-1)
+    constant, shares = mean.detach()[:, None], weights[:, None].unbind(-1)
+    controls = [(w, o.control) for w, o in zip(shares, outcomes, strict=True) if o.control is not None]
+
+    def interpolant(x: Tensor, u: Tensor) -> Tensor:
+        parts = (_weighted(share, control(x, u)) for share, control in controls)
+        return sum(parts, constant.expand(-1, x.shape[1], -1))
+
+    if not diagnostics:
+        return Fit(mean, interpolant), weights
+    with torch.no_grad():
+        held_out, moves, beyond = (
+            _total(shares, terms)
+            for terms in zip(*((o.held_out, o.moves, o.beyond[:, None]) for o in outcomes), strict=True)
+        )
+        if distinct.slot is not None:
+            # The values of a noisy integrand may differ between repeats of a draw.
+            held_out = values - distinct.expand(rows.values - held_out)
+    return Fit(mean, interpolant, held_out, moves, beyond[:, 0]), weights
+
+
+def _total(weights: Sequence[Tensor], terms: Sequence[Tensor]) -> Tensor:
+    """The sum of `_weighted`, in place and so with no gradient."""
+    total = weights[0] * terms[0]
+    for weight, term in zip(weights[1:], terms[1:], strict=True):
+        total.addcmul_(weight, term.nan_to_num(0, 0, 0))
+    return total
 
 
 def _weighted(weights: Tensor, terms: Tensor) -> Tensor:

@@ -1,15 +1,17 @@
 """The draws that a fit is made on."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from ...draws.problem import Problem
 from ...draws.repeats import Distinct, by_chain
+from ...linalg.tiling import split
 
-_FOLDS = 10
-_MOST_FOLDS = 32
+_FOLDS, _MOST_FOLDS = 10, 32  # a fit to nine tenths is nearly the whole fit; more come only with more chains
+_LONGEST_BLOCK = 512  # rows left out at once: far more than a usable chain's autocorrelation time
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Rows:
         values: (B, m, k) integrands.
         mass: (B, m) the share of the plain average that each row stands for. Zero marks padding.
         folds: Slices of the rows.
+        padded: False if no row is padding.
+        draws: (B, m) which draw each row is, or None if none repeats.
     """
 
     x: Tensor
@@ -29,6 +33,8 @@ class Rows:
     values: Tensor
     mass: Tensor
     folds: list[slice]
+    padded: bool = True
+    draws: Tensor | None = None
 
     @property
     def present(self) -> Tensor:
@@ -40,23 +46,27 @@ class Rows:
         """(B,) how many rows are not padding."""
         return self.present.sum(1)
 
-    def thinned(self, count: int, priority: Tensor, by_fold: bool = True) -> "Rows":
-        """At most `count` of the rows, each kept with a chance that follows `priority` (B, m)."""
-        folds = self.folds if by_fold else [slice(0, self.mass.shape[1])]
-        quota = count // len(folds)
-        if all(fold.stop - fold.start <= quota for fold in folds):
+    @property
+    def blocks(self) -> list[slice]:
+        """The folds, with long ones cut up."""
+        return [block for fold in self.folds for block in split(fold, _LONGEST_BLOCK)]
+
+    def problem(self, number: int) -> tuple["Rows", Tensor | slice]:
+        """One problem without its padding, and where its rows are."""
+        present, folds = slice(None) if not self.padded else self.present[number], self.folds
+        if isinstance(present, Tensor):
+            edges = [0, *present.cumsum(0)[[fold.stop - 1 for fold in folds]].tolist()]
+            folds = [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
+        x, u, values, mass = (t[number, present][None] for t in (self.x, self.u, self.values, self.mass))
+        return Rows(x, u, values, mass, folds, False), present
+
+    def thinned(self, count: int, priority: Tensor) -> "Rows":
+        """At most `count` rows, in one fold, each kept with a chance that follows `priority` (B, m)."""
+        if self.mass.shape[1] <= count:
             return self
-        indices: list[Tensor] = []
-        shares, kept = [], []
-        for fold in folds:
-            index, share = _systematic(priority[:, fold] * self.present[:, fold], quota)
-            start = sum(earlier.shape[1] for earlier in indices)
-            kept.append(slice(start, start + index.shape[1]))
-            indices.append(index + fold.start)
-            shares.append(share)
-        index = torch.cat(indices, 1)
+        index, share = _systematic(priority * self.present, count)
         x, u, values = (t.take_along_dim(index[..., None], 1) for t in (self.x, self.u, self.values))
-        return Rows(x, u, values, self.mass.gather(1, index) * torch.cat(shares, 1), kept)
+        return Rows(x, u, values, self.mass.gather(1, index) * share, [slice(0, count)])
 
 
 def distinct_rows(problem: Problem, values: Tensor) -> tuple[Rows, Distinct]:
@@ -66,7 +76,9 @@ def distinct_rows(problem: Problem, values: Tensor) -> tuple[Rows, Distinct]:
     weights = weights if problem.weights is None else problem.weights
     mass = distinct.total(weights[..., None])[..., 0]
     x, u = distinct.select(problem.x), distinct.select(problem.u)
-    return Rows(x, u, distinct.average(values), mass, distinct.folds), distinct
+    return Rows(
+        x, u, distinct.average(values), mass, distinct.folds, distinct.mask is not None, distinct.index
+    ), distinct
 
 
 def remoteness(x: Tensor, u: Tensor) -> Tensor:
@@ -76,9 +88,6 @@ def remoteness(x: Tensor, u: Tensor) -> Tensor:
 
 def _systematic(priority: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Up to `count` of the columns of `priority` (B, m), and one over each one's chance; zero for padding."""
-    count = min(count, priority.shape[1])
-    if count == 0:
-        return priority.long(), priority
     # The chances are min(1, c priority), with c such that they add up to `count`.
     ordered = priority.sort(1).values
     rest = ordered.cumsum(1)[:, -count:].clamp_min(1e-300)

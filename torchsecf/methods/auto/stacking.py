@@ -1,18 +1,22 @@
 """Weights that combine candidates, from their errors on draws that they were not fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...solvers.solver import Interpolant
+from ...uncertainty.autocorrelation import variance_of_mean
 from .rows import Rows
 
 PLAIN = "plain average"
 # Added to the correlations. It shares the weight between candidates that the draws cannot tell apart.
 _SHRINKAGE = 0.1
-_ITERATIONS = 100
-_SIGMAS = 3.5
+_ITERATIONS = 60  # the shrinkage bounds the condition number, so this gives the weights to three digits
+_STEPS = 100  # runs of consecutive rows: enough to estimate a few autocorrelations, and cheap
+_JACKKNIFE = 1 / 3  # in full, it would count a draw far out in a tail a second time, and favour stiff fits
+_RULED_OUT = 3.5  # standard errors
 
 
 @dataclass(frozen=True)
@@ -24,9 +28,8 @@ class Outcome:
         control: Its control variates at new points, or None if it has none.
         mean: (B, k) its estimate, differentiable.
         held_out: (B, m, k) each value less the control variate that was fitted without its fold.
-        moves: (B, folds + 1 or 1, k) how far the estimate moves without each fold, or the outermost draws.
+        moves, beyond: As in `HeldOut`, with a move for each block of the rows.
         usable: (B, k) False where it must not be used.
-        steady: As in `Recipe`.
     """
 
     name: str
@@ -34,17 +37,32 @@ class Outcome:
     mean: Tensor
     held_out: Tensor
     moves: Tensor
+    beyond: Tensor
     usable: Tensor
-    steady: bool = False
 
     @classmethod
     def plain(cls, rows: Rows) -> "Outcome":
         """The plain average's."""
         mean = (rows.mass[:, None] @ rows.values)[:, 0]
-        moves = torch.zeros_like(mean[:, None])
+        moves = mean.new_zeros(len(mean), len(rows.blocks), mean.shape[1])
         return cls(
-            PLAIN, None, mean, rows.values.detach(), moves, torch.ones_like(mean, dtype=torch.bool), True
+            PLAIN,
+            None,
+            mean,
+            rows.values.detach(),
+            moves,
+            moves[:, 0],
+            torch.ones_like(mean, dtype=torch.bool),
         )
+
+    def only(self, usable: Tensor) -> "Outcome":
+        """To be used only where `usable` (B, 1 or k) too."""
+        return replace(self, usable=self.usable & usable)
+
+    def inflated(self, factor: Tensor | float) -> "Outcome":
+        """With held-out errors `factor` (B, 1, 1) times as large."""
+        centre = self.mean.detach()[:, None]
+        return replace(self, held_out=centre + factor * (self.held_out - centre), moves=factor * self.moves)
 
 
 @torch.no_grad()
@@ -54,49 +72,57 @@ def variance(values: Tensor, mass: Tensor) -> Tensor:
     return (mass @ (values - mass @ values).square())[:, 0]
 
 
-def stack(outcomes: list[Outcome], variances: Tensor, mass: Tensor, lumpy: Tensor) -> Tensor:
+@torch.no_grad()
+def stack(outcomes: list[Outcome], mass: Tensor, valley: Tensor) -> Tensor:
     """(B, k, C) non-negative weights that add up to one, and minimise the error of the combined estimate.
 
-    Args:
-        outcomes: C of them, of which the first is the plain average's.
-        variances: (B, k, C) of the average of each one's held-out values.
-        mass: (B, m) weights of the rows, which add up to one.
-        lumpy: (B,) whether the target may have several modes.
+    That error has the terms of a standard error. The first of the C `outcomes` is the plain average's, `mass`
+    (B, m) weights the rows, and `valley` (B,) is where the target may have several modes.
     """
-    centred = torch.stack([outcome.held_out.mT for outcome in outcomes], 2)
-    crossed = centred @ mass[:, None, :, None]
-    centred.sub_(crossed).mul_(mass.sqrt()[:, None, None])
-    error = _correlation(centred @ centred.mT) * _outer(variances.sqrt())
+    steps = torch.stack([_step_sums(outcome.held_out, mass) for outcome in outcomes], -1)
+    variances = variance_of_mean(steps.flatten(2)).view_as(steps[:, 0]) * steps.shape[1] ** 2
+    # The correlations are those of overlapping batch means, each of two steps.
+    sums = pad(steps, (0, 0, 0, 0, 1, 1)).unfold(1, 2, 1).sum(-1).movedim(1, -1)
+    error = _correlation(sums @ sums.mT) * _outer(variances.sqrt())
     # An estimate that is further from its cross-fitted twin than chance allows is biased.
     means = torch.stack([outcome.mean for outcome in outcomes], -1)
-    gap = crossed[..., 0] - means
+    gap = torch.stack([(mass[:, None] @ outcome.held_out)[:, 0] for outcome in outcomes], -1) - means
     error += _outer(gap.sign() * (gap.square() - 2 * variances).clamp_min(0).sqrt())
-    usable = torch.stack([outcome.usable for outcome in outcomes], -1)
-    # So, on a lumpy target, is one that every steady estimate rules out. Elsewhere it is more likely that
-    # the sampler is biased, and that the steady ones follow it.
-    own, steady = error.diagonal(0, -2, -1), [i for i, outcome in enumerate(outcomes) if outcome.steady]
-    beyond = (means[..., None] - means[..., None, steady]).square() - _SIGMAS**2 * own[..., None, steady]
-    own += beyond.where(usable[..., None, steady], torch.inf).amin(-1).clamp_min(0) * lumpy[:, None, None]
+    own = error.diagonal(0, -2, -1)
+    own += torch.stack([o.moves.square().sum(1) * _JACKKNIFE + o.beyond.square() for o in outcomes], -1)
+    # So, across a valley, is one that the plain average rules out. Elsewhere the sampler may be the biased
+    # one.
+    excess = (means - means[..., :1]).square() - _RULED_OUT**2 * variances[..., :1]
+    own += excess.clamp_min(0) * valley[:, None, None]
 
-    size = own.sqrt()
-    usable &= size.isfinite()
+    size = error.diagonal(0, -2, -1).sqrt()
+    usable = torch.stack([outcome.usable for outcome in outcomes], -1) & size.isfinite()
     # Nothing improves on the plain average of a constant.
     usable[..., 1:] &= size[..., :1] > 0
-    size = size.clamp_min(1e-100).where(usable, torch.inf)
     matrix = _correlation(error) * _outer(usable)
     matrix.diagonal(0, -2, -1).fill_(1 + _SHRINKAGE)
     # The errors can be ten orders of magnitude apart, so solve for each weight times its error.
+    size = size.clamp_min(1e-100).where(usable, torch.inf)
     target = size.amin(-1, keepdim=True) / size
     weights = _non_negative(matrix, target) * target
     return weights / weights.sum(-1, keepdim=True)
 
 
-def _outer(vectors: Tensor) -> Tensor:
-    return vectors[..., None] * vectors[..., None, :]
+def _step_sums(series: Tensor, mass: Tensor) -> Tensor:
+    """(B, about `_STEPS`, k) what each run of consecutive rows adds to the average of `series` (B, m, k)."""
+    step = max(series.shape[1] // _STEPS, 1)
+    terms = (series - mass[:, None] @ series).mul_(mass[..., None])
+    if extra := -series.shape[1] % step:
+        terms = pad(terms, (0, 0, 0, extra))
+    return terms.reshape(len(terms), -1, step, terms.shape[2]).sum(2)
 
 
 def _correlation(covariance: Tensor) -> Tensor:
     return (covariance / _outer(covariance.diagonal(0, -2, -1).sqrt())).nan_to_num(0, 0, 0)
+
+
+def _outer(vectors: Tensor) -> Tensor:
+    return vectors[..., None] * vectors[..., None, :]
 
 
 def _non_negative(matrix: Tensor, target: Tensor) -> Tensor:

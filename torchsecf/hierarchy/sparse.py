@@ -1,0 +1,94 @@
+"""Sparse linear regression, within blocks of coordinates that are small enough to treat densely."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg.columns import ridge_factor, strongest
+
+_LARGEST_BLOCK = 256  # bounds the cubic work, so that the cost is linear in the dimension
+_DRAWS_PER_COLUMN = 4  # a block is regressed on three copies of itself, and must leave a residual
+_NEIGHBOURS = 4  # enough for chains and small groups, and so few that a hub cannot join everything up
+_EDGE = 5.0  # standard errors, among as many as 10⁸ pairs
+_SIGNIFICANT = 3.5  # standard errors: about one false coefficient in eight blocks' columns
+_QUICK, _CAREFUL = (4, 7), (10, 10, 10)  # iterations in each round; s of them solve for s coefficients
+
+
+def blocks(n: int, d: int) -> list[slice]:
+    """Nearly equal slices of d coordinates, each small enough to regress on with n draws."""
+    count = -(-d // max(min(_LARGEST_BLOCK, n // _DRAWS_PER_COLUMN), 1))
+    return [slice(d * i // count, d * (i + 1) // count) for i in range(count)]
+
+
+def neighbourly_order(u: Tensor) -> list[int]:
+    """An order that puts coordinates in one block if they interact, from scores `u` (n, d).
+
+    E[uu'] is the mean Hessian of -log p, so the scores' correlations show the graph.
+    """
+    n, d = u.shape
+    if len(blocks(n, d)) == 1:
+        return list(range(d))
+    size, index = strongest(u - u.mean(0), u, _NEIGHBOURS + 1)
+    nearest = index.where(size > _EDGE / n**0.5, -1).cpu().numpy()
+    rows, places = np.nonzero(nearest >= 0)
+    graph = coo_matrix((np.ones(len(rows)), (rows, nearest[rows, places])), (d, d)).tocsr()
+    order = reverse_cuthill_mckee(graph.multiply(graph.T).tocsr(), symmetric_mode=True)
+    return [int(j) for j in order]
+
+
+def sparse_fit(xs: Sequence[Tensor], ys: Sequence[Tensor], careful: bool = False) -> list[Tensor]:
+    """For each block, (p, k) least squares of each of y (n, k) on those of x (n, p) that are significant.
+
+    Both are centred. It starts from the dense fit, which sees through collinearity, and then adds what the
+    residuals show. It must be `careful` where the support is large and collinear.
+    """
+    n, p, k = len(xs[0]), max(x.shape[1] for x in xs), max(y.shape[1] for y in ys)
+
+    def padded(parts: Iterable[Tensor], rows: int, columns: int) -> Tensor:
+        return torch.stack([pad(t, (0, columns - t.shape[1], 0, rows - len(t))) for t in parts])
+
+    matrix, right = padded((x.T @ x for x in xs), p, p), padded(map(torch.mm, (x.T for x in xs), ys), p, k)
+    squares, diagonal = padded((y.square().sum(0, True) for y in ys), 1, k), matrix.diagonal(0, 1, 2)
+    inverse = torch.cholesky_inverse(ridge_factor(matrix, 1e-10 * diagonal))
+    slopes, diagonal = inverse @ right, diagonal[..., None].clamp_min(1e-300)
+    limit = (
+        _SIGNIFICANT**2 * (squares - (slopes * right).sum(1, True)).maximum(1e-12 * squares) / max(n - p, 1)
+    )
+    kept = slopes.square() > limit * inverse.diagonal(0, 1, 2)[..., None]
+    for done, iterations in enumerate(_CAREFUL if careful else _QUICK):
+        residual = right.baddbmm(matrix, slopes.mul_(kept), alpha=-1)
+        if done:
+            kept = kept | (residual.square() > limit * diagonal)
+        # Conjugate gradients on each column's own support, for a fixed count so that the host never waits.
+        scale, direction, size = kept / diagonal, torch.zeros_like(slopes), torch.ones_like(squares)
+        for _ in range(iterations):
+            step = residual * scale
+            size, previous = torch.linalg.vecdot(residual, step, dim=1)[:, None].clamp_min_(1e-200), size
+            direction = step.addcmul_(direction, size / previous)
+            image = matrix @ direction
+            length = size / torch.linalg.vecdot(direction, image, dim=1)[:, None].clamp_min_(1e-200)
+            slopes.addcmul_(direction, length)
+            residual.addcmul_(image, length, value=-1)
+    return [own[: x.shape[1], : y.shape[1]] for own, x, y in zip(slopes, xs, ys, strict=True)]
+
+
+def couplings(w: Tensor, u: Tensor) -> list[Tensor]:
+    """For each block, H (b, b) in u ≈ -wH, from centred points `w` and scores `u` (n, d)."""
+    parts = blocks(*w.shape)
+    return sparse_fit([w[:, block] for block in parts], [-u[:, block] for block in parts])
+
+
+def off_diagonal(matrices: list[Tensor]) -> list[Tensor]:
+    """Each matrix with zeros on its diagonal."""
+    return [matrix - matrix.diagonal().diag() for matrix in matrices]
+
+
+def times(rows: Tensor, matrices: list[Tensor]) -> Tensor:
+    """`rows` (n, d) times the block-diagonal matrix of `matrices`."""
+    parts = rows.split([len(matrix) for matrix in matrices], 1)
+    return torch.cat([part @ matrix for part, matrix in zip(parts, matrices, strict=True)], 1)

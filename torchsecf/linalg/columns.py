@@ -1,0 +1,62 @@
+"""Scaling and projecting the columns of a matrix (n, ...). A column of zeros stays one."""
+
+import torch
+from torch import Tensor
+
+from .tiling import slab_size
+
+# Relative to a Gram matrix's diagonal: a hundred times its rounding error, so that Cholesky succeeds.
+LEAST_RIDGE = 1e-13
+
+
+def normalised(columns: Tensor) -> Tensor:
+    """Each column over its norm."""
+    return columns * columns.square().sum(0).clamp_min(1e-300).rsqrt()
+
+
+def standardised(columns: Tensor) -> Tensor:
+    """Each column with mean zero and variance one."""
+    return normalised(columns - columns.mean(0)) * float(len(columns) ** 0.5)
+
+
+def ridge_factor(gram: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+    """The Cholesky factor of `gram` (..., p, p) plus a diagonal `ridge` (..., p), with no read of the host.
+
+    A repeated or empty column gets a coefficient, and a matrix that still fails gets the coefficients zero.
+    """
+    diagonal = gram.detach().diagonal(0, -2, -1)
+    added = LEAST_RIDGE * diagonal + (diagonal <= 0) + ridge
+    matrix = gram.clone()
+    matrix.diagonal(0, -2, -1).add_(added)
+    factor, status = torch.linalg.cholesky_ex(matrix)
+    # Autograd keeps the factor, so it must not be changed in place.
+    factor = factor.clone() if factor.requires_grad else factor
+    factor.diagonal(0, -2, -1).masked_fill_((status != 0)[..., None], 1e150)
+    return factor  # type: ignore[no-any-return]
+
+
+def screening_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left`' `right` in float32, at half the cost, for columns of order one that are only ranked."""
+    with torch.autocast(left.device.type, enabled=False):
+        return left.float().T @ right.float()
+
+
+def strongest(probes: Tensor, columns: Tensor, count: int = 1) -> tuple[Tensor, Tensor]:
+    """(k, count) the largest cosines of each of `columns` (n, k) with `probes` (n, p), and their places."""
+    probes, parts = (
+        normalised(probes).float(),
+        normalised(columns).split(max(slab_size(probes.device) // probes.shape[1], 1), 1),
+    )
+    sizes, indices = zip(*(screening_product(part, probes).abs_().topk(count) for part in parts), strict=True)
+    return torch.cat(sizes), torch.cat(indices)
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """(n, p) with the same span, by Cholesky QR, which leaves zeros in place of what QR would invent."""
+    factor = ridge_factor(columns.T @ columns)
+    return torch.linalg.solve_triangular(factor.T, columns, upper=True, left=False)  # type: ignore[no-any-return]
+
+
+def partial_out(columns: Tensor, basis: Tensor) -> Tensor:
+    """What is left of `columns` (n, k) after least squares on the orthonormal `basis` (n, p)."""
+    return columns.addmm(basis, basis.T @ columns, alpha=-1)

@@ -1,0 +1,68 @@
+"""The draws' own distribution."""
+
+import torch
+from torch import Tensor
+
+from ..draws.problem import Problem
+
+_TIES = 0.02  # more of the distinct draws than this share a value only if the integrand has atoms
+
+
+class Empirical:
+    """The sorted `values` (B, n, k) of a problem. Levels and thresholds are (B, m, k).
+
+    Attributes:
+        order: (B, n, k) what sorts them.
+        continuous: (B, k) whether distinct draws have distinct values.
+    """
+
+    def __init__(self, problem: Problem, values: Tensor) -> None:
+        self._sorted, self._order = values.mT.contiguous().sort(-1)
+        self.order, self._mass = self._order.mT, None
+        if problem.weights is not None:
+            self._mass = problem.weights[:, None].expand_as(self._sorted).gather(2, self._order).cumsum(-1)
+        self._fresh = torch.nn.functional.pad(self._sorted.diff() > 0, (1, 0), value=True)
+        self.continuous = self._fresh.sum(-1) > ((1 - _TIES) * problem.distinct.sizes[:, None]).clamp_min(1)
+        self.low, self.high = self._sorted[:, None, :, 0], self._sorted[:, None, :, -1]
+
+    def quantile(self, levels: Tensor) -> Tensor:
+        """As `torch.quantile`, though weighted draws are not interpolated."""
+        levels = levels.mT.clamp(0, 1).contiguous()
+        if self._mass is not None:
+            place = torch.searchsorted(self._mass, levels.clamp_min(1e-300) * self._mass[..., -1:])
+            return self._sorted.gather(2, place).mT
+        position = levels * (self._sorted.shape[2] - 1)
+        below, above = (
+            self._sorted.gather(2, place.long()).mT for place in (position.floor(), position.ceil())
+        )
+        return below.lerp(above, position.frac().mT)
+
+    def count(self, thresholds: Tensor) -> Tensor:
+        """How many draws are at or below each threshold."""
+        return torch.searchsorted(self._sorted, thresholds.mT.contiguous(), right=True).mT
+
+    def between(self, thresholds: Tensor) -> Tensor:
+        """The midpoint of the gap between draws that each threshold is in, or starts."""
+        place = self.count(thresholds).mT.clamp(1, self._sorted.shape[2] - 1)
+        return (self._sorted.gather(2, place - 1) + self._sorted.gather(2, place)).mT / 2
+
+    def transform(self, y: Tensor, points: Tensor, inverse: bool = False) -> Tensor:
+        """The increasing function that takes the values to `y` (B, n, k), or its inverse, at `points`.
+
+        It is the cubic through the four nearest distinct values, kept between the middle two.
+        """
+        source, target = self._sorted, y.mT.gather(2, self._order)
+        source, target = (target.cummax(-1).values, source) if inverse else (source, target)
+        rank, points = self._fresh.long().cumsum(-1), points.mT.contiguous()
+        place = rank.gather(2, (torch.searchsorted(source.contiguous(), points, right=True) - 1).clamp_min(0))
+        first = torch.minimum(place - 1, rank[..., -1:] - 3).clamp_min(1)
+        places = [
+            torch.searchsorted(rank, r.minimum(rank[..., -1:]))
+            for r in (*(first + i for i in range(4)), place, place + 1)
+        ]
+        (*nodes, _, _), (*heights, low, high) = ([t.gather(2, p) for p in places] for t in (source, target))
+        # Neville's algorithm.
+        for width in range(1, 4):
+            shares = [(points - a) / (b - a) for a, b in zip(nodes, nodes[width:], strict=False)]
+            heights = [a.lerp(b, share) for a, b, share in zip(heights, heights[1:], shares, strict=False)]
+        return heights[0].where(heights[0].isfinite(), low).maximum(low).minimum(high).mT

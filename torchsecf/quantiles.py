@@ -1,0 +1,147 @@
+"""The entry points for a distribution's shape: `quantile` and `cdf`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .adapters import as_draws
+from .draws.inputs import as_result, as_tensor, result_dtype, to_float64
+from .draws.integrand import integrand_values
+from .draws.problem import Problem
+from .errors import warn
+from .estimation import check_method, check_options, passes_score_check, prepare
+from .linalg.tiling import wants_gradient
+from .marginals.distribution import Fields, probabilities, quantiles
+from .methods import Auto, Method
+from .result import Estimate
+from .uncertainty.doubts import named, reliable
+from .uncertainty.series import Series
+
+
+def quantile(
+    f: Any,
+    draws: Any,
+    q: Any,
+    method: Method | None = None,
+    *,
+    vectorized: bool = True,
+    diagnostics: bool = True,
+    progress: bool | None = None,
+    generator: torch.Generator | None = None,
+) -> Estimate:
+    """Estimate quantiles of `f`, with far less error than the draws' own. Options are as for `estimate`.
+
+    Quantiles are in order, and within the range of the draws. A discrete or constant `f`, weighted draws, and
+    a level with under five draws beyond it get the plain quantile. There is no gradient and no interpolant.
+
+    Args:
+        q: A level between 0 and 1, or a sequence of them, which adds a first dimension as in
+        `torch.quantile`.
+
+    Returns:
+        An `Estimate` whose `mean` is the quantile, and whose `mc_mean` is the plain quantile.
+    """
+    levels = _numbers(q, "q")
+    if not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(f"q must lie strictly between 0 and 1, as in q=0.95, not {levels.tolist()}.")
+    return _estimate(
+        quantiles, "quantile", f, draws, levels, method, vectorized, diagnostics, progress, generator
+    )
+
+
+def cdf(
+    f: Any,
+    draws: Any,
+    at: Any,
+    method: Method | None = None,
+    *,
+    vectorized: bool = True,
+    diagnostics: bool = True,
+    progress: bool | None = None,
+    generator: torch.Generator | None = None,
+) -> Estimate:
+    """Estimate P(f ≤ at), with far less error than by counting draws. The rest is as for `quantile`.
+
+    Probabilities lie between 0 and 1, and rise with the threshold.
+
+    Args:
+        at: A threshold, or a sequence of them, which adds a first dimension.
+
+    Returns:
+        An `Estimate` whose `mean` is the probability, and whose `mc_mean` is the share of the draws.
+    """
+    return _estimate(
+        probabilities,
+        "cdf",
+        f,
+        draws,
+        _numbers(at, "at"),
+        method,
+        vectorized,
+        diagnostics,
+        progress,
+        generator,
+    )
+
+
+def _numbers(value: Any, name: str) -> Tensor:
+    numbers = as_tensor(value, name)
+    if numbers.dim() > 1 or not numbers.numel() or numbers.isnan().any():
+        raise ValueError(f"{name} must be a number or a flat sequence of numbers, not {value!r:.60}.")
+    return numbers
+
+
+def _estimate(
+    solve: Callable[[Problem, Tensor, Tensor, Method, torch.dtype], Fields],
+    name: str,
+    f: Any,
+    draws: Any,
+    points: Tensor,
+    method: Method | None,
+    vectorized: bool,
+    diagnostics: bool,
+    progress: bool | None,
+    generator: torch.Generator | None,
+) -> Estimate:
+    draws, method = as_draws(draws, progress), Auto() if method is None else method
+    check_options(vectorized, diagnostics, progress, generator)
+    if draws.process_group is not None:
+        raise ValueError(f"{name} needs all the draws in one process. Gather them, with no process_group.")
+    values = integrand_values(f, draws, vectorized)
+    check_method(method, draws)
+    if wants_gradient(values, draws.samples, draws.scores, draws.log_weights, points):
+        raise ValueError(
+            f"{name} has no gradient, and an input requires one. Detach the inputs or call it under "
+            "torch.no_grad(); or estimate() a smooth function, such as a steep sigmoid."
+        )
+    batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
+    shape = (*points.shape, *batch, *values.shape[len(batch) + 1 :])
+    with torch.no_grad():
+        problem = prepare(draws, None, generator, progress)
+        # A threshold is compared with the values as they were given, before any widening.
+        points = to_float64(points.to(values.dtype) if name == "cdf" else points).to(problem.x).flatten()
+        values = to_float64(values).contiguous().view(batch.numel(), n, -1)
+        found = solve(problem, values, points, method, result_dtype(draws.samples))
+        fields = {"mean": found.mean, "mc_mean": found.mc_mean}
+        if diagnostics:
+            plain = Series(
+                problem, values.argsort(1).argsort(1).to(values).where(found.continuous[:, None], values)
+            )
+            trusted = reliable(problem, plain, plain, values.shape[2])
+            trusted = trusted & passes_score_check(problem, method)[:, None]
+            fields |= {
+                "mcse": found.mcse,
+                "mc_mcse": found.mc_mcse,
+                "reliable": trusted[:, None] & ~found.beyond,
+            }
+            fields["gain"] = (found.mc_mcse / found.mcse).square().where(found.mc_mcse != found.mcse, 1)
+            if found.beyond.any():
+                warn(
+                    f"Under five draws lie beyond a {'level' if name == 'quantile' else 'threshold'} of "
+                    f"{named(problem, found.beyond.any(1).cpu())}, so it has the plain value, which may be "
+                    f"far off. Draw more."
+                )
+    results = {key: as_result(t.transpose(0, 1).reshape(shape), draws.samples) for key, t in fields.items()}
+    return Estimate(**results, info={"method": type(method).__name__}, _fitted=None)
