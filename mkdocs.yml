@@ -12,6 +12,7 @@ nav:
   - How-to:
       - Pyro: pyro.md
       - Other samplers: other-samplers.md
+      - Quantiles and probabilities: quantiles.md
       - Plots: plots.md
       - Training loops: training.md
       - Scale and devices: scale.md
@@ -20,7 +21,8 @@ nav:
       - Discrepancy and thinning: thinning.md
   - Explanation:
       - The idea: idea.md
-      - The default and its error bars: default.md
+      - The default method: default.md
+      - Error bars: error-bars.md
       - The score check: score-check.md
       - The mathematics: mathematics.md
       - Architecture: architecture.md
