@@ -33,12 +33,13 @@ def quantile(
 ) -> Estimate:
     """Estimate quantiles of `f`, with far less error than the draws' own. Options are as for `estimate`.
 
-    Quantiles are in order, and within the range of the draws. A discrete or constant `f`, weighted draws, and
-    a level with under five draws beyond it get the plain quantile. There is no gradient and no interpolant.
+    Quantiles are in order, and within the range of the draws. The plain quantile stands for a discrete or
+    constant `f`, weighted draws, under 100 distinct draws, separate modes, a level with under five draws
+    beyond it, and wherever the fit does not promise to beat it. There is no gradient and no interpolant.
 
     Args:
         q: A level between 0 and 1, or a sequence of them, which adds a first dimension as in
-        `torch.quantile`.
+            `torch.quantile`.
 
     Returns:
         An `Estimate` whose `mean` is the quantile, and whose `mc_mean` is the plain quantile.

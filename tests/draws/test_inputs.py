@@ -199,3 +199,22 @@ def test_the_interpolant_pairs_new_points_by_name(form):
     torch.testing.assert_close(result.interpolant(named(X, "cab"), named(U, "bca")), VALUES)
     with pytest.raises(ValueError, match="names"):
         result.interpolant(*(named(t, ["a", "b", "cc"]) for t in (X, U)))
+
+
+@pytest.mark.parametrize("grouped", [True, False], ids=["by chain", "joined"])
+def test_sites_are_what_is_reported_and_what_an_integrand_gets(grouped):
+    x, u = skewed(60, 2, batch=(2,))
+    sites = {"rate": x[..., 0].exp().numpy(), "count": torch.ones(2, 60, 3, dtype=torch.long)}
+    sites = sites if grouped else {name: site.reshape(120, *site.shape[2:]) for name, site in sites.items()}
+    draws = secf.Draws(x, u, sites=sites, group_by_chain=True)
+    assert draws.sites["count"].shape == (120, 3) and draws.sites["count"].dtype == torch.long
+    assert secf.estimate(lambda s: s["rate"], draws, secf.ZV()).mean == pytest.approx(2)
+    assert list(secf.summary(draws, secf.ZV())) == ["rate", "count"]
+
+
+def test_sites_of_the_wrong_form_are_refused():
+    x, u = skewed(60, 2)
+    with pytest.raises(ValueError, match=r"sites\['a'\] has shape \(2, 60\).*draws first"):
+        secf.Draws(x, u, sites={"a": x.T})
+    with pytest.raises(TypeError, match="sites must be a dict"):
+        secf.Draws(x, u, sites=x)

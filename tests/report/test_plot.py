@@ -179,3 +179,11 @@ def test_a_missing_matplotlib_names_the_extra(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="plot extra"):
         PLOTS[name]("x[0]", secf.Draws(*skewed(20, 2)))
+
+
+def test_the_distribution_function_lies_in_its_narrow_band():
+    ax = secf.plot.cdf("wait", with_sites(400, wait=lambda x: x[:, 0].exp()))
+    (at, plain), (_, reduced) = (line.get_data() for line in ax.lines)
+    truth = 1 - (1 + at) * np.exp(-at)
+    assert abs(reduced - truth).max() < abs(plain - truth).max() / 4
+    assert len(ax.collections) == 2 and ax.get_xlabel() == "wait"

@@ -126,3 +126,16 @@ def test_estimate_runs_the_check_unless_told_not_to():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         estimate(x, Draws(x, -u), ZV(), diagnostics=False)
+
+
+@pytest.mark.parametrize(("factor", "passes"), [(1, True), (-1, False), (2, False), (3, False)])
+def test_a_hierarchy_whose_hub_mixes_slowly(factor, passes):
+    """Antithetic units and a slow hub, as NUTS gives them, in 150 dimensions."""
+    rng = np.random.default_rng(0)
+    z = np.concatenate(
+        [cases.autoregression(rng, (4, 1000, d), rho) for d, rho in ((1, 0.9), (149, -0.2))], -1
+    )
+    z[..., 0] /= 6
+    x, u = cases.funnel(z)
+    u[..., 0] -= 35 * x[..., 0] / 9
+    assert [not message for message in cases.messages(x, factor * u)] == [passes] * 4

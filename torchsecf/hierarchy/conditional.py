@@ -61,7 +61,7 @@ class Standardiser(NamedTuple):
         level, slope = self.fit.coefficients(table)
         variance = (-slope).maximum(self.least).reciprocal()
         mean, scale = level * variance, variance.sqrt()
-        # ∂w/∂b = 1/λ, and -∂w/∂λ = (w + mean) / 2λ.
+        # The fit gives b and -λ. At a fixed standardised value, ∂w/∂b = 1/λ and ∂w/∂(-λ) = (w + mean) / 2λ.
         weights = [u * variance, (u * (w + mean) + 1) * variance / 2 * (-slope > self.least)]
         return Standardised((w - mean) / scale, u * scale, mean, scale, self.fit.gradient(table, weights))
 
@@ -242,7 +242,11 @@ def hermite_terms(z: Tensor, score: Tensor, count: int) -> list[Tensor]:
 
 
 def _pencil(fit: Varying, table: Table, level: Tensor, w: Tensor, v: Tensor) -> Rotation:
-    """The rotation that diagonalises H(h) = A + c(h) B for every h, as in a state-space model or a spline."""
+    """The rotation that diagonalises H(h) = A + c(h) B for every h, as in a state-space model or a spline.
+
+    The leading principal components ψᵣ(h) of the units' fitted precisions stand in for 1 and c(h). Regressing
+    the scores on ψᵣ(h) w gives H(h) ≈ Σ ψᵣ(h) Hᵣ, and W solves the generalised eigenproblem of those matrices.
+    """
     _, precision, coupling = fit.coefficients(table)
     curves = torch.cat([precision, coupling], 1) / precision.square().mean(0).sqrt().clamp_min(1e-100).repeat(
         2

@@ -38,7 +38,7 @@ def find_hubs(x: Tensor, u: Tensor, scale: Tensor) -> list[int]:
             found := _next_hubs(HubBasis(x[:, hubs], scale[hubs], u[:, units]), x[:, units], u[:, units])
         ):
             break
-        hubs += [units[j] for j in found]
+        hubs += [units[j] for j in found[: len(units) - 1]]
     return hubs[:MOST_HUBS]
 
 

@@ -52,9 +52,10 @@ def jump_terms(z: Tensor, score: Tensor, cut: Tensor) -> tuple[list[Tensor], Ten
     mills, jump = lower.where(left, -upper), left.to(z) - chance
     p, distance = mills * jump, inside - cut
     first = (p * (inside * moves + score)).addcmul_(jump, moves)
-    p = p * moves
-    second = torch.addcmul(p, first, distance)
-    return [first, second, (second + p).mul_(distance), score, z * score + 1], chance, mills
+    # By the product rule, the term of p (z - c) is (z - c) times that of p, plus p where z is not clamped.
+    carried = p * moves
+    second = torch.addcmul(carried, first, distance)
+    return [first, second, (second + carried).mul_(distance), score, z * score + 1], chance, mills
 
 
 def _smooth(surrogate: Surrogate, below: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -74,7 +74,7 @@ def _fit(model: Conditional, split: Split, y: Tensor) -> Surrogate:
     index = mean + scale * z
     fit = Varying.fit([torch.ones_like(y[rows]), index[rows]], y[rows], basis, _TERMS, rounds=2)
     level, slope = fit.coefficients(split.table)
-    misfit, sign = (y - level - slope * index).square().mean(0), slope.mean(0).sign()
+    misfit, sign = (y - level - slope * index).square().mean(0), 1 - 2 * (slope.mean(0) < 0).to(y)
     units = Surrogate(
         y, level + slope * mean, (slope * scale * sign).clamp_min(1e-3), z * sign, score * sign, misfit
     )

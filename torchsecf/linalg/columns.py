@@ -6,6 +6,7 @@ from torch import Tensor
 from .tiling import slab_size
 
 # Relative to a Gram matrix's diagonal: a hundred times its rounding error, so that Cholesky succeeds.
+_FAILED = 1e150  # a diagonal that solves to zero, and whose square is finite
 LEAST_RIDGE = 1e-13
 
 
@@ -31,8 +32,13 @@ def ridge_factor(gram: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
     factor, status = torch.linalg.cholesky_ex(matrix)
     # Autograd keeps the factor, so it must not be changed in place.
     factor = factor.clone() if factor.requires_grad else factor
-    factor.diagonal(0, -2, -1).masked_fill_((status != 0)[..., None], 1e150)
+    factor.diagonal(0, -2, -1).masked_fill_((status != 0)[..., None], _FAILED)
     return factor  # type: ignore[no-any-return]
+
+
+def failed(factor: Tensor) -> Tensor:
+    """(...) whether a `ridge_factor` stands for a matrix that had none."""
+    return factor[..., 0, 0] == _FAILED
 
 
 def screening_product(left: Tensor, right: Tensor) -> Tensor:

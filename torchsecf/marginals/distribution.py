@@ -45,7 +45,7 @@ class _Below:
 
     Attributes:
         plain, plain_error: The share of the draws, and its standard error.
-        size: The effective size of that share.
+        size: The effective size of that share, which is at most `draws`, that of the weights.
         reduced: Where `chance` and `error` are variance-reduced, and not the plain ones.
         y, at: (B, n, k) an increasing function of the values, and its value at the thresholds.
         density, density_variance: y's density there, and the variance of the logarithm of that.
@@ -55,13 +55,15 @@ class _Below:
         self, problem: Problem, values: Tensor, empirical: Empirical, thresholds: Tensor, method: Method
     ) -> None:
         n, shape = values.shape[1], thresholds.shape
+        self.draws = n if problem.weights is None else problem.weights.square().sum(1)[:, None, None] ** -1
         below = values[:, :, None] <= thresholds[:, None]
         plain = Series(problem, below.flatten(2).to(values))
-        self.plain, self.size = plain.mean.view(shape), plain.effective_size.view(shape).clamp_max(n)
+        self.plain, self.size = plain.mean.view(shape), plain.effective_size.view(shape).clamp_max(self.draws)
         self.plain_error = plain.variance_of_mean.sqrt().view(shape)
-        count = empirical.count(thresholds)
-        few = torch.minimum(count, n - count) < _FEWEST_BEYOND
-        self.beyond = few & empirical.continuous[:, None]
+        low, high = (empirical.support(thresholds, side) < _FEWEST_BEYOND for side in (0, 1))
+        # A range that ends in a well-filled atom, as a constant's or an indicator's does, has no tail there.
+        closed = [empirical.bounded(side) >= _FEWEST_BEYOND for side in (0, 1)]
+        few, self.beyond = low | high, (low & ~closed[0]) | (high & ~closed[1])
         self.chance, self.error, self.reduced = self.plain, self.plain_error, torch.zeros_like(few)
         self.y, self.at, self.density = values, thresholds, torch.ones_like(thresholds)
         self.density_variance = torch.full_like(thresholds, torch.inf)
@@ -166,7 +168,7 @@ def quantiles(problem: Problem, values: Tensor, q: Tensor, method: Method, dtype
     plain_error = (empirical.quantile(levels + width) - empirical.quantile(levels - width)) / 2
     smooth = (ends[1] - ends[0]) / (2 * _WINDOW) * width / height
     plain_error = smooth.where(empirical.continuous[:, None] & ~below.beyond, plain_error)
-    outside = (torch.minimum(levels, 1 - levels) * values.shape[1] < 1) & below.beyond
+    outside = (torch.minimum(levels, 1 - levels) * below.draws < 1) & below.beyond
     plain_error = plain_error.where(~outside, torch.inf)
     reduced = below.reduced & (upper > lower)
     error = ((upper - lower) / 2).maximum(torch.finfo(dtype).eps * found.abs()).where(reduced, plain_error)

@@ -18,11 +18,13 @@ class Empirical:
 
     def __init__(self, problem: Problem, values: Tensor) -> None:
         self._sorted, self._order = values.mT.contiguous().sort(-1)
-        self.order, self._mass = self._order.mT, None
+        self.order, self._weights, self._mass = self._order.mT, None, None
         if problem.weights is not None:
-            self._mass = problem.weights[:, None].expand_as(self._sorted).gather(2, self._order).cumsum(-1)
+            self._weights = problem.weights[:, None].expand_as(self._sorted).gather(2, self._order)
+            self._mass = self._weights.cumsum(-1)
         self._fresh = torch.nn.functional.pad(self._sorted.diff() > 0, (1, 0), value=True)
         self.continuous = self._fresh.sum(-1) > ((1 - _TIES) * problem.distinct.sizes[:, None]).clamp_min(1)
+        self._distinct = problem.distinct.sizes[:, None, None].to(values) / values.shape[1]
         self.low, self.high = self._sorted[:, None, :, 0], self._sorted[:, None, :, -1]
 
     def quantile(self, levels: Tensor) -> Tensor:
@@ -40,6 +42,28 @@ class Empirical:
     def count(self, thresholds: Tensor) -> Tensor:
         """How many draws are at or below each threshold."""
         return torch.searchsorted(self._sorted, thresholds.mT.contiguous(), right=True).mT
+
+    def support(self, thresholds: Tensor, side: int) -> Tensor:
+        """How many draws are at or below each threshold (`side` 0) or above it (1), allowing for repeats.
+
+        Weighted draws count by Kish's effective size.
+        """
+        place, n = self.count(thresholds), self._sorted.shape[2]
+        if self._weights is None:
+            each = self._fresh.to(self._distinct).where(self.continuous[..., None], self._distinct)
+            tally = torch.nn.functional.pad(each.cumsum(-1), (1, 0)).mT
+            return tally[:, -1:] - tally.gather(1, place) if side else tally.gather(1, place)
+        weights = self._weights.flip(-1) if side else self._weights
+        first, second = (
+            torch.nn.functional.pad(w.cumsum(-1), (1, 0)).mT.gather(1, n - place if side else place)
+            for w in (weights, weights.square())
+        )
+        return (first.square() / second).nan_to_num(0) * self._distinct
+
+    def bounded(self, side: int) -> Tensor:
+        """(B, 1, k) how many draws share the least (`side` 0) or the greatest (1) value, if it is an atom."""
+        edge = self.high.nextafter(self.high - torch.inf) if side else self.low
+        return self.support(edge, side) * ~self.continuous[:, None]
 
     def between(self, thresholds: Tensor) -> Tensor:
         """The midpoint of the gap between draws that each threshold is in, or starts."""

@@ -1,4 +1,4 @@
-"""`summary`: Pyro's table of the posterior, with variance-reduced means and standard deviations."""
+"""`summary`: Pyro's table of the posterior, with variance-reduced moments and quantiles."""
 
 import itertools
 import math
@@ -63,11 +63,11 @@ def summary(
         binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in sites.values()])
         found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
         reduced = quantiles == "reduced" and method._uses_scores and problem.weights is None
-        ends = central_interval(
+        ends, shortfalls = central_interval(
             problem, values, float(prob), method if reduced else MC(), result_dtype(draws.samples)
         )
         columns, errors = _columns(values, found, ends, draws, float(prob))
-    notes = _notes(draws, method, reduced, found, labels, torch.stack([finite, reliable]))
+    notes = _notes(draws, method, reduced, found, labels, torch.stack([finite, reliable, *shortfalls]))
     columns = {key: column.where(finite.to(column.device), torch.nan) for key, column in columns.items()}
     if quantiles == "plain":
         columns = dict(list(columns.items())[:PRINTED])
@@ -131,8 +131,8 @@ def _columns(
 def _notes(
     draws: Draws, method: Method, reduced: bool, found: Moments, labels: list[str], flags: Tensor
 ) -> list[str]:
-    """The sentences under the table. `flags` (2, k) are the rows that are finite, and that are reliable."""
-    finite, reliable, constant, plain_std = (
+    """The sentences under the table. `flags` (4, k) begin with the rows that are finite and reliable."""
+    finite, reliable, plain_ends, beyond, constant, plain_std = (
         torch.cat([flags, torch.stack([found.mc_std == 0, found.plain_std])]).cpu().numpy()
     )
 
@@ -142,7 +142,7 @@ def _notes(
     kind = "draws" if draws.log_weights is None else "weighted draws"
     chains = f" in {draws.num_chains} chains" if draws.num_chains > 1 else ""
     columns = "Every column is plain."
-    if reduced:
+    if reduced and not plain_ends.all():
         columns = (
             f"mean, std and the quantiles are variance-reduced by {found.method}; n_eff and r_hat are plain."
         )
@@ -153,6 +153,8 @@ def _notes(
     notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}"]
     if names := where(constant & finite):
         notes.append(f"The same at every draw: {names}.")
+    if reduced and (names := where(beyond & finite)):
+        notes.append(f"Under five draws lie beyond an end of the interval, which may be far off: {names}.")
     if not reliable[finite].all():
         notes.append(f"{DOUBTED} This row's mcse is not reliable; the warning says why.")
     if names := where(plain_std):

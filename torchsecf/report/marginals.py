@@ -1,4 +1,4 @@
-"""Statistics of each scalar on its own: moments that use the scores, and plain ones that do not."""
+"""Statistics of each scalar on its own: moments, a central interval, and how the chains mix."""
 
 from dataclasses import dataclass
 
@@ -72,14 +72,17 @@ def moments(
 
 def central_interval(
     problem: Problem, values: Tensor, prob: float, method: Method, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
-    """(3, k) the median and the ends of the interval of mass `prob` of `values` (n, k), and their errors."""
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """(3, k) the median and the ends of the interval of mass `prob` of `values` (n, k), and their errors.
+
+    It also gives (k,) the rows that have all three plain, and those with too few draws beyond one.
+    """
     levels, last = values.new_tensor([0.5, (1 - prob) / 2, (1 + prob) / 2]), len(values) - 1
     if not method._uses_scores and problem.weights is None:
         # Pyro's median is the lower of the two middle draws.
         levels[0] = last // 2 / last
     found = quantiles(problem, values[None], levels, method, dtype)
-    return found.mean[0], found.mcse[0]
+    return (found.mean[0], found.mcse[0]), torch.stack([(found.mcse == found.mc_mcse)[0].all(0), found.beyond[0].any(0)])
 
 
 def mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:

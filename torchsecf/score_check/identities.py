@@ -117,7 +117,7 @@ def _too_shallow(slope: Average, sizes: Tensor, tests: int) -> Tensor:
 
 def _too_steep(slope: Average, tests: int, limit: Tensor | float = _LARGEST_SLOPE) -> Tensor:
     # The error grows with the slope, so it is judged by its logarithm.
-    significant = (slope.mean > 3 * slope.error) & (slope.mean.log() > slope.margin(tests) / slope.mean)
+    significant = (slope.mean - 1 > 3 * slope.error) & (slope.mean.log() > slope.margin(tests) / slope.mean)
     return significant & (slope.mean > limit)
 
 

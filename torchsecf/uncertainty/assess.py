@@ -8,6 +8,7 @@ from ..errors import warn
 from .doubts import reliable
 from .series import Series
 from .standard_error import HeldOut, enlargements, standard_error, variance_terms
+from .tails import heavy_tail
 
 
 @torch.no_grad()
@@ -27,6 +28,8 @@ def assess(
         constant = plain.variance_of_mean == 0
         return torch.full_like(mean, torch.inf).where(~constant, 0), plain.variance_of_mean.sqrt(), constant
     rest = Series(problem, held_out.values)
-    mcse = standard_error(variance_terms(mean, held_out, rest), enlargements(problem, plain, rest))
+    terms = variance_terms(mean, held_out, rest)
+    terms["beyond"] = terms.get("beyond", 0) + heavy_tail(problem, plain, rest, rows).square()
+    mcse = standard_error(terms, enlargements(problem, plain, rest))
     trusted = reliable(problem, plain, rest, rows).repeat(1, values.shape[2] // rows)
     return mcse, plain.variance_of_mean.sqrt(), trusted

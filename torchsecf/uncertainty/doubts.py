@@ -1,7 +1,5 @@
 """The entries whose standard errors should be doubted, and the one warning that names them."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,12 +8,11 @@ from ..draws.modes import find_modes
 from ..draws.problem import Problem
 from ..errors import listed, warn
 from .series import Series
+from .tails import EXACT, FEWEST_FOR_TAILS, pareto_index
 
 _FEWEST_EFFECTIVE = 12  # below this, Geyer's sum is too short to say how correlated the draws are
-_EXACT = 1e-8  # a fit that leaves less of the variance leaves rounding, which says nothing about the chain
 _R_HAT = 1.1
 _DOMINANT = 0.75  # the share of the variance that two draws almost never hold if the fourth moment is finite
-_FEWEST_FOR_TAILS = 50
 _SIGNIFICANT = 3.0  # standard errors; a table has hundreds of rows, and a false alarm in any one is a warning
 
 
@@ -26,7 +23,7 @@ def reliable(problem: Problem, plain: Series, rest: Series, rows: int) -> Tensor
     """
     values, left = plain.series[..., :rows], (rest.variance / plain.variance)[:, :rows]
     size = plain.effective_size[:, :rows].minimum(
-        rest.effective_size[:, :rows].where(left > _EXACT, torch.inf)
+        rest.effective_size[:, :rows].where(left > EXACT, torch.inf)
     )
     few, heavy = _tails(problem, values - plain.mean[:, None, :rows])
     remedy = "Run the sampler for longer, or tune it."
@@ -38,15 +35,13 @@ def reliable(problem: Problem, plain: Series, rest: Series, rows: int) -> Tensor
             problem, values
         ),
         "The draws fall into separate modes, whose weights the scores cannot tell, so the estimate of {} "
-        "may be "
-        "far further off than mcse. Use Auto() or ZV().": _modes_guessed(problem, values, plain, rest),
+        "may be far further off than mcse. Use Auto() or ZV().": _modes_guessed(problem, values, plain, rest),
         "There are too few effective draws for {}, so the error may be far larger than mcse. " + remedy: size
         < _FEWEST_EFFECTIVE,
         "A few draws dominate the variance of {}, so the error may be far larger than mcse. Look for "
-        "outliers, leftover warm-up or a rare event, and draw more.": few & (left > _EXACT),
+        "outliers, leftover warm-up or a rare event, and draw more.": few & (left > EXACT),
         "The tail of {} is so heavy (its Pareto index is above 1/2) that its variance may be infinite, and "
-        "mcse "
-        "far too small. Report a quantile or a logarithm, or use a lighter prior.": heavy & (left > _EXACT),
+        "mcse far too small. Report a quantile or a logarithm, or use a lighter prior.": heavy & (left > EXACT),
     }
     flags = torch.stack([*reasons.values()])
     doubted = flags.any(0)
@@ -60,22 +55,6 @@ def reliable(problem: Problem, plain: Series, rest: Series, rows: int) -> Tensor
     return ~doubted
 
 
-def pareto_index(deviations: Tensor) -> tuple[Tensor, float]:
-    """(B, k) the index k of a tail that falls as t^(-1/k), from `deviations` (B, n, k); and its error at 1/2.
-
-    This is the moment estimator of Dekkers, Einmahl and de Haan (1989), on as many draws as Pareto-smoothed
-    importance sampling uses.
-    """
-    n = deviations.shape[1]
-    count = int(min(n / 5, 3 * math.sqrt(n)))
-    logs = deviations.abs().mT.topk(count + 1).values.log()
-    excess = logs[..., :-1] - logs[..., -1:]
-    # A discrete integrand's largest values tie, and say nothing about a tail.
-    excess = excess * ((logs.diff() < 0).sum(-1, keepdim=True) >= count / 4)
-    first, second = excess.mean(-1), excess.square().mean(-1)
-    return (first + 1 - 0.5 / (1 - first.square() / second)).nan_to_num(0, 0, 0), math.sqrt(1.25 / count)
-
-
 def _tails(problem: Problem, deviations: Tensor) -> tuple[Tensor, Tensor]:
     """(B, k) whether two draws hold most of the variance, and whether it seems to be infinite."""
     n = deviations.shape[1]
@@ -83,9 +62,9 @@ def _tails(problem: Problem, deviations: Tensor) -> tuple[Tensor, Tensor]:
         deviations = deviations * problem.weights[..., None]
     squares = deviations.square()
     largest = problem.ranks.max(squares.mT.topk(min(2, n)).values.sum(-1))
-    few = (largest > _DOMINANT * problem.ranks.sum(squares.sum(1))) & (problem.span[1] >= _FEWEST_FOR_TAILS)
+    few = (largest > _DOMINANT * problem.ranks.sum(squares.sum(1))) & (problem.span[1] >= FEWEST_FOR_TAILS)
     heavy = torch.zeros_like(largest)
-    if n >= _FEWEST_FOR_TAILS:
+    if n >= FEWEST_FOR_TAILS:
         index, error = pareto_index(deviations)
         # Repeats and autocorrelation leave fewer independent draws in the tail.
         heavy = (index - 0.5) / error * (problem.distinct.sizes[:, None] / problem.span[1]).sqrt()

@@ -1,14 +1,15 @@
 """The standard error of an estimate m, from what the fit does on draws that it has not seen.
 
 Let r be each value less the control variate fitted without its fold. Their average r̄, the cross-fitted
-estimate, is unbiased, and m - E[f] = (r̄ - E[f]) + (m - r̄). The variance is the sum of:
+estimate, is nearly unbiased, and m - E[f] = (r̄ - E[f]) + (m - r̄). The variance is the sum of:
 
 - `sampling`: Var(r̄), from the autocorrelation of r.
 - `bias`: (m - r̄)², which comes from fitting and averaging on the same draws.
 - `fitting`: the jackknife Σ (m - m₋ᵦ)², where m₋ᵦ averages over all the draws a fit without fold b. The
   folds share their training draws, so they share an error, which Var(r̄) cannot see.
 - `beyond`: the error from the region beyond the outermost draws, which no fold has seen. A kernel measures
-  it by `edge_flux`, and `Auto`'s series of polynomials by the first term that it leaves out.
+  it by `edge_flux`, and `Auto`'s series of polynomials by the first term that it leaves out. Every
+  method adds the integrand's own `heavy_tail`.
 
 That sum is itself an estimate, and is too small just when the chain has missed the draws that matter. As with
 Student's t, it is therefore enlarged by 1 + Σ c L / ν, over two degrees of freedom ν. L is the logarithm of
@@ -26,7 +27,7 @@ from .series import Series, slowest_effective_size
 
 # The c for the number of draws that carry the residuals' variance, and for the effective size of the slowest
 # coordinate. Both were chosen on the development seeds of the calibration benchmark.
-C_TAIL, C_MIXING = 0.55, 35.0
+C_TAIL, C_MIXING = 0.4, 35.0
 _CLOSEST = 1e-10  # a fit that leaves less of the variance is limited by rounding, not by tails
 _OUTERMOST = 32  # draws at which the beyond is measured
 _USUAL_FLUX = 1.5  # along an exponential tail, or a lighter one, κ stays below this

@@ -57,14 +57,15 @@ class Model:
             raise ValueError(
                 f"The model failed at the first draw ({type(error).__name__}: {error}). Check "
                 "its arguments, that the draws have the dtype and device that it was sampled "
-                "in, and that group_by_chain says whether they have a chain dimension."
+                "in, and that group_by_chain says whether they have a chain dimension. If the model has "
+                "changed since it was sampled, as by gpytorch's pyro_load_from_samples, rebuild it."
             ) from error
         # gpytorch says so when a process in eval() mode is called on its own training inputs.
         if any(warning.category.__name__ == "GPInputWarning" for warning in caught):
             raise ValueError(
                 "A Gaussian process in the model is in eval() mode, so it gives predictions and not the "
-                "density "
-                "that was sampled. Call this before eval() and pyro_load_from_samples, or rebuild the module."
+                "density that was sampled. Call this before eval() and pyro_load_from_samples, or rebuild "
+                "the module."
             )
         _warn_of_new_params(known)
         sites = sample_sites(self.nodes)

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from ...linalg.cholesky import solve_cholesky
-from ...linalg.columns import ridge_factor
+from ...linalg.columns import failed, ridge_factor
 from ...linalg.tiling import slab_size, split, wants_gradient
 from ...solvers.design import with_constant
 from ...uncertainty.standard_error import edge_flux
@@ -71,20 +71,23 @@ def fit(name: str, features: Features, rows: Rows, window: int = 1) -> Outcome:
         slopes, constant = coefficients.detach().tensor_split([-1], 1)
         held_out, moves = torch.empty_like(rows.values), []
         direction = solve_triangular(factor, pad(average, (0, 1)).mT, upper=False)
+        usable = (
+            factor[:, -1, -1:].square() > (0 if features.penalised else _COLLINEAR**2) * matrix[:, -1, -1:]
+        )
         for block in blocks:
             columns, root = design(block)
             residuals = rows.values[:, block] - columns @ slopes
             whitened = solve_triangular(factor.mT, with_constant(columns), upper=True, left=False)
             z = weighted(whitened, root)
             identity = torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
-            change = solve_cholesky(ridge_factor(identity - z @ z.mT), weighted(residuals - constant, root))
-            # The constant is not part of a control variate.
+            deleted = ridge_factor(identity - z @ z.mT)
+            change = solve_cholesky(deleted, weighted(residuals - constant, root))
+            # With a leverage of one, a block cannot be left out, and its residuals would look perfect.
+            usable = usable & ~failed(deleted)[:, None]
+            # The constant is not part of a control variate. It is last, so L⁻¹ only rescales its direction.
             whitened[..., -1] -= 1 / factor[:, -1, -1:]
             held_out[:, block] = residuals + whitened @ z.mT @ change
             moves.append((z @ direction).mT @ change)
-        usable = (
-            factor[:, -1, -1:].square() > (0 if features.penalised else _COLLINEAR**2) * matrix[:, -1, -1:]
-        )
 
     def control(x: Tensor, u: Tensor) -> Tensor:
         slabs = split(x.shape[1], slab_size(x.device) // (len(x) * features.width))
