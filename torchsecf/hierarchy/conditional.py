@@ -245,7 +245,8 @@ def _pencil(fit: Varying, table: Table, level: Tensor, w: Tensor, v: Tensor) -> 
     """The rotation that diagonalises H(h) = A + c(h) B for every h, as in a state-space model or a spline.
 
     The leading principal components ψᵣ(h) of the units' fitted precisions stand in for 1 and c(h). Regressing
-    the scores on ψᵣ(h) w gives H(h) ≈ Σ ψᵣ(h) Hᵣ, and W solves the generalised eigenproblem of those matrices.
+    the scores on ψᵣ(h) w gives H(h) ≈ Σ ψᵣ(h) Hᵣ, and W solves the generalised eigenproblem of those
+    matrices.
     """
     _, precision, coupling = fit.coefficients(table)
     curves = torch.cat([precision, coupling], 1) / precision.square().mean(0).sqrt().clamp_min(1e-100).repeat(

@@ -82,7 +82,9 @@ def central_interval(
         # Pyro's median is the lower of the two middle draws.
         levels[0] = last // 2 / last
     found = quantiles(problem, values[None], levels, method, dtype)
-    return (found.mean[0], found.mcse[0]), torch.stack([(found.mcse == found.mc_mcse)[0].all(0), found.beyond[0].any(0)])
+    return (found.mean[0], found.mcse[0]), torch.stack(
+        [(found.mcse == found.mc_mcse)[0].all(0), found.beyond[0].any(0)]
+    )
 
 
 def mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:

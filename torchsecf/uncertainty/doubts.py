@@ -41,7 +41,8 @@ def reliable(problem: Problem, plain: Series, rest: Series, rows: int) -> Tensor
         "A few draws dominate the variance of {}, so the error may be far larger than mcse. Look for "
         "outliers, leftover warm-up or a rare event, and draw more.": few & (left > EXACT),
         "The tail of {} is so heavy (its Pareto index is above 1/2) that its variance may be infinite, and "
-        "mcse far too small. Report a quantile or a logarithm, or use a lighter prior.": heavy & (left > EXACT),
+        "mcse far too small. Report a quantile or a logarithm, or use a lighter prior.": heavy
+        & (left > EXACT),
     }
     flags = torch.stack([*reasons.values()])
     doubted = flags.any(0)

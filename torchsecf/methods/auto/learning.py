@@ -64,9 +64,8 @@ class _Evidence:
         self.shares, self.prior = members / count, 2 * rows.x.shape[-1] * count.rsqrt()
 
     def unpack(self, theta: Tensor) -> tuple[WarpedGram, Tensor]:
-        return WarpedGram(theta[:, 2:], self.lengthscale), _LEAST_NUGGET + self.nugget * (
-            3 * theta[:, :2]
-        ).exp()
+        gram = WarpedGram(theta[:, 2:], self.lengthscale).resolvable(self.rows.x.shape[-1])
+        return gram, _LEAST_NUGGET + self.nugget * (3 * theta[:, :2]).exp()
 
     def gradient(self, theta: Tensor) -> Tensor:
         """(B, p). The part that is m × m is done by hand, which is several times faster than autograd."""

@@ -17,6 +17,8 @@ SHARED = 3
 _PER_COORDINATE = 7
 # Beyond this dimension the draws cannot pin down d² more parameters.
 _MOST_MIXED = 16
+# In standard deviations: how far out the draws are, and the gap between them there.
+_RANGE, _FINEST = 2.5, 0.25
 
 
 class Factors(NamedTuple):
@@ -66,6 +68,19 @@ class WarpedGram(Gram):
     def at(self, lengthscale: Tensor, paper: bool = False) -> Gram:
         return replace(self, lengthscale=lengthscale)
 
+    def resolvable(self, d: int) -> "WarpedGram":
+        """With each λⱼ widened where the kernel could hide a needle in a gap between draws.
+
+        Such a needle shifts the estimate and no residual. Learning finds one at a kink in the density.
+        """
+        shared, rate, bend, between, shift, rest = self.theta.tensor_split(
+            [SHARED + j * d for j in (0, 1, 2, 4, 5)], 1
+        )
+        nearest = (0.5 * shift.abs() - _RANGE * _bend(bend + shared[:, 1:2])).clamp_min(0)
+        steepest = 2 * ((0.5 * shift).cosh() / nearest.cosh()).log() + rate + shared[:, :1]
+        excess = (steepest - (self.lengthscale[:, 0] / _FINEST).log()).clamp_min(0)
+        return replace(self, theta=torch.cat([shared, rate - excess, bend, between, shift, rest], 1))
+
     def diagonal(self, x: Tensor, u: Tensor) -> Tensor:
         # The factors take some forty times the memory of the draws.
         slabs = split(x.shape[1], max(tile_size(x.device) // x[:, 0].numel(), 256))
@@ -107,7 +122,7 @@ class WarpedGram(Gram):
             matrix = torch.eye(d, dtype=x.dtype, device=x.device) + 0.05 * mixing.reshape(-1, d, d)
             x, u = x @ matrix, u @ torch.linalg.inv_ex(matrix)[0].mT
 
-        bend, shift = 0.3 * (0.5 * (bend + all_bends)).exp(), 0.5 * shift
+        bend, shift = _bend(bend + all_bends), 0.5 * shift
         curve, steepness = torch.addcmul(shift, bend, x).tanh(), shift.cosh().square()
         warp, slope = (curve - shift.tanh()) * (steepness / bend), (1 - curve.square()) * steepness
 
@@ -134,6 +149,10 @@ class WarpedGram(Gram):
             torch.cat([rest, moment, beta, cross], -2).flatten(2),
             torch.addcmul(alpha.square(), beta, beta, value=2).sum((-2, -1)),
         )
+
+
+def _bend(parameter: Tensor) -> Tensor:
+    return 0.3 * (0.5 * parameter).exp()
 
 
 def decay(near: Tensor, far: Tensor) -> Tensor:
