@@ -25,7 +25,8 @@ def test_quantiles_gain_and_have_no_bias_beyond_their_error(name):
     error, plain, mcse = errors(name, 200, 40)
     assert (error.mean(0).abs() < 0.7 * mcse.square().mean(0).sqrt()).all()
     assert (error.abs() < 1.96 * mcse).double().mean() >= 0.9
-    assert (plain.square().mean(0) > (1 if name == "product" else 5) * error.square().mean(0)).all()
+    gains = plain.square().mean(0) / error.square().mean(0)
+    assert gains.log().mean().exp() > 1.5 if name == "product" else gains.min() > 5
 
 
 def test_probabilities_gain_and_rise():

@@ -41,7 +41,7 @@ def test_the_hub_is_found_and_named_and_a_posterior_without_one_has_none():
     result = secf.estimate(x[:, :2], draws)
     assert result.info["hubs"] == ["scale"]
     assert "units and" in result.info["chosen"][1]
-    x, u = skewed(400, 8)
+    x, u = (t[..., 0].T for t in skewed(400, 1, batch=(8,)))
     assert secf.estimate(x[:, 0], secf.Draws(x, u), diagnostics=False).info["hubs"] == []
 
 

@@ -64,7 +64,7 @@ def check_identities(sample: Sample) -> Identities:
     repeats = (z == sample.following).all(1).sum(1, keepdim=True) >= _REPEATS
     limit = z.new_full(repeats.shape, _LARGEST_ULA_SLOPE).masked_fill(repeats, _LARGEST_SLOPE)
 
-    memory = sample.mean(z * sample.following)[..., 0] > 2 / _LARGEST_ULA_SLOPE - 1
+    memory = sample.mean(z * sample.following)[..., 0]
 
     def slopes(points: Tensor, midpoints: Tensor, sizes: Tensor) -> tuple[Average, Tensor, Tensor]:
         """The slope, and whether it is too small and too large, from products (B, k, n) with the force."""
@@ -73,8 +73,10 @@ def check_identities(sample: Sample) -> Identities:
             sample.average(midpoints, 2 * sizes),
             points.shape[1],
         )
-        # One coordinate's slope may pass the limit if its midpoint shows ULA. The trace may not.
-        like_ula = ~repeats & ((halfway.mean - 1).abs() < 3 * halfway.error) & (memory if k == d else False)
+        # A slope may pass the limit if its midpoint shows ULA: doubled scores would give one plus the memory.
+        own = memory if k == d else memory.mean(1, keepdim=True)
+        like_ula = ~repeats & (own > 2 / _LARGEST_ULA_SLOPE - 1)
+        like_ula &= (halfway.mean - 1).abs() < (3 * halfway.error).minimum(own if k == d else own / 2)
         return (
             slope,
             _too_shallow(slope, sizes, k),

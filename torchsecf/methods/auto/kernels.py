@@ -27,7 +27,8 @@ _LEARNED_ON = 384  # draws, of a thousand; each step of the learning costs their
 # nugget.
 _STARTS = ((3.0, 1e-6), (1.5, 1e-4))
 # Learning from this many draws makes the variance of held-out errors about half of what fresh draws show.
-_OVERFIT = 250
+# It takes more where each of many coordinates adds its own parameters.
+_OVERFIT, _OVERFIT_PER_COORDINATE = 250, 25
 
 
 def wide_kernel(frame: Frame, rows: Rows, d: int, landmarks: int, nugget: float = _WIDE_NUGGET) -> Features:
@@ -75,7 +76,9 @@ def learned_kernel(
         width, nugget = x.new_tensor(_STARTS)[kind.long()].unbind(-1)
         basis = Features.polynomial(Frame(), some, d, POLYNOMIAL_SHARE)
         gram, nugget = learn(some, basis, sizes > 0, width[..., None] * math.sqrt(2 * d), nugget, advance)
-        optimism = (1 + (_OVERFIT / rows.sizes[:, None, None].to(x)) ** 1.5).sqrt()
+        optimism = (
+            1 + (max(_OVERFIT, _OVERFIT_PER_COORDINATE * d) / rows.sizes[:, None, None].to(x)) ** 1.5
+        ).sqrt()
     features = Features.polynomial(frame, rows, d, POLYNOMIAL_SHARE).with_kernel(
         gram, nugget, rows, landmarks
     )
