@@ -93,7 +93,7 @@ def test_no_tail_is_invented_beyond_the_draws():
         result = secf.quantile(values, draws, [0.0001, 0.5])
     assert result.mean[0] == result.mc_mean[0] >= values.min()
     assert result.mcse[0].isinf() and result.reliable.tolist() == [False, True]
-    with pytest.warns(secf.SteinWarning, match="beyond a threshold"):
+    with pytest.warns(secf.SteinWarning, match="beyond a level or threshold"):
         result = secf.cdf(values, draws, [-1.0, 50.0, torch.inf])
     assert result.mean.tolist() == [0, 1, 1]
     assert (result.mcse[:2] > 0).all() and result.reliable.tolist() == [False, False, True]
@@ -121,7 +121,7 @@ def test_bad_arguments_are_refused():
     for q in 0, 1, 95, [0.5, float("nan")], [], [[0.5]]:
         with pytest.raises(ValueError, match="q must"):
             secf.quantile(values, draws, q)
-    with pytest.raises(ValueError, match="cdf has no gradient"):
+    with pytest.raises(ValueError, match="cdf have no gradient"):
         secf.cdf(values.requires_grad_(), draws, 1.0)
     with pytest.raises(ValueError, match="quantiles must be"):
         secf.summary(draws, quantiles=True)

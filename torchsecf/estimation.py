@@ -22,7 +22,7 @@ from .methods.base import Fit
 from .result import Estimate, Fitted
 from .score_check.check import check_scores
 from .uncertainty.assess import assess
-from .uncertainty.standard_error import HeldOut
+from .uncertainty.standard_error import HeldOut, gain
 
 _SOLVE_ROUNDING = 2e-15  # even an exact fit loses about ten units in the last place of float64
 _NO_GRADIENT = (
@@ -127,7 +127,7 @@ def integrate(
         rounding = max(torch.finfo(dtype).eps, _SOLVE_ROUNDING) * (1 + centre.abs() / scale) * (plain > 0)
         mcse, plain = mcse.clamp_min(rounding), plain.clamp_min(rounding)
         fields |= {"mcse": scale * mcse, "mc_mcse": scale * plain}
-        fields["gain"] = (plain / mcse).square().where(plain != mcse, 1)
+        fields["gain"] = gain(plain, mcse)
         if fit.ksd is not None and fit.bound is not None:
             fields |= {"ksd": fit.ksd, "bound": scale * fit.bound}
     standard = fit.interpolant

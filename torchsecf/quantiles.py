@@ -1,6 +1,5 @@
 """The entry points for a distribution's shape: `quantile` and `cdf`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,15 +8,15 @@ from torch import Tensor
 from .adapters import as_draws
 from .draws.inputs import as_result, as_tensor, result_dtype, to_float64
 from .draws.integrand import integrand_values
-from .draws.problem import Problem
 from .errors import warn
 from .estimation import check_method, check_options, passes_score_check, prepare
 from .linalg.tiling import wants_gradient
-from .marginals.distribution import Fields, probabilities, quantiles
+from .marginals.distribution import Solver, probabilities, quantiles
 from .methods import Auto, Method
 from .result import Estimate
 from .uncertainty.doubts import named, reliable
 from .uncertainty.series import Series
+from .uncertainty.standard_error import gain
 
 
 def quantile(
@@ -47,9 +46,7 @@ def quantile(
     levels = _numbers(q, "q")
     if not ((levels > 0) & (levels < 1)).all():
         raise ValueError(f"q must lie strictly between 0 and 1, as in q=0.95, not {levels.tolist()}.")
-    return _estimate(
-        quantiles, "quantile", f, draws, levels, method, vectorized, diagnostics, progress, generator
-    )
+    return _estimate(quantiles, f, draws, levels, method, vectorized, diagnostics, progress, generator)
 
 
 def cdf(
@@ -75,7 +72,6 @@ def cdf(
     """
     return _estimate(
         probabilities,
-        "cdf",
         f,
         draws,
         _numbers(at, "at"),
@@ -95,8 +91,7 @@ def _numbers(value: Any, name: str) -> Tensor:
 
 
 def _estimate(
-    solve: Callable[[Problem, Tensor, Tensor, Method, torch.dtype], Fields],
-    name: str,
+    solve: Solver,
     f: Any,
     draws: Any,
     points: Tensor,
@@ -109,12 +104,14 @@ def _estimate(
     draws, method = as_draws(draws, progress), Auto() if method is None else method
     check_options(vectorized, diagnostics, progress, generator)
     if draws.process_group is not None:
-        raise ValueError(f"{name} needs all the draws in one process. Gather them, with no process_group.")
+        raise ValueError(
+            "quantile and cdf need all the draws in one process. Gather them, with no process_group."
+        )
     values = integrand_values(f, draws, vectorized)
     check_method(method, draws)
     if wants_gradient(values, draws.samples, draws.scores, draws.log_weights, points):
         raise ValueError(
-            f"{name} has no gradient, and an input requires one. Detach the inputs or call it under "
+            "quantile and cdf have no gradient, and an input requires one. Detach the inputs or use "
             "torch.no_grad(); or estimate() a smooth function, such as a steep sigmoid."
         )
     batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
@@ -122,7 +119,9 @@ def _estimate(
     with torch.no_grad():
         problem = prepare(draws, None, generator, progress)
         # A threshold is compared with the values as they were given, before any widening.
-        points = to_float64(points.to(values.dtype) if name == "cdf" else points).to(problem.x).flatten()
+        points = (
+            to_float64(points.to(values.dtype) if solve is probabilities else points).to(problem.x).flatten()
+        )
         values = to_float64(values).contiguous().view(batch.numel(), n, -1)
         found = solve(problem, values, points, method, result_dtype(draws.samples))
         fields = {"mean": found.mean, "mc_mean": found.mc_mean}
@@ -137,12 +136,12 @@ def _estimate(
                 "mc_mcse": found.mc_mcse,
                 "reliable": trusted[:, None] & ~found.beyond,
             }
-            fields["gain"] = (found.mc_mcse / found.mcse).square().where(found.mc_mcse != found.mcse, 1)
+            fields["gain"] = gain(found.mc_mcse, found.mcse)
             if found.beyond.any():
                 warn(
-                    f"Under five draws lie beyond a {'level' if name == 'quantile' else 'threshold'} of "
+                    "Under five draws lie beyond a level or threshold of "
                     f"{named(problem, found.beyond.any(1).cpu())}, so it has the plain value, which may be "
-                    f"far off. Draw more."
+                    "far off. Draw more."
                 )
     results = {key: as_result(t.transpose(0, 1).reshape(shape), draws.samples) for key, t in fields.items()}
     return Estimate(**results, info={"method": type(method).__name__}, _fitted=None)

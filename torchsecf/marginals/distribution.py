@@ -7,6 +7,8 @@ t.
 """
 
 import math
+from collections.abc import Callable
+from functools import wraps
 from typing import NamedTuple
 
 import torch
@@ -19,11 +21,13 @@ from ..hierarchy.jump_terms import smooth_indicators
 from ..hierarchy.structure import learn_structure, split_draws
 from ..hierarchy.surrogate import fit_surrogate
 from ..linalg.columns import standardised
+from ..linalg.tiling import slab_size
 from ..methods import Method
 from ..uncertainty.series import Series
 from ..uncertainty.standard_error import HeldOut, enlargements, standard_error, variance_terms
 from .empirical import Empirical
 
+_SLABS = 3  # of indicators at once; each pass repeats the work on the hubs
 _FEWEST_BEYOND = 5  # draws; with fewer, a fitted tail would be invented
 _WINDOW = 0.4  # half the width, in probits, over which spacings give a slope: within 5% for a log-normal
 _MOST_CURVED = 0.5  # a standard log-normal's; the expansion overstates heavier tails
@@ -38,6 +42,22 @@ class Fields(NamedTuple):
     mc_mcse: Tensor
     beyond: Tensor
     continuous: Tensor
+
+
+Solver = Callable[[Problem, Tensor, Tensor, Method, torch.dtype], Fields]
+
+
+def _by_slab(solve: Solver) -> Solver:
+    """`solve` on some integrands at a time, since it needs some forty copies of each."""
+
+    @wraps(solve)
+    def whole(problem: Problem, values: Tensor, points: Tensor, method: Method, dtype: torch.dtype) -> Fields:
+        count = -(-values.numel() * len(points) // (_SLABS * slab_size(values.device)))
+        slabs = values.tensor_split(min(count, values.shape[2]), 2)
+        parts = [solve(problem, slab, points, method, dtype) for slab in slabs]
+        return Fields(*(torch.cat(field, -1) for field in zip(*parts, strict=True)))
+
+    return whole
 
 
 class _Below:
@@ -118,6 +138,7 @@ class _Below:
         self.error = error.where(self.reduced, self.plain_error)
 
 
+@_by_slab
 def probabilities(problem: Problem, values: Tensor, at: Tensor, method: Method, dtype: torch.dtype) -> Fields:
     """P(f ≤ at) for `values` (B, n, k) and `at` (m,), to be rounded to `dtype`."""
     empirical = Empirical(problem, values)
@@ -136,6 +157,7 @@ def probabilities(problem: Problem, values: Tensor, at: Tensor, method: Method, 
     )
 
 
+@_by_slab
 def quantiles(problem: Problem, values: Tensor, q: Tensor, method: Method, dtype: torch.dtype) -> Fields:
     """The quantiles of `values` (B, n, k) at levels `q` (m,), to be rounded to `dtype`."""
     empirical, levels = Empirical(problem, values), q[:, None].repeat(len(values), 1, values.shape[2])

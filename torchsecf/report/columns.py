@@ -15,6 +15,7 @@ from ..draws.sites import Sites, pack, scalar_labels
 from ..errors import check_positive, check_progress, listed, printable, warn
 from ..estimation import check_method, prepare
 from ..methods import MC, Auto, Method
+from ..uncertainty.standard_error import gain
 from .marginals import Moments, central_interval, mixing, moments
 from .table import DOUBTED, PRINTED, Summary
 
@@ -118,7 +119,7 @@ def _columns(
         "std": found.std,
         **dict(zip(names, ends[0], strict=True)),
         "mcse": mcse,
-        "gain": (mc_mcse / mcse).square().where(mc_mcse != mcse, 1),
+        "gain": gain(mc_mcse, mcse),
         "n_eff": n_eff,
         "r_hat": r_hat,
         "mcse_std": found.std_mcse.hypot(found.std.to(result_dtype(draws.samples)) - found.std),

@@ -21,7 +21,10 @@ def reliable(problem: Problem, plain: Series, rest: Series, rows: int) -> Tensor
 
     `plain` describes the values, and `rest` what the fit leaves of them.
     """
-    values, left = plain.series[..., :rows], (rest.variance / plain.variance)[:, :rows]
+    values, left = (
+        plain.series[..., :rows],
+        rest.share_of(plain)[:, :rows].where(plain.variance[:, :rows] > 0, 0),
+    )
     size = plain.effective_size[:, :rows].minimum(
         rest.effective_size[:, :rows].where(left > EXACT, torch.inf)
     )

@@ -53,6 +53,10 @@ class Series:
         shares = squares.div_(total[:, None])
         self.support = problem.ranks.sum(shares.square_().sum(1)).reciprocal().where(total > 0, torch.inf)
 
+    def share_of(self, plain: "Series") -> Tensor:
+        """(B, k) the share of `plain`'s variance that this one has, at most one."""
+        return (self.variance / plain.variance).nan_to_num(1).clamp_max(1)
+
 
 @once
 @torch.no_grad()

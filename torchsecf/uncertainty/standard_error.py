@@ -59,7 +59,7 @@ def variance_terms(mean: Tensor, held_out: HeldOut, rest: Series) -> dict[str, T
 
 def enlargements(problem: Problem, plain: Series, rest: Series) -> dict[str, Tensor]:
     """Each c L / ν, (B, k). The plain average has L = 0."""
-    closeness = -(rest.variance / plain.variance).nan_to_num(1).clamp(_CLOSEST, 1).log()
+    closeness = -rest.share_of(plain).clamp_min(_CLOSEST).log()
     return {
         "tail": closeness * C_TAIL / rest.support,
         "mixing": closeness * C_MIXING / slowest_effective_size(problem),
@@ -69,6 +69,11 @@ def enlargements(problem: Problem, plain: Series, rest: Series) -> dict[str, Ten
 def standard_error(terms: dict[str, Tensor], factors: dict[str, Tensor]) -> Tensor:
     """(B, k) from `variance_terms` and `enlargements`."""
     return (torch.stack([*terms.values()]).sum(0) * (1 + torch.stack([*factors.values()]).sum(0))).sqrt()
+
+
+def gain(plain: Tensor, mcse: Tensor) -> Tensor:
+    """How many times longer a chain with the standard error `plain` must run to reach `mcse`."""
+    return (plain / mcse).square().where(plain != mcse, 1)
 
 
 @torch.no_grad()

@@ -40,5 +40,5 @@ def heavy_tail(problem: Problem, plain: Series, rest: Series, rows: int) -> Tens
         deviations = (plain.series - plain.mean[:, None])[..., :rows]
         index = pareto_index(deviations)[0].clamp(0.5, _HEAVIEST)
         allowance[:, :rows] = (index / (1 - index) - 1) * deviations.abs().amax(1) / problem.span[1]
-    left = (rest.variance / plain.variance).nan_to_num(1).clamp_max(1)
+    left = rest.share_of(plain)
     return problem.ranks.max(allowance) * (1 - left) * (left > EXACT)

@@ -84,7 +84,8 @@ def on_units_and_hubs(
     terms, control, unseen, moves, truncation = fit_unit_terms(model, split, grouped, rows.mass[0])
     moves = torch.nn.functional.pad(moves, (0, 0, 0, len(rows.blocks) - len(moves)))
     rest = Rows(split.hubs[None], split.scores[None], (values - control)[None], rows.mass, rows.folds)
-    change = control.detach() - unseen
+    change = unseen.neg_().add_(control.detach())
+    del control
     linear = Features.polynomial(
         model.coordinates, rows, split.hubs.shape[1] + split.units.shape[1], POLYNOMIAL_SHARE, 1
     )
@@ -113,7 +114,7 @@ def on_units_and_hubs(
             outcome,
             name=name,
             control=both,
-            held_out=outcome.held_out + change,
+            held_out=outcome.held_out.add_(change) if on_rest else outcome.held_out + change,
             moves=outcome.moves + moves,
             beyond=outcome.beyond.hypot(truncation),
         )
