@@ -1,7 +1,6 @@
 """Timing, peak memory, tables, and the problem that the speed benchmarks share."""
 
 import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -55,6 +54,12 @@ def peak_bytes(device: torch.device) -> int:
     if sys.platform == "linux":
         # getrusage would count what the parent held when it started this process.
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 

@@ -153,6 +153,20 @@ def test_synchronisations_are_few_and_grow_with_neither_tiles_nor_integrands(nam
     assert large[1] <= small[1] <= (70 if diagnostics else 30)
 
 
+@pytest.mark.parametrize("diagnostics", [False, True])
+def test_autos_synchronisations_grow_with_neither_draws_nor_integrands(diagnostics, monkeypatch):
+    monkeypatch.setattr("torchsecf.uncertainty.doubts.named", lambda problem, flagged: "f")
+    found = []
+    for n, k in (200, 2), (600, 20):
+        x, u = skewed(n, 2)
+        with Synchronisations() as calls, Scalars() as scalars:
+            secf.estimate(
+                (x[:, :1] * torch.linspace(0.5, 1.5, k)).sin(), secf.Draws(x, u), diagnostics=diagnostics
+            )
+        found += [calls.count, scalars.count]
+    assert max(found) <= 30, found
+
+
 def test_a_gpu_gets_tiles_large_enough_to_keep_it_busy():
     assert tiling.tile_size(torch.device("cuda")) >= 2**22
     assert len(list(tiling.tiles(torch.empty(1, 4000, 4000, device="meta"), upper=True))) == 1

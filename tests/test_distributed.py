@@ -10,6 +10,7 @@ import torch.distributed as dist
 
 import torchsecf as secf
 from tests.targets import integrands, skewed
+from torchsecf.methods.auto import pooling
 
 # The cut falls inside a run of repeats.
 CUT = 101
@@ -45,6 +46,15 @@ def answers(name, weighted, rows=slice(None), group=None):
     return result.mean.detach(), result.mc_mean, result.mcse, weights
 
 
+def automatic(weighted, rows=slice(None), group=None):
+    x, u = skewed(700, 3)
+    draws = secf.Draws(
+        x[rows], u[rows], log_weights=x[rows, 0] / 99 if weighted else None, process_group=group
+    )
+    result = secf.estimate(integrands, draws)
+    return result.mean, result.mcse
+
+
 def make_mistake(name, culprit):
     x, u = skewed(40, 2 + (name == "dimension" and culprit), seed=int(culprit))
     values = x.clone().requires_grad_(name == "gradient" and culprit)
@@ -69,6 +79,10 @@ def work(rank, folder):
     for name in METHODS:
         for weighted in (False, True):
             found[name, weighted] = answers(name, weighted, rows, dist.group.WORLD)
+    rows = (slice(330), slice(330, None))[rank]
+    found["Auto"] = [automatic(weighted, rows, dist.group.WORLD) for weighted in (False, True)]
+    with mock.patch.object(pooling, "_DRAWS", 300):
+        found["two pools"] = automatic(False, rows, dist.group.WORLD)
     torch.save(found, folder / f"{rank}.pt")
     dist.destroy_process_group()
 
@@ -94,6 +108,27 @@ def test_two_ranks_give_what_one_process_gives(ranks, name, weighted):
         # Repeats of the draw at the cut may divide its weight differently.
         found = torch.cat([first[3], second[3]]).cumsum(0)[5::6]
         torch.testing.assert_close(found, weights.cumsum(0)[5::6], atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_auto_on_two_ranks_is_auto_on_one(ranks, weighted):
+    (mean, mcse), (first, second) = automatic(weighted), (rank["Auto"][weighted] for rank in ranks)
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    assert ((first[0] - mean).abs() < mcse / 4).all()
+    torch.testing.assert_close(first[1], mcse, atol=0, rtol=0.3)
+
+
+def test_separate_pools_are_averaged_by_their_shares(ranks):
+    (first, _), (second, _) = automatic(False, slice(330)), automatic(False, slice(330, None))
+    (mean, mcse), (whole, error) = ranks[0]["two pools"], automatic(False)
+    torch.testing.assert_close((mean, mcse), ranks[1]["two pools"], atol=0, rtol=0)
+    assert ((mean - (330 * first + 370 * second) / 700).abs() < mcse / 4).all()
+    assert ((mean - whole).abs() < 3 * mcse.hypot(error)).all()
+
+
+def test_a_pool_closes_once_it_is_large_and_the_rest_would_be_too():
+    assert pooling.pools([70_000] * 5, 10) == [range(2), range(2, 5)]
+    assert pooling.pools([1000] * 4, 10_000) == [range(2), range(2, 4)]
 
 
 @pytest.mark.parametrize("name", MISTAKES)

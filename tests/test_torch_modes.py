@@ -205,3 +205,39 @@ def test_a_basis_can_be_learned(family):
         return secf.estimate(integrands, draws, method, diagnostics=False).mean
 
     assert torch.autograd.gradcheck(mean, torch.tensor([0.5, 0.8], dtype=torch.float64, requires_grad=True))
+
+
+@pytest.mark.parametrize(
+    ("n", "make"),
+    [
+        (60, METHODS["asecf"]),
+        (60, lambda: secf.ASECF(2, tune=[0.5, 1.0], whiten=True, tol=1e-9)),
+        (800, lambda: secf.SECF(1, secf.RQSteinKernel(lengthscale=0.3), nugget=1e-6)),
+        (60, METHODS["secf, cv"]),
+        (60, METHODS["zv"]),
+    ],
+)
+def test_reverse_mode_transforms_give_autograds_gradient(n, make):
+    (x, u), method = skewed(n, 2), make()
+
+    def mean(theta):
+        draws = secf.Draws(x * theta[0], u + theta[1] * x.sin())
+        return secf.estimate(integrands(x + theta[2]), draws, method, diagnostics=False).mean
+
+    theta = torch.tensor([1.0, 0.0, 0.3], dtype=torch.float64)
+    expected, close = torch.autograd.functional.jacobian(mean, theta), {"atol": 1e-6, "rtol": 1e-5}
+    torch.testing.assert_close(torch.func.jacrev(mean)(theta), expected, **close)
+    torch.testing.assert_close(torch.func.grad(lambda t: mean(t)[1])(theta), expected[1], **close)
+    torch.testing.assert_close(torch.func.vjp(mean, theta)[1](theta)[0], theta @ expected, **close)
+
+
+def test_a_second_derivative_through_asecf_is_refused_in_a_transform_too():
+    x, u = skewed(60, 2)
+
+    def mean(scale):
+        return secf.estimate(
+            x[:, 0].sin(), secf.Draws(x * scale, u), METHODS["asecf"](), diagnostics=False
+        ).mean
+
+    with pytest.raises(ValueError, match="Second derivatives"):
+        torch.func.grad(torch.func.grad(mean))(torch.ones((), dtype=torch.float64))

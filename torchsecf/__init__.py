@@ -3,6 +3,7 @@
 from . import _moved, plot
 from .adapters import from_pyro
 from .draws.draws import Draws
+from .elbo import SteinELBO
 from .errors import SteinWarning
 from .estimation import estimate, weights
 from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
@@ -29,6 +30,7 @@ __all__ = [
     "MaternSteinKernel",
     "RBFSteinKernel",
     "RQSteinKernel",
+    "SteinELBO",
     "SteinKernel",
     "SteinWarning",
     "Summary",

@@ -3,11 +3,15 @@
 import math
 import numbers
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from types import FrameType
 
+import torch
+
+_NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|ALLOC_FAILED")
 _PACKAGE = os.path.dirname(__file__) + os.sep  # frames in files under this are not the caller's
 
 
@@ -25,6 +29,22 @@ def warn(message: str) -> None:
             level = depth + 1
         frame = frame.f_back
     warnings.warn(message, SteinWarning, stacklevel=level)
+
+
+def check_not_memory(error: BaseException) -> None:
+    """Raise `error` as it is if memory ran out, which is no fault of the code that it came from."""
+    # Only CUDA's allocator has its own class.
+    if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) or _NO_MEMORY.search(str(error)):
+        raise error
+
+
+def require_fields(thing: object, *names: str) -> None:
+    """Refuse to go on if another library has dropped a private attribute that this one relies on."""
+    if missing := [name for name in names if not hasattr(thing, name)]:
+        raise RuntimeError(
+            f"torchsecf relies on {type(thing).__name__}.{missing[0]}, which the installed version of its "
+            "library lacks. Upgrade torchsecf, or install an earlier version of that library."
+        )
 
 
 def printable(name: str) -> str:

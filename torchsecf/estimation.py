@@ -117,8 +117,8 @@ def integrate(
     values, centre, scale = problem.standardise(values)
     with torch.no_grad() if problem.ranks else nullcontext():
         fit = method._fit_rows(problem, values, diagnostics, functions)
-    mean = _guarded(centre + scale * fit.mean, method, problem.ranks)
-    fields = {"mean": mean, "mc_mean": centre + scale * problem.average(values)}
+    mean = _guarded(centre.addcmul(scale, fit.mean), method, problem.ranks)
+    fields = {"mean": mean, "mc_mean": centre.addcmul(scale, problem.average(values))}
     if passed is not None:
         unseen = None if fit.held_out is None else HeldOut(fit.held_out, fit.moves, fit.beyond)
         mcse, plain, reliable = assess(problem, values, fit.mean, unseen, values.shape[2] // functions)
@@ -182,7 +182,9 @@ def check_method(method: Any, draws: Draws, values: Tensor | None = None) -> Non
     if draws.process_group is None:
         return
     if not method._distributed:
-        raise ValueError(f"{type(method).__name__} cannot work across a process_group. Use ASECF or ZV.")
+        raise ValueError(
+            f"{type(method).__name__} cannot work across a process_group. Use Auto, ASECF or ZV."
+        )
     if wants_gradient(values, draws.samples, draws.scores, draws.log_weights):
         raise ValueError(_NO_GRADIENT)
 
@@ -208,5 +210,5 @@ def _readable(value: Any, batch: torch.Size) -> Any:
     """A tensor (B, ...) as one number if its entries are all alike, else as lists."""
     if not isinstance(value, Tensor):
         return value
-    flat = value.flatten().tolist()
+    flat = np.ravel(value.tolist()).tolist()
     return flat[0] if len(set(flat)) == 1 else np.reshape(flat, (*batch, *value.shape[1:])).tolist()

@@ -138,4 +138,5 @@ def test_the_gradient_survives_a_nearly_singular_kernel_block():
 
     zero = torch.zeros((), dtype=torch.float64, requires_grad=True)
     (found,) = torch.autograd.grad(mean(zero), zero)
-    assert found.item() == pytest.approx((mean(1e-6) - mean(-1e-6)).item() / 2e-6, rel=0.02)
+    # Rounding moves the difference by 3% at a step of 1e-6, and curvature by as much at 1e-4.
+    assert found.item() == pytest.approx((mean(1e-5) - mean(-1e-5)).item() / 2e-5, rel=0.02)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import check_flag
+from ..errors import check_flag, check_not_memory
 from ..linalg.ranks import Ranks
 from .inputs import (
     as_points_and_scores,
@@ -236,6 +236,7 @@ def _callable_scores(log_prob: Any, draws: Draws, vectorized: bool) -> Tensor:
         try:
             results = log_prob(argument) if vectorized else each_draw(log_prob, argument, shape)
         except (RuntimeError, IndexError, ValueError) as error:
+            check_not_memory(error)
             raise ValueError(
                 f"log_prob failed on the draws ({error}). It must be written in torch operations"
                 + ("; pass vectorized=False if it is written for one draw." if vectorized else ".")

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import check_not_memory
+
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A floating-point tensor from a tensor, an array, a list or a pandas object.
@@ -38,7 +40,7 @@ def to_float64(tensor: Tensor) -> Tensor:
 
 def result_dtype(samples: Tensor) -> torch.dtype:
     """float64 for float64 draws, else float32."""
-    return torch.promote_types(samples.dtype, torch.float32)
+    return torch.float64 if samples.dtype == torch.float64 else torch.float32
 
 
 def as_result(result: Tensor, samples: Tensor) -> Tensor:
@@ -66,6 +68,7 @@ def _convert(value: Any, name: str) -> Tensor:
         if array.dtype not in (np.float16, np.float32, np.float64, np.complex64, np.complex128):
             array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     except (TypeError, ValueError, RuntimeError) as error:
+        check_not_memory(error)
         raise TypeError(
             f"{name} could not be read as an array of numbers ({error}). Pass a rectangular numeric array."
         ) from error
@@ -86,9 +89,8 @@ def check_device(tensor: Tensor, name: str, device: torch.device) -> None:
 
 def check_finite(tensor: Tensor, name: str, draw_dim: int, chains: int = 1) -> None:
     """Refuse NaN and infinity, naming the first draw that holds one. Chains lie end to end on `draw_dim`."""
-    tensor = tensor.detach()
     # A sum needs no temporary; only when it fails is it worth looking for the entry.
-    if math.isfinite(tensor.sum()):
+    if math.isfinite(tensor.sum().item()):
         return
     bad = ~torch.isfinite(tensor)
     if not bad.any():

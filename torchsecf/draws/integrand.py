@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import check_not_memory
 from .draws import Draws, integrand_argument
 from .inputs import as_tensor, check_device, check_finite
 from .sites import each_draw
@@ -54,6 +55,7 @@ def _call(f: Any, draws: Draws) -> Any:
         sites = list(argument) if isinstance(argument, dict) else "not named"
         raise ValueError(f"The integrand f asked for {error}. The sites are {sites}.") from error
     except (RuntimeError, IndexError, ValueError, TypeError) as error:
+        check_not_memory(error)
         given = "the dict of sites" if isinstance(argument, dict) else f"shape {tuple(argument.shape)}"
         raise ValueError(
             f"The integrand f failed on all the draws, {given} ({error}). {_ONE_DRAW}"

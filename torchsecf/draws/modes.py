@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linalg.columns import running_sum
 from .problem import Problem, once
 from .whitening import whitened
 
@@ -84,5 +85,5 @@ def _valleys(position: Tensor, score: Tensor, size: Tensor, spacings: Tensor, de
 
 def _between(values: Tensor, start: Tensor, stop: Tensor) -> Tensor:
     """Sums of `values` (B, m) over the ranges from `start` to `stop`, each (B, q)."""
-    running = torch.nn.functional.pad(values.cumsum(1), (1, 0))
+    running = torch.nn.functional.pad(running_sum(values, 1), (1, 0))
     return running.gather(1, stop) - running.gather(1, start)

@@ -107,7 +107,7 @@ class Problem:
 
         Stein's identity fails along a coordinate that never moves, and holds along the rest given it.
         """
-        moves = torch.lt(*self.ranks.bounds(self.x.detach()))
+        moves = torch.lt(*self.ranks.bounds(self.x))
         if moves.all():
             return None
         if not moves.any(1).all():
@@ -145,17 +145,17 @@ class Problem:
     def average(self, values: Tensor) -> Tensor:
         """The plain average (B, k) of `values` (B, n, k), weighted if the draws are."""
         if self.weights is None:
-            return self.ranks.sum(values.sum(1)) / self.span[1]
+            return self.ranks.sum(values.sum(1)) / self.span[1] if self.ranks else values.mean(1)
         return self.ranks.sum((self.weights[:, None] @ values)[:, 0])
 
     def standardise(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`values` (B, n, k) less a centre and over a scale, each (B, k), so an offset costs no digits."""
-        fixed = values.detach()
-        low, high = self.ranks.bounds(fixed)
-        # The clamp makes the centre of a constant exact.
-        centre = self.average(fixed).clamp(low, high)
-        scale = torch.maximum(high - centre, centre - low)
-        scale = scale.where(scale > 0, 1)
+        low, high = self.ranks.bounds(values)
+        with torch.no_grad():
+            # The clamp makes the centre of a constant exact.
+            centre = self.average(values).clamp(low, high)
+            scale = torch.maximum(high - centre, centre - low)
+            scale = scale.masked_fill(scale == 0, 1)
         return (values - centre[:, None]).div_(scale[:, None]), centre, scale
 
     def distinct_at(self, positions: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,7 +165,7 @@ class Problem:
             if self.ranks:
                 shares = self.ranks.gather((mask.shape[1], int(~mask[0, 0])))
                 mask = torch.cat([torch.arange(m, device=mask.device) >= skip for m, skip in shares])[None]
-            positions = (~mask).argsort(dim=1, stable=True).gather(1, positions)
+            positions = (~mask).byte().argsort(dim=1, stable=True).gather(1, positions)
         x, u = (self.ranks.rows(distinct.select(t), positions) for t in (self.x, self.u))
         return x, u
 

@@ -81,12 +81,12 @@ def fold_slices(count: int, folds: int = FOLDS, start: int = 0, total: int | Non
     return [slice(*pair) for pair in pairwise(min(max(edge - start, 0), count) for edge in edges)]
 
 
+@torch.no_grad()
 def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS, live: Tensor | None = None) -> Distinct:
     """Find the repeats in `x` (B, n, d), wherever they are, in O(n log n).
 
     Where `live` (B, n) is False, a draw joins the slot of a live neighbour, and so takes no part in a fit.
     """
-    x = x.detach()
     batch, n, _ = x.shape
     live = None if live is None or live.all() else live
     # In a training loop the hashing below would cost more than the solve, and one coordinate settles it.

@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints
 
+from ..errors import check_not_memory
+from ..linalg.tiling import full_precision
+
 LogProb = Distribution | Callable[[Any], Tensor]
 
 NO_GRADIENT = (
@@ -34,7 +37,7 @@ def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
             )
         return result.sum()
 
-    with torch.autocast(x.device.type, enabled=False):
+    with full_precision(x.device):
         if torch.is_inference_mode_enabled():
             scores: Tensor = torch.func.grad(total)(x)
             return scores
@@ -82,6 +85,7 @@ def summed(distribution: Distribution, values: Tensor, shape: torch.Size) -> Ten
     try:
         result = distribution.log_prob(values)
     except RuntimeError as error:
+        check_not_memory(error)
         raise ValueError(
             f"log_prob, a distribution with batch shape {tuple(distribution.batch_shape)} and event shape "
             f"{tuple(distribution.event_shape)}, failed on {values.dtype} samples of shape "

@@ -163,9 +163,11 @@ class RadialSteinKernel(SteinKernel):
     def _gram(self, batch: torch.Size, device: torch.device, d: int, kept: list[int] | None) -> Gram:
         if self.ard_num_dims not in (None, d):
             raise ValueError(f"The kernel has ard_num_dims={self.ard_num_dims}, and the points have d = {d}.")
-        raw = to_float64(self.raw_lengthscale) + to_float64(self.raw_lengthscale_remainder)
+        raw = to_float64(self.raw_lengthscale)
+        raw = raw + self.raw_lengthscale_remainder.to(raw.device)
         lengthscale = self.raw_lengthscale_constraint.transform(raw).to(device)
-        lengthscale = lengthscale.expand(*batch, 1, -1).reshape(batch.numel(), 1, -1)
+        lengthscale = lengthscale.expand(*batch, 1, -1) if batch else lengthscale
+        lengthscale = lengthscale.reshape(batch.numel(), 1, -1)
         if kept is not None and lengthscale.shape[-1] > 1:
             lengthscale = lengthscale[..., torch.tensor(kept, device=lengthscale.device)]
         return RadialGram(self._profile, self.stein_order, lengthscale)

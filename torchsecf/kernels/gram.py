@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..linalg.implicit import with_gradient
 from ..linalg.memory import allocate
-from ..linalg.tiling import slab_size, split, tile_size, tiles, wants_gradient
+from ..linalg.tiling import in_half_a_tile, slab_size, split, tile_size, tiles, wants_gradient
 
 FEWEST_ROWS = 64  # in a differentiable block: thinner ones save memory, but are mostly Python overhead
 
@@ -63,7 +63,8 @@ class Gram(ABC):
 
     def detach(self) -> "Gram":
         """The kernel cut off from the graph, and from later steps of an optimiser."""
-        return self.using([parameter.detach().clone() for parameter in self.parameters])
+        with torch.no_grad():
+            return self.using([parameter.clone() for parameter in self.parameters])
 
     @torch.no_grad()
     def cross(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
@@ -98,7 +99,7 @@ class Gram(ABC):
 
 def is_small(x: Tensor) -> bool:
     """Whether K0 at `x` (B, n, d) is best made in one piece, by plain autograd."""
-    return x.shape[0] * x.shape[1] ** 2 <= tile_size(x.device) // 2
+    return in_half_a_tile(x.shape[0] * x.shape[1] ** 2, x.device)
 
 
 def graph_slabs(x: Tensor, y: Tensor) -> list[slice]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -53,7 +54,7 @@ class Matern(Profile):
             high.sub_(low).sub_(tiles[2])
             low = torch.addcmul(z, low, tiles[2], out=low if reuse else None).sub_(4 * self.p + 2 * d - 2)
         root = torch.rsqrt(z, out=tiles[2] if reuse and order == 2 else None)
-        t = torch.addcmul(z.new_zeros(()), z, root, value=_TO_BASE_TWO, out=z if reuse else None)
+        t = torch.addcmul(_scalar(0.0, z.device), z, root, value=_TO_BASE_TWO, out=z if reuse else None)
         degree, spare = self.p + 1 - order, root if reuse else None
         high.mul_(self._theta(degree, t, spare)).addcmul_(low, self._theta(degree - 1, t, spare))
         return high.mul_(t.exp2_() if reuse else t.exp2())
@@ -68,11 +69,18 @@ class Matern(Profile):
             for k in range(n + 1)
         )
         if not rest:
-            return t.new_full((), first)
-        total = torch.add(t.new_full((), rest[0]), t, alpha=first, out=out)
+            return _scalar(first, t.device)
+        total = torch.add(_scalar(rest[0], t.device), t, alpha=first, out=out)
         for coefficient in rest[1:]:
-            total = torch.addcmul(t.new_full((), coefficient), total, t, out=out)
+            total = torch.addcmul(_scalar(coefficient, t.device), total, t, out=out)
         return total
+
+
+@lru_cache(maxsize=256)
+@torch.inference_mode(False)
+def _scalar(value: float, device: torch.device) -> Tensor:
+    """Kept, since making one is a launch on a GPU."""
+    return torch.full((), value, dtype=torch.float64, device=device)
 
 
 class MaternSteinKernel(RadialSteinKernel):

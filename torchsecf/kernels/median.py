@@ -15,8 +15,10 @@ def median_lambda(x: Tensor, mask: Tensor | None = None) -> Tensor:
     x = x - x[:, :1]
     rows, columns = torch.triu_indices(x.shape[1], x.shape[1], 1, device=x.device)
     squares = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")[:, rows, columns].square()
+    count = torch.full_like(rows[:1], len(rows)).expand(len(x), 1)
     if mask is not None:
-        squares = squares.where(mask[:, rows] & mask[:, columns], torch.nan)
-    # torch takes the lower of two middle values; the median is their mean.
-    median = (squares.nanmedian(1).values - squares.neg().nanmedian(1).values) / 2
-    return (median / 2).sqrt()[:, None, None]
+        both = mask[:, rows] & mask[:, columns]
+        squares, count = squares.where(both, torch.inf), both.sum(1, keepdim=True)
+    # torch's own median along a dimension is refused by CUDA's deterministic mode.
+    middle = squares.sort(1).values.gather(1, torch.cat([(count - 1) // 2, count // 2], 1))
+    return (middle.mean(1) / 2).sqrt()[:, None, None]

@@ -22,7 +22,7 @@ class Form(NamedTuple):
 def factors(
     forms: tuple[Form, ...], x: Tensor, u: Tensor, y: Tensor, v: Tensor
 ) -> list[tuple[Tensor, Tensor]]:
-    """For each form, (..., n, w) and (..., w, m) whose product is the form at every pair.
+    """For each form, (B, n, w) and (B, w, m) whose product is the form at every pair.
 
     The terms that depend on a row or a column alone are folded into the product, which saves passes over
     the result. Centre the points first, or |r|² cancels.
@@ -30,12 +30,17 @@ def factors(
     d, left = x.shape[-1], _features(x, u)
     features = left if x is y and u is v else _features(y, v)
     if d <= _FEW_COORDINATES and y.shape[-2] <= _FEW_POINTS:
-        matrix, widths = _as_matrix(forms, d, y.device)
-        rights = list((features @ matrix).split(widths, -1))
-    else:
-        rights = [_right(form, features) for form in forms]
-    starts = [0 if form.z or form.vr else d + 1 for form in forms]
-    return [(left.narrow(-1, start, r.shape[-1]), r.mT) for start, r in zip(starts, rights, strict=True)]
+        rights = _as_matrix(forms, d, y.device).expand(len(y), -1, -1).bmm(features.mT)
+        return [(left, right) for right in rights.chunk(len(forms), 1)]
+    parts = [_right(form, features) for form in forms]
+    return [
+        (left.narrow(-1, _start(form, d), r.shape[-1]), r.mT) for form, r in zip(forms, parts, strict=True)
+    ]
+
+
+def _start(form: Form, d: int) -> int:
+    """The first of the `_features` that the left factor of `form` needs."""
+    return 0 if form.z or form.vr else d + 1
 
 
 def _features(x: Tensor, u: Tensor) -> Tensor:
@@ -58,10 +63,14 @@ def _right(form: Form, features: Tensor) -> Tensor:
 
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)
-def _as_matrix(forms: tuple[Form, ...], d: int, device: torch.device) -> tuple[Tensor, list[int]]:
-    """Every right factor as one linear map, and their widths. A small problem is mostly call overhead."""
-    parts = [_right(form, torch.eye(2 * d + 3, dtype=torch.float64, device=device)) for form in forms]
-    return torch.cat(parts, -1), [part.shape[-1] for part in parts]
+def _as_matrix(forms: tuple[Form, ...], d: int, device: torch.device) -> Tensor:
+    """Every right factor, padded with zeros, as one linear map. A small problem is mostly call overhead."""
+    identity = torch.eye(2 * d + 3, dtype=torch.float64, device=device)
+    matrix = identity.new_zeros(len(forms), *identity.shape)
+    for own, form in zip(matrix, forms, strict=True):
+        right = _right(form, identity).T
+        own.narrow(0, _start(form, d), len(right)).copy_(right)
+    return matrix.flatten(0, 1)
 
 
 def _mix(a: float, first: Tensor, b: float, second: Tensor) -> Tensor:

@@ -44,6 +44,14 @@ class RadialGram(Gram):
 
     def diagonal(self, x: Tensor, u: Tensor) -> Tensor:
         slope, curvature = self.profile.at_zero()
+        if self.lengthscale.shape[-1] == 1:
+            rate, d, inverse = self.profile.rate, x.shape[-1], self.lengthscale.squeeze(-1).pow(-2)
+            squares = u.square().sum(-1)
+            if self.order == 1:
+                return squares.add(inverse, alpha=-2 * slope * rate * d)
+            return squares.add(inverse, alpha=-2 * curvature * rate * d * (d + 2) / slope) * (
+                inverse * (-2 * slope * rate)
+            )
         metric = self._metric(x)
         trace = metric.sum(-1)
         if self.order == 1:
@@ -90,7 +98,7 @@ class RadialGram(Gram):
         self, x: Tensor, u: Tensor, y: Tensor, v: Tensor
     ) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
         """The forms in coordinates where z = |r|², and the factor that this change puts on the kernel."""
-        unit, centre = self.lengthscale * self.profile.rate**-0.5, y.detach().mean(-2, keepdim=True)
+        unit, centre = self.lengthscale * self.profile.rate**-0.5, y.mean(-2, keepdim=True)
         left = (x - centre) / unit, u * unit
         right = left if x is y and u is v else ((y - centre) / unit, v * unit)
         return factors(self.profile.forms(self.order, x.shape[-1]), *left, *right), unit ** (-2 * self.order)

@@ -1,8 +1,10 @@
 """The rational quadratic Stein kernel."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..errors import check_positive
@@ -38,16 +40,24 @@ class RQ(Profile):
         return Form(z=1, one=1), Form(ur=2, one=shift), Form(vr=-2, one=shift), Form(uv=2 * self.alpha)
 
     def combine(self, order: int, d: int, tiles: list[Tensor]) -> Tensor:
-        alpha, q, rest = self.alpha, tiles[0].clamp_min_(1).reciprocal_(), tiles[-1]
+        # Autograd would copy a tile before each of these changed it.
+        own = partial(_spare, not any(tile.requires_grad for tile in tiles))
+        alpha, q, rest = self.alpha, torch.clamp_min(tiles[0], 1, out=own(tiles[0])).reciprocal_(), tiles[-1]
         if order == 1:
             rest.addcmul_(tiles[1].add_(q, alpha=4 * (alpha + 1)), q, value=alpha)
         else:
             # (a + cq)(b + cq) + 4c(1 - q)² - 8d - 16
             c = 4 * (alpha + 2)
-            inner = tiles[1].add_(q, alpha=c).mul_(tiles[2].add_(q, alpha=c))
+            inner = torch.mul(tiles[1].add_(q, alpha=c), tiles[2].add_(q, alpha=c), out=own(tiles[1]))
             inner.addcmul_(q, q, value=4 * c).sub_(q, alpha=8 * c).add_(4 * c - 8 * d - 16)
-            rest.addcmul_(inner, q, value=alpha * (alpha + 1)).mul_(q)
-        return rest.div_(q.rsqrt()) if alpha == 0.5 else rest.mul_(q if alpha == 1 else q**alpha)
+            rest = torch.mul(rest.addcmul_(inner, q, value=alpha * (alpha + 1)), q, out=own(rest))
+        if alpha == 0.5:
+            return torch.div(rest, q.rsqrt(), out=own(rest))
+        return torch.mul(rest, q if alpha == 1 else q**alpha, out=own(rest))
+
+
+def _spare(reuse: bool, tile: Tensor) -> Any:
+    return tile if reuse else None
 
 
 class RQSteinKernel(RadialSteinKernel):

@@ -26,12 +26,13 @@ def jittered_cholesky(
     may be a function that makes it, laid out by columns; the factor then takes its place in memory.
     """
     work = matrix if isinstance(matrix, Tensor) else matrix()
-    scale = work.detach().diagonal(0, -2, -1).clone() if scale is None else scale
+    with torch.no_grad():
+        scale = work.diagonal(0, -2, -1).clone() if scale is None else scale
     jitter = scale.new_zeros(scale.shape[:-1])
     for level in _JITTERS:
         out = None if work is matrix else (work, torch.empty_like(jitter, dtype=torch.int32))
         factor, status = torch.linalg.cholesky_ex(work, out=out)
-        good = (status == 0) & (factor.detach().diagonal(0, -2, -1).square() > _LEAST_PIVOT * scale).all(-1)
+        good = pivots_exceed(factor, status, _LEAST_PIVOT * scale)
         if good.all():
             return factor, jitter
         del factor, out
@@ -44,6 +45,12 @@ def jittered_cholesky(
         "The linear system could not be factorised, even with jitter: its entries overflow or vanish in "
         "float64. Rescale the coordinates, or pass whiten=True."
     )
+
+
+@torch.no_grad()
+def pivots_exceed(factor: Tensor, status: Tensor, least: Tensor | float) -> Tensor:
+    """(...) whether `cholesky_ex` succeeded, with squared pivots above `least` (..., n)."""
+    return (factor.diagonal(0, -2, -1).square() > least).all(-1) > status
 
 
 def solve_cholesky(factor: Tensor, rhs: Tensor) -> Tensor:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .tiling import slab_size
+from .tiling import full_precision, slab_size
 
-# Relative to a Gram matrix's diagonal: a hundred times its rounding error, so that Cholesky succeeds.
 _FAILED = 1e150  # a diagonal that solves to zero, and whose square is finite
+# Relative to a Gram matrix's diagonal: a hundred times its rounding error, so that Cholesky succeeds.
 LEAST_RIDGE = 1e-13
 
 
@@ -43,7 +43,7 @@ def failed(factor: Tensor) -> Tensor:
 
 def screening_product(left: Tensor, right: Tensor) -> Tensor:
     """`left`' `right` in float32, at half the cost, for columns of order one that are only ranked."""
-    with torch.autocast(left.device.type, enabled=False):
+    with full_precision(left.device):
         return left.float().T @ right.float()
 
 
@@ -61,6 +61,34 @@ def orthonormal(columns: Tensor) -> Tensor:
     """(n, p) with the same span, by Cholesky QR, which leaves zeros in place of what QR would invent."""
     factor = ridge_factor(columns.T @ columns)
     return torch.linalg.solve_triangular(factor.T, columns, upper=True, left=False)  # type: ignore[no-any-return]
+
+
+def thin_qr(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Q and R of `columns` (B, n, p), which have full rank.
+
+    CUDA forms each Q of a batch in turn. Shifted Cholesky QR (Fukaya and others 2020) is batched, and three
+    passes are as accurate up to a condition number of about 10¹⁴.
+    """
+    if len(columns) == 1:
+        return tuple(torch.linalg.qr(columns))
+    triangle = None
+    for shifted in (True, True, False):
+        gram = columns.mT @ columns
+        upper = (ridge_factor(gram) if shifted else torch.linalg.cholesky_ex(gram)[0]).mT
+        columns = torch.linalg.solve_triangular(upper, columns, upper=True, left=False)
+        triangle = upper if triangle is None else upper @ triangle
+    assert triangle is not None
+    return columns, triangle
+
+
+def running_sum(values: Tensor, dim: int) -> Tensor:
+    """`cumsum`, which CUDA refuses for floats if asked to be deterministic. It is then done by doubling."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    values = values.movedim(dim, -1)
+    for level in range((values.shape[-1] - 1).bit_length()):
+        values = values + torch.nn.functional.pad(values[..., : -(2**level)], (2**level, 0))
+    return values.movedim(-1, dim).contiguous()
 
 
 def partial_out(columns: Tensor, basis: Tensor) -> Tensor:

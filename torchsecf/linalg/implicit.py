@@ -1,15 +1,19 @@
 """Gradients of work that is done in place, or by iteration, with no graph kept."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._functorch import is_batchedtensor
 
 from .tiling import wants_gradient
 
 # Called as term(rows, *by_row[:, rows], *shared), it gives one slab's share of a sum.
 Term = Callable[..., Tensor]
+
+_UNAVAILABLE = "are not available through ASECF, whitening, or a kernel on this many draws."
 
 
 def with_gradient(
@@ -24,38 +28,102 @@ def with_gradient(
     Given the gradient of the result, `surrogate` returns a term whose sum over `slabs` has the gradient to
     pass on. The backward pass holds one slab's graph at a time.
     """
+    with torch.no_grad():
+        result = make()
     if not wants_gradient(*by_row, *shared):
-        with torch.no_grad():
-            return make()
-    job = make, surrogate, len(by_row), slabs
-    return _Implicit.apply(job, *by_row, *shared)  # type: ignore[no-any-return, no-untyped-call]
+        return result
+    job = surrogate, len(by_row), slabs
+    return _Implicit.apply(job, result, *by_row, *shared)  # type: ignore[no-any-return, no-untyped-call]
 
 
 class _Implicit(torch.autograd.Function):
+    """Joins a finished result to the graph. `torch.func` would not let `forward` use what `make` holds."""
+
     @staticmethod
-    def forward(ctx: Any, job: Any, *inputs: Tensor) -> Tensor:
-        make, ctx.surrogate, ctx.split, ctx.slabs = job
-        ctx.save_for_backward(*inputs)
-        return make()  # type: ignore[no-any-return]
+    def forward(job: Any, result: Tensor, *inputs: Tensor) -> Tensor:
+        return result
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.job = inputs[0]
+        ctx.mark_dirty(inputs[1])
+        ctx.save_for_backward(*inputs[2:])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, needed = ctx.saved_tensors, [i for i, need in enumerate(ctx.needs_input_grad[2:]) if need]
+        pull = partial(_pull_back, *ctx.job, inputs, needed)
+        # `jacrev` passes all its rows at once, and an iterative solve cannot be vectorised over them.
+        totals = _OneByOne.apply(pull, grad) if is_batchedtensor(grad) else pull(grad)  # type: ignore[no-untyped-call]
         if torch.is_grad_enabled():
-            raise ValueError(
-                "Second derivatives are not available through ASECF, or through a kernel on this many draws. "
-                "Drop create_graph=True, or use SECF or ZV on a few hundred draws at most."
-            )
-        inputs, needed, term = ctx.saved_tensors, ctx.needs_input_grad[1:], ctx.surrogate(grad)
-        totals = {i: torch.zeros_like(t) for i, t in enumerate(inputs) if needed[i]}
-        for rows in ctx.slabs:
-            pieces = [t[:, rows] if i < ctx.split else t for i, t in enumerate(inputs)]
-            leaves = [t.detach().requires_grad_(need) for t, need in zip(pieces, needed, strict=True)]
-            with torch.enable_grad():
-                result = term(rows, *leaves)
-            if not result.requires_grad:
-                continue
-            parts = torch.autograd.grad(result, [leaves[i] for i in totals], allow_unused=True)
-            for (i, total), part in zip(totals.items(), parts, strict=True):
-                if part is not None:
-                    (total[:, rows] if i < ctx.split else total).add_(part)
-        return None, *(totals.get(i) for i in range(len(needed)))
+            totals = [_Last.apply(total, grad, *inputs) for total in totals]  # type: ignore[no-untyped-call]
+        found = dict(zip(needed, totals, strict=True))
+        return None, None, *(found.get(i) for i in range(len(inputs)))
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        raise ValueError(f"Forward-mode derivatives {_UNAVAILABLE} Use torch.func.grad, vjp or jacrev.")
+
+
+@torch.no_grad()
+def _pull_back(
+    surrogate: Callable[[Tensor], Term],
+    by_row: int,
+    slabs: Sequence[slice],
+    inputs: Sequence[Tensor],
+    needed: list[int],
+    grad: Tensor,
+) -> tuple[Tensor, ...]:
+    """The gradients of the `needed` inputs, of which the first `by_row` are cut into `slabs`."""
+    term, totals = surrogate(grad), {i: torch.zeros_like(inputs[i]) for i in needed}
+    for rows in slabs:
+        with torch.enable_grad():
+            pieces = [t[:, rows] if i < by_row else t.view_as(t) for i, t in enumerate(inputs)]
+            # Inside a transform there can be no new leaves, and after one the inputs have left its graph.
+            leaves = [
+                t.detach().requires_grad_() if i in totals and not t.requires_grad else t
+                for i, t in enumerate(pieces)
+            ]
+            result = term(rows, *leaves)
+        if not result.requires_grad:
+            continue
+        parts = torch.autograd.grad(result, [leaves[i] for i in needed], allow_unused=True)
+        for (i, total), part in zip(totals.items(), parts, strict=True):
+            if part is not None:
+                (total[:, rows] if i < by_row else total).add_(part)
+    return tuple(totals.values())
+
+
+class _OneByOne(torch.autograd.Function):
+    """Calls a function on each row of a tensor that `vmap` holds."""
+
+    @staticmethod
+    def forward(function: Any, row: Tensor) -> Any:
+        return function(row)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, function: Any, rows: Tensor) -> Any:
+        results = (_OneByOne.apply(function, row) for row in rows.unbind(dims[1]))  # type: ignore[no-untyped-call]
+        return tuple(map(torch.stack, zip(*results, strict=True))), 0
+
+
+class _Last(torch.autograd.Function):
+    """A gradient that refuses to be differentiated, where a detached one would give a wrong Hessian."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        raise ValueError(f"Second derivatives {_UNAVAILABLE} Use SECF or ZV on a few hundred draws at most.")

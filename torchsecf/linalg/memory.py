@@ -1,7 +1,9 @@
 """Allocating large matrices, and refusing work that would not fit before it starts."""
 
+import ctypes
 import math
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +27,7 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
 
 def available_bytes(device: torch.device) -> float:
     """Free memory on `device`, or infinity where there is no way to tell."""
-    if device.type == "cuda":
+    if device.type == "cuda" and torch.cuda.is_available():
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return float(torch.cuda.mem_get_info(device)[0] + cached)
     return min(_host_bytes(), _container_bytes()) if device.type == "cpu" else float("inf")
@@ -49,7 +51,17 @@ def _field(path: Path, name: str) -> float:
     return float(dict(line.split()[:2] for line in path.read_text().splitlines())[name])
 
 
+class _WindowsMemory(ctypes.Structure):
+    """MEMORYSTATUSEX. Its sizes start with the total and the available physical memory."""
+
+    _fields_ = (("length", ctypes.c_uint32), ("load", ctypes.c_uint32), ("sizes", ctypes.c_uint64 * 7))
+
+
 def _host_bytes() -> float:
+    if sys.platform == "win32":
+        status = _WindowsMemory(ctypes.sizeof(_WindowsMemory))
+        found = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status))
+        return float(status.sizes[1] if found else "inf")
     try:
         return 1024 * _field(Path("/proc/meminfo"), "MemAvailable:")
     except (OSError, KeyError, ValueError):

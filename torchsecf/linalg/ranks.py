@@ -9,6 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+_FEW = 4096  # entries, below which a reduction costs no more than its call
+
 
 @dataclass(frozen=True)
 class Ranks:
@@ -34,7 +36,10 @@ class Ranks:
 
     def bounds(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest (B, k) of `tensor` (B, n, k), over every rank's rows."""
-        return self._reduce(tensor.amin(1), "MIN"), self.max(tensor.amax(1))
+        with torch.no_grad():
+            # One pass, though a slow one on a CPU when the tensor is large.
+            low, high = tensor.aminmax(dim=1) if tensor.numel() < _FEW else (tensor.amin(1), tensor.amax(1))
+        return self._reduce(low, "MIN"), self.max(high)
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         if self:

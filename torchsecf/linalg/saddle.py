@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from .cholesky import inverse_blocks, jittered_cholesky, solve_cholesky
+from .columns import thin_qr
 
 
 def pad_(matrix: Tensor, present: Tensor | None) -> Tensor:
@@ -32,8 +33,8 @@ class Saddle:
         if ridge is not None:
             norms = whitened.detach().norm(dim=1)
             whitened = torch.cat([whitened, torch.diag_embed(ridge * norms.where(norms > 0, 1))], 1)
-        basis, self.triangle = torch.linalg.qr(whitened)
-        self.basis: Tensor = basis[:, : columns.shape[1]]
+        basis, self.triangle = thin_qr(whitened)
+        self.basis = basis if ridge is None else basis[:, : columns.shape[1]]
 
     def weights(self) -> Tensor:
         """(B, n) w, such that b[-1] = w'f."""

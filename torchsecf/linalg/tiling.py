@@ -1,22 +1,53 @@
 """Splitting large matrices into pieces that suit the device."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import memory
+
 _WIDEST_CPU_TILE = 1024  # columns; any wider and a tile that fits the cache would have few rows
 _ROW_MULTIPLE = 16  # so that the rows of a tile divide evenly among up to 16 threads
+# A tile with its graph takes some forty copies, and all of those may have a quarter of the free memory.
+_BYTES_PER_ENTRY = 8 * 40 * 4
+_SMALLEST_GPU_TILE, _GPU_TILE = 2**15, 2**24
+
+
+def is_gpu(device: torch.device) -> bool:
+    """Whether `device` wants few large operations."""
+    return device.type != "cpu"
 
 
 def tile_size(device: torch.device) -> int:
-    """Entries in a tile for elementwise work: what a CPU's cache holds, or enough to keep a GPU busy."""
-    return 2**18 if device.type == "cpu" else 2**24
+    """Entries in a tile for elementwise work: what a CPU's cache holds, or enough to keep a GPU busy.
+
+    A GPU's tiles shrink with its free memory, so that work which was admitted still fits beside them.
+    """
+    if not is_gpu(device):
+        return 2**18
+    room = min(max(memory.available_bytes(device) / _BYTES_PER_ENTRY, _SMALLEST_GPU_TILE), _GPU_TILE)
+    # A power of two, so that the rounding does not follow every change in the free memory.
+    return 1 << (int(room).bit_length() - 1)
 
 
 def slab_size(device: torch.device) -> int:
-    """Entries in a slab of whole rows: enough for fast matrix products, at 16 MiB (256 MiB on a GPU)."""
-    return 2**21 if device.type == "cpu" else 2**25
+    """Entries in a slab of whole rows: enough for fast matrix products, at 16 MiB (up to 256 on a GPU)."""
+    return 2 * tile_size(device) if is_gpu(device) else 2**21
+
+
+def in_half_a_tile(entries: int, device: torch.device) -> bool:
+    """Whether so many entries fill at most half a tile. For the fewest, a GPU is not asked what is free."""
+    return 2 * entries <= _SMALLEST_GPU_TILE or 2 * entries <= tile_size(device)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Turn autocast off, on a device that has it."""
+    if torch.amp.autocast_mode.is_autocast_available(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 def split(span: slice | int, step: int) -> list[slice]:
@@ -30,7 +61,7 @@ def tiles(matrix: Tensor, upper: bool = False) -> Iterator[tuple[slice, slice]]:
     """The rows and columns of tiles that cover `matrix` (B, n, m), or only its upper triangle."""
     batch, n, m = matrix.shape
     size = tile_size(matrix.device) // batch
-    width = min(m, _WIDEST_CPU_TILE) if matrix.device.type == "cpu" else m
+    width = m if is_gpu(matrix.device) else min(m, _WIDEST_CPU_TILE)
     for rows in split(n, max(size // width // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE):
         for columns in split(slice(rows.start if upper else 0, m), width):
             yield rows, columns
@@ -39,7 +70,7 @@ def tiles(matrix: Tensor, upper: bool = False) -> Iterator[tuple[slice, slice]]:
 def product_into(out: Tensor, left: Tensor, right: Tensor) -> None:
     """Write `left` (B, n, w) @ `right` (B, w, m) to the contiguous tile `out`."""
     threads = torch.get_num_threads()
-    if out.device.type == "cpu" and len(out) == 1 and out.shape[1] % threads == 0:
+    if not is_gpu(out.device) and len(out) == 1 and out.shape[1] % threads == 0:
         # As a batch, each thread writes the rows that it gets in elementwise work, so they stay in its cache.
         out, left = (t[0].unflatten(0, (threads, -1)) for t in (out, left))
         right = right.expand(threads, -1, -1)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..draws.problem import Problem
+from ..linalg.columns import running_sum
 
 _TIES = 0.02  # more of the distinct draws than this share a value only if the integrand has atoms
 
@@ -21,7 +22,7 @@ class Empirical:
         self.order, self._weights, self._mass = self._order.mT, None, None
         if problem.weights is not None:
             self._weights = problem.weights[:, None].expand_as(self._sorted).gather(2, self._order)
-            self._mass = self._weights.cumsum(-1)
+            self._mass = running_sum(self._weights, -1)
         self._fresh = torch.nn.functional.pad(self._sorted.diff() > 0, (1, 0), value=True)
         self.continuous = self._fresh.sum(-1) > ((1 - _TIES) * problem.distinct.sizes[:, None]).clamp_min(1)
         self._distinct = problem.distinct.sizes[:, None, None].to(values) / values.shape[1]
@@ -51,11 +52,11 @@ class Empirical:
         place, n = self.count(thresholds), self._sorted.shape[2]
         if self._weights is None:
             each = self._fresh.to(self._distinct).where(self.continuous[..., None], self._distinct)
-            tally = torch.nn.functional.pad(each.cumsum(-1), (1, 0)).mT
+            tally = torch.nn.functional.pad(running_sum(each, -1), (1, 0)).mT
             return tally[:, -1:] - tally.gather(1, place) if side else tally.gather(1, place)
         weights = self._weights.flip(-1) if side else self._weights
         first, second = (
-            torch.nn.functional.pad(w.cumsum(-1), (1, 0)).mT.gather(1, n - place if side else place)
+            torch.nn.functional.pad(running_sum(w, -1), (1, 0)).mT.gather(1, n - place if side else place)
             for w in (weights, weights.square())
         )
         return (first.square() / second).nan_to_num(0) * self._distinct

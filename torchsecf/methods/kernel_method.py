@@ -56,6 +56,10 @@ class KernelMethod(Method):
     def _check_memory(self, problem: Problem, leave_out: bool) -> None:
         """Refuse a problem that would not fit."""
 
+    def _needs_orthonormal(self, x: Tensor) -> bool:
+        """Whether the solver would square the condition number of P, on the distinct draws `x`."""
+        return True
+
     def _solver(self, setting: Setting) -> "Solver":
         """What solves the problems in `setting`, for one kernel after another."""
         raise NotImplementedError
@@ -73,19 +77,13 @@ class KernelMethod(Method):
         else:
             solved = cross_validate(solver, grams, averaged, setting)
         solver.report(solved)
-        frame, design, part = setting.frame.detach(), setting.design.at, solved.kernel_part
-        coefficients = solved.coefficients
-
-        def interpolant(x: Tensor, u: Tensor) -> Tensor:
-            return part(*frame(x, u)) + design(x, u) @ coefficients
-
         info = {"order": self.order, "distinct_draws": distinct.sizes, **info, **solved.info}
-        fit = Fit(solved.mean, interpolant, ksd=solved.ksd, bound=solved.bound, info=info)
+        fit = Fit(solved.mean, solved.interpolant, ksd=solved.ksd, bound=solved.bound, info=info)
         if not diagnostics or solved.control is None or solved.residuals is None:
             return fit
         x, u = distinct.select(problem.x), distinct.select(problem.u)
         present = torch.ones_like(x[..., 0], dtype=torch.bool) if distinct.mask is None else distinct.mask
-        beyond = problem.ranks.max(edge_flux(interpolant, x, u, present, values, distinct.sizes))
+        beyond = problem.ranks.max(edge_flux(fit.interpolant, x, u, present, values, distinct.sizes))
         held_out = values.detach() - distinct.expand(solved.control)
         return replace(
             fit, held_out=held_out, moves=_moves(problem, solved, averaged, present), beyond=beyond
@@ -113,7 +111,7 @@ class KernelMethod(Method):
         frame = whitened(problem) if self.whiten else Frame(problem.varying)
         x, u = distinct.select(problem.x), distinct.select(problem.u)
         present = None if distinct.mask is None else distinct.mask.to(x.dtype)
-        design = build_design(family, problem, frame, x, u, present)
+        design = build_design(family, problem, frame, x, u, present, self._needs_orthonormal(x))
         return Setting(problem, family, frame, *frame(x, u), design, self.nugget, diagnostics), gram
 
 

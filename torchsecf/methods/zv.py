@@ -18,6 +18,7 @@ from ..solvers.design import (
     UndefinedEstimateError,
     build_design,
     can_leave_out,
+    centre_of,
     check_family,
     features_of,
 )
@@ -92,7 +93,7 @@ class ZV(Method):
         check_penalisable(self, problem, values)
         family, distinct = Family.checked(self.order, self.subset, self.basis), problem.distinct
         check_family(family, problem, enough_draws=False)
-        features = features_of(family, problem, Frame(problem.varying))
+        features = features_of(family, problem, Frame(problem.varying), centre_of(family, problem))
         columns = features(problem.x, problem.u)
         check_penalisable(self, problem, columns)
         scale = _column_scale(problem, columns)

@@ -10,6 +10,7 @@ from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from ..draws.inputs import as_tensor
+from ..errors import require_fields
 from .proposal import Proposal, State
 
 _BLOCK = ("x",)  # Pyro's adapter sees all the coordinates as one site
@@ -24,6 +25,10 @@ class Adapter(WarmupAdapter):
 
     def __init__(self, step_size: float, **options: Any) -> None:
         WarmupAdapter.__init__(self, step_size, **options)
+        # Setting a field that Pyro had renamed would change nothing, and say nothing.
+        require_fields(self, "_adapt_start_buffer", "_adapt_end_buffer", "_adapt_initial_window")
+        require_fields(self, "_step_size_adapt_scheme")
+        require_fields(self._step_size_adapt_scheme, "prox_center")
         self._step_size_adapt_scheme = DualAveraging(gamma=_GAMMA)
 
     def configure(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..linalg.columns import running_sum
 from .sample import SHORTEST_CHAIN, Sample, autocorrelation_time, invert, threshold
 
 
@@ -100,7 +101,9 @@ def _starts_far(
     late = z[..., half:]
     variance = late.square().mean((2, 3), keepdim=True)
     counts = 4 ** torch.arange(int(math.log(half, 4)) + 1, device=z.device)
-    start, push, side = (t[..., :half].cumsum(-1)[..., counts - 1] / counts for t in (z, force, z.sign()))
+    start, push, side = (
+        running_sum(t[..., :half], -1)[..., counts - 1] / counts for t in (z, force, z.sign())
+    )
 
     # Both are about `freedom` times `noise` in a stationary chain. Scaling the scores changes neither.
     far = (start / unseen).square() / variance

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..draws.inputs import check_finite
 from ..draws.scores import derivative
+from ..errors import check_not_memory
 from ..linalg.tiling import wants_gradient
 
 Basis = Callable[[Tensor], Tensor]
@@ -92,7 +93,8 @@ def _evaluate(basis: Basis, points: Tensor) -> Tensor:
     try:
         try:
             result = basis(points)
-        except RuntimeError:
+        except RuntimeError as error:
+            check_not_memory(error)
             # A network's weights are usually float32.
             result = basis(points.float())
     except RuntimeError as error:
@@ -104,6 +106,7 @@ def _evaluate(basis: Basis, points: Tensor) -> Tensor:
 
 
 def _failure(error: Exception) -> ValueError:
+    check_not_memory(error)
     return ValueError(
         f"basis failed ({error}). It gets points (n, d), and must be written in torch operations that can be "
         "differentiated twice."

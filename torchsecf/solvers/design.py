@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..draws.problem import Problem
 from ..draws.whitening import Frame
+from ..linalg.cholesky import pivots_exceed
 from ..linalg.memory import require
 from ..linalg.ranks import Ranks
 from ..linalg.tiling import slab_size, split
@@ -19,6 +20,7 @@ from .polynomials import Family, count_monomials, stein_monomials
 Features = Callable[[Tensor, Tensor], Tensor]
 
 _WELL_CONDITIONED = 1e-7  # unit-scaled squared pivots above this leave Cholesky over half of its digits
+_AS_THEY_ARE = 1e-4  # with pivots above this, a solver that orthonormalises later loses at most two digits
 _NEGLIGIBLE_SINGULAR_VALUE = 1e-12  # relative to the largest; rounding leaves exact collinearity below it
 _COLLINEAR = 1e-6  # the constant's distance from the other columns; errors in the estimate grow as 1 / it
 _COPIES = 5  # roughly how many matrices of P's size are held while it is built
@@ -31,7 +33,7 @@ class UndefinedEstimateError(ValueError):
 
 @dataclass(frozen=True)
 class Design:
-    """Orthonormal combinations of the Stein features, then a column of ones.
+    """Well-conditioned combinations of the Stein features, then a column of ones.
 
     Attributes:
         columns: (B, n, m) P. Its last coefficient is the estimate.
@@ -44,19 +46,21 @@ class Design:
     at: Features
 
 
-def features_of(family: Family, problem: Problem, frame: Frame, centred: bool = True) -> Features:
-    """L applied to `family`. A subset or a basis is in the user's coordinates, whatever the `frame`."""
+def features_of(family: Family, problem: Problem, frame: Frame, centre: Tensor | None = None) -> Features:
+    """L on `family`, about `centre`. A subset or a basis is in the user's coordinates, in any `frame`."""
     coordinates = family.coordinates(problem.x.shape[-1], problem.varying)
     if family.basis is not None:
         return partial(stein_basis, family.basis, coordinates=coordinates)
     if family.subset is not None:
         frame = Frame(coordinates) if coordinates else frame
-    order = family.order if coordinates else 0
-    centre = None
-    if centred and order > 1 and frame.centre is None:
-        # A shift leaves the span as it is, and stops the columns from cancelling.
-        centre = problem.average(problem.x.detach())[:, None]
-    return lambda x, u: stein_monomials(*frame(x if centre is None else x - centre, u), order)
+    order, shifted = family.order if coordinates else 0, centre is not None and frame.centre is None
+    return lambda x, u: stein_monomials(*frame(x - centre if shifted else x, u), order)
+
+
+@torch.no_grad()
+def centre_of(family: Family, problem: Problem) -> Tensor | None:
+    """(B, 1, d) a shift that leaves the span as it is, and stops its columns from cancelling."""
+    return problem.average(problem.x)[:, None] if family.order > 1 else None
 
 
 def check_family(family: Family, problem: Problem, enough_draws: bool = True) -> None:
@@ -75,18 +79,27 @@ def check_family(family: Family, problem: Problem, enough_draws: bool = True) ->
 
 
 def build_design(
-    family: Family, problem: Problem, frame: Frame, x: Tensor, u: Tensor, weights: Tensor | None
+    family: Family,
+    problem: Problem,
+    frame: Frame,
+    x: Tensor,
+    u: Tensor,
+    weights: Tensor | None,
+    orthonormal: bool = True,
 ) -> Design:
-    """P at `x` and `u` (B, n, d), orthonormal under `weights` (B, n)."""
+    """P at `x` and `u` (B, n, d), orthonormal under `weights` (B, n) unless that is not wanted or needed."""
     check_family(family, problem)
-    features = features_of(family, problem, frame)
+    centre = centre_of(family, problem)
+    features = features_of(family, problem, frame, centre)
     with problem.ranks.fail_together():
         raw = features(x, u)
     if family.basis is not None:
         _check_enough(raw.shape[-1] + 1, problem, "basis")
     raw = with_constant(raw)
+    fixed = features_of(family, problem, frame.detach(), centre)
+    if not orthonormal and _well_conditioned(raw, weights):
+        return Design(raw, None, lambda y, v: with_constant(fixed(y, v)))
     transform, unused = _orthonormaliser(raw.detach(), weights, problem.ranks)
-    fixed = features_of(family, problem, frame.detach())
     return Design(raw.bmm(transform), unused, lambda y, v: with_constant(fixed(y, v)) @ transform)
 
 
@@ -111,6 +124,12 @@ def _check_enough(count: int, problem: Problem, name: str) -> None:
 
 
 @torch.no_grad()
+def _well_conditioned(raw: Tensor, weights: Tensor | None) -> bool:
+    gram = raw.mT.bmm(raw if weights is None else raw * weights[..., None])
+    return bool(pivots_exceed(*torch.linalg.cholesky_ex(gram), _AS_THEY_ARE * gram.diagonal(0, 1, 2)).all())
+
+
+@torch.no_grad()
 def _orthonormaliser(raw: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple[Tensor, Tensor | None]:
     """T (B, m, m), such that raw @ T is orthonormal but for its last column, which T leaves alone."""
     if weights is not None:
@@ -120,7 +139,7 @@ def _orthonormaliser(raw: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple
     norms = norms.where(norms > 0, 1)[:, None]
     factor, status = torch.linalg.cholesky_ex(gram / norms / norms.mT)
     transform = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).repeat(len(gram), 1, 1)
-    if ((status == 0) & (factor.diagonal(0, 1, 2).square() > _WELL_CONDITIONED).all(1)).all():
+    if pivots_exceed(factor, status, _WELL_CONDITIONED).all():
         unused, inner = None, transform[:, :-1, :-1]
         inner.copy_(torch.linalg.solve_triangular(factor.mT[:, :-1, :-1], inner, upper=True))
     elif torch.isfinite(gram).all():

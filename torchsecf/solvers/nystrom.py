@@ -19,7 +19,6 @@ adjoint solve, for y, and none of CG's steps. It serves for the weights too, as 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -56,7 +55,7 @@ class Nystrom(Solver):
             require(entries, problem.x.device, f"ASECF with {n0:,} landmarks", "Use fewer landmarks.")
         self.tol, self.mask = tol, landmarks.mask
         self.y, self.v = setting.frame(landmarks.x, landmarks.u)
-        features = features_of(setting.family, problem, setting.frame, centred=False)
+        features = features_of(setting.family, problem, setting.frame)
         self.constraint = with_constant(features(landmarks.x, landmarks.u)).mT
         self.counts = torch.full_like(problem.distinct.sizes, n0) if self.mask is None else self.mask.sum(1)
         complete = (self.counts >= problem.distinct.sizes)[:, None, None]
@@ -89,13 +88,13 @@ class Nystrom(Solver):
 
         mean = self._attach(theta[:, -1], adjoint, falkon, gram, values, penalty)
         a = theta[:, :n0] if self.mask is None else theta[:, :n0] * self.mask[..., None]
-        part = partial(gram.detach().times, y=self.y.detach(), v=self.v.detach(), coefficients=a)
+        fitted = self.setting.interpolant(gram, self.y, self.v, lambda: (a, theta[:, n0:]))
         info = {
             "landmarks": self.counts[:, None].expand_as(mean),
             "iterations": solution.iterations[0],
             "residual": solution.residual[0],
         }
-        return Solved(mean, part, theta[:, n0:], info, residuals, control)
+        return Solved(mean, fitted, info, residuals, control)
 
     def weights(self, gram: Gram) -> Tensor:
         (falkon, penalty), row_weights = self._system(gram, 1, False), self.setting.weights

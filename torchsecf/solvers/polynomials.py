@@ -57,11 +57,11 @@ def stein_monomials(x: Tensor, u: Tensor, order: int) -> Tensor:
     """
     if order < 2 or x.shape[-1] == 0:
         return u if order else u[..., :0]
-    older, values, applied = torch.ones_like(x[..., :1]), x, [u]
+    older, values, applied = None, x, [u]
     for degree, step in enumerate(_steps(x.shape[-1], order), 2):
-        parent, j, power, grandparent = torch.tensor(step, device=x.device)
+        parent, j, twice, grandparent = torch.as_tensor(step, device=x.device)
         own, coordinate = values[..., parent], x[..., j]
-        result = torch.addcmul(2 * power * older[..., grandparent], u[..., j], own)
+        result = torch.addcmul(twice if older is None else twice * older[..., grandparent], u[..., j], own)
         applied.append(result.addcmul_(coordinate, applied[-1][..., parent]))
         if degree < order:
             older, values = values, own * coordinate
@@ -70,12 +70,12 @@ def stein_monomials(x: Tensor, u: Tensor, order: int) -> Tensor:
 
 @lru_cache(maxsize=32)
 def _steps(d: int, order: int) -> list[np.ndarray]:
-    """For each degree from 2: each monomial's parent, last coordinate j, j's power there, and grandparent."""
+    """From degree 2 up: each monomial's parent, last coordinate j, twice j's power there, grandparent."""
     last, power, origin = np.arange(d), np.ones(d, np.int64), np.zeros(d, np.int64)
     steps = []
     for _ in range(order - 1):
         parent, j = np.nonzero(last[:, None] <= np.arange(d))
         inherited = np.where(last[parent] == j, power[parent], 0)
-        steps.append(np.stack([parent, j, inherited, origin[parent]]))
+        steps.append(np.stack([parent, j, 2 * inherited, origin[parent]]))
         last, power, origin = j, inherited + 1, parent
     return steps

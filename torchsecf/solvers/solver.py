@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -60,6 +60,20 @@ class Setting:
         diagonal = diagonal if distinct.mask is None else diagonal * distinct.mask
         return (self.problem.ranks.sum(diagonal.sum(1)) / distinct.sizes)[:, None]
 
+    @torch.no_grad()
+    def interpolant(
+        self, gram: Gram, y: Tensor, v: Tensor, solve: Callable[[], tuple[Tensor, Tensor]]
+    ) -> Interpolant:
+        """k0(·, y) a + P b, cut off from the graph and from the inputs. `solve` gives a and b when needed."""
+        frame, columns, gram, y, v = self.frame.detach(), self.design.at, gram.detach(), y.clone(), v.clone()
+        solve = cache(torch.inference_mode(False)(torch.no_grad()(solve)))
+
+        def fitted(x: Tensor, u: Tensor) -> Tensor:
+            a, b = solve()
+            return gram.times(*frame(x, u), y, v, a) + columns(x, u) @ b
+
+        return fitted
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -67,8 +81,7 @@ class Solved:
 
     Attributes:
         mean: (B, k) the estimate.
-        kernel_part: The kernel's share of the fitted function, in the frame's coordinates.
-        coefficients: (B, columns, k) of P.
+        interpolant: The fitted function.
         info: Tensors (B, k) that say how it went.
         residuals: (B, m, k) each fold's residuals when it is left out, or None.
         control: (B, m, k) the control variate fitted without each fold, or None likewise.
@@ -76,8 +89,7 @@ class Solved:
     """
 
     mean: Tensor
-    kernel_part: Interpolant
-    coefficients: Tensor
+    interpolant: Interpolant
     info: dict[str, Tensor]
     residuals: Tensor | None = None
     control: Tensor | None = None

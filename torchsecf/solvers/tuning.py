@@ -90,8 +90,8 @@ def _merged(better: Tensor, new: Solved, old: Solved) -> Solved:
     def pick(first: Any, second: Any) -> Any:
         return None if first is None else first.where(better if first.dim() == 2 else better[:, None], second)
 
-    fresh, earlier = new.kernel_part, old.kernel_part
-    fields = ("mean", "coefficients", "residuals", "control", "ksd", "bound")
+    fresh, earlier = new.interpolant, old.interpolant
+    fields = ("mean", "residuals", "control", "ksd", "bound")
     picked = {name: pick(getattr(new, name), getattr(old, name)) for name in fields}
     info = {key: pick(value, old.info[key]) for key, value in new.info.items()}
-    return Solved(kernel_part=lambda x, u: pick(fresh(x, u), earlier(x, u)), info=info, **picked)
+    return Solved(interpolant=lambda x, u: pick(fresh(x, u), earlier(x, u)), info=info, **picked)

@@ -12,7 +12,7 @@ from torch.distributions import VonMises
 from torch.distributions.constraints import Constraint
 
 from ...draws.sites import Sites
-from ...errors import warn
+from ...errors import check_not_memory, warn
 from .batching import ROUNDINGS, agree, draw_at, num_draws
 from .model import Model, Nodes, sample_sites
 
@@ -39,6 +39,7 @@ def check_potential(potential: Callable[[Sites], Tensor], points: Sites) -> None
         draws = [{k: v.requires_grad_() for k, v in draw_at(points, 0).items()} for _ in range(_REPEATS)]
         first, *others = (potential(draw).detach() for draw in draws)
     except Exception as error:
+        check_not_memory(error)
         raise ValueError(
             f"potential_fn failed at the first draw ({type(error).__name__}: {error}). Whatever it uses "
             "must be as it was when it was sampled."

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...draws.sites import Sites, pack
-from ...errors import warn
+from ...errors import check_not_memory, warn
 from .batching import evenly_spaced, scores_at, values_at
 
 _CORNERS, _STEPS = 9, 16  # a path through so many draws: about 140 gradients, little beside the run's own
@@ -24,7 +24,8 @@ def warn_if_scores_miss_a_term(potential: Callable[[Sites], Tensor], points: Sit
     try:
         values = values_at(potential, path).reshape(-1, _STEPS + 1)
         scores = scores_at(potential, path, False)
-    except Exception:  # a model may be undefined between its draws, and one draw has no path
+    except Exception as error:  # a model may be undefined between its draws, and one draw has no path
+        check_not_memory(error)
         return
     steps = pack(corners, 1).diff(dim=0)[:, None] / _STEPS
     slopes = -(pack(scores, 1).unflatten(0, values.shape) * steps).sum(-1)

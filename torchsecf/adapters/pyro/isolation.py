@@ -23,6 +23,8 @@ def isolated(device: torch.device) -> Iterator[None]:
         torch.default_generator.manual_seed(0)
         if device.type != "cpu":
             stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
+            seeded = torch.Generator(device).manual_seed(0)
+            getattr(torch, device.type).set_rng_state(seeded.get_state(), device)
         # Pyro restores torch's flag to its own, which need not be what the flag was.
         stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
         stack.enter_context(pyro.validation_enabled(False))

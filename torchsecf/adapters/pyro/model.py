@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from ...draws.sites import Sites
-from ...errors import listed, warn
+from ...errors import check_not_memory, listed, warn
 from .transforms import Transforms
 
 # Pyro's messages by site name, in the order of execution.
@@ -54,6 +54,7 @@ class Model:
         except MissingSite:
             raise
         except Exception as error:
+            check_not_memory(error)
             raise ValueError(
                 f"The model failed at the first draw ({type(error).__name__}: {error}). Check "
                 "its arguments, that the draws have the dtype and device that it was sampled "

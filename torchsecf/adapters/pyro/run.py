@@ -5,20 +5,31 @@ from typing import Any
 
 import torch
 from pyro.infer import HMC, MCMC
+from pyro.infer.mcmc.util import initialize_model
 
 from ...draws.sites import Sites
-from ...errors import warn
+from ...errors import require_fields, warn
 from ...samplers.langevin import LangevinKernel, Record
 from .batching import agree, draw_at, evenly_spaced, num_draws
 from .checks import same_potential
 from .model import Model, quoted
 from .transforms import Transforms, constrain
 
+_MAKER_FIELDS = (
+    "model",
+    "model_args",
+    "model_kwargs",
+    "transforms",
+    "trace_prob_evaluator",
+    "_compiled_fn",
+    "_potential_fn",
+)
 _COMPARED = 32  # draws at which a compiled potential is checked: more catch rarer branches, at more cost
 
 
 def samples_of(mcmc: MCMC) -> Sites:
     """The draws, each site `(chains * n, *shape)`; an error unless the run is finished and has them all."""
+    require_fields(mcmc, "_samples", "_diagnostics")
     samples, kernel = mcmc._samples, mcmc.kernel
     if samples is None:
         raise ValueError("This MCMC has not been run. Call mcmc.run(...) first.")
@@ -82,6 +93,8 @@ def model_of(mcmc: MCMC, points: Sites, sites: Sites) -> tuple[Model | None, Tra
     kernel = mcmc.kernel
     if getattr(kernel, "model", None) is not None:
         # Not the kernel's potential: parallel chains may leave none, and a later run replaces it.
+        require_fields(mcmc, "_args", "_kwargs")
+        require_fields(kernel, *["_max_plate_nesting"] * isinstance(kernel, HMC))
         function, args, kwargs = kernel.model, mcmc._args or (), mcmc._kwargs or {}
         transforms, nesting = getattr(kernel, "transforms", None), getattr(kernel, "_max_plate_nesting", None)
     elif (maker := _maker_of(kernel)) is not None:
@@ -128,4 +141,7 @@ def _maker_of(kernel: Any) -> Any:
     """The object behind a potential from `initialize_model`, which knows the model; or None."""
     potential = getattr(kernel, "potential_fn", None)
     owner = getattr(potential.func if isinstance(potential, partial) else potential, "__self__", None)
-    return owner if type(owner).__name__ == "_PEMaker" else None
+    if type(owner).__module__ != initialize_model.__module__:
+        return None
+    require_fields(owner, *_MAKER_FIELDS)
+    return owner

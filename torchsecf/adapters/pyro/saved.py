@@ -57,7 +57,8 @@ def latent_values(model: Model, sites: Sites) -> Sites:
 def warn_if_resampled(points: Tensor) -> None:
     """Warn if `points`, `(n, d)`, repeat away from each other, as no Markov chain's do."""
     n, d = points.shape
-    moves = points[:, :_COMPARED].unique_consecutive(dim=0)
+    # MPS has no unique along a dimension.
+    moves = points[:, :_COMPARED].cpu().unique_consecutive(dim=0)
     scattered = len(moves) - len(moves.unique(dim=0))
     by_chance = 4 * n * torch.finfo(points.dtype).eps if d == 1 else 0.0
     if scattered > max(2, (_SCATTERED + by_chance) * n):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from ..base import Fit, Method
 from ..mc import MC
 from .candidates import FEWEST, candidates, hub_names, rough_candidates
 from .learning import STEPS
+from .pooling import across_ranks
 from .rows import Rows, distinct_rows
 from .stacking import PLAIN, Outcome, stack
 
@@ -31,12 +33,20 @@ class Auto(Method):
     what else is estimated beside it. Gradients hold the structure, the kernels and the weights constant.
     """
 
+    _distributed = True
+
     def _fit(self, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
         return self._fit_rows(problem, values, diagnostics, 1)
 
     def _fit_rows(self, problem: Problem, values: Tensor, diagnostics: bool, functions: int) -> Fit:
+        if problem.ranks:
+            return across_ranks(
+                problem, values, partial(self._fit_rows, diagnostics=diagnostics, functions=functions)
+            )
         if problem.distinct.folds[-1].stop < FEWEST:
-            return replace(MC()._fit(problem, values, diagnostics), info={"chosen": PLAIN})
+            return replace(
+                MC()._fit(problem, values, diagnostics), info={"chosen": PLAIN, "hubs": hub_names(problem)}
+            )
         rows, distinct = distinct_rows(problem, values)
         with progress_bar(2 * STEPS, "Auto", problem.progress) as advance:
             outcomes = candidates(problem, rows, functions, advance)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...draws.problem import Problem
 from ...draws.repeats import Distinct, by_chain
+from ...linalg.columns import running_sum
 from ...linalg.tiling import split
 
 _FOLDS, _MOST_FOLDS = 10, 32  # a fit to nine tenths is nearly the whole fit; more come only with more chains
@@ -90,10 +91,10 @@ def _systematic(priority: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Up to `count` of the columns of `priority` (B, m), and one over each one's chance; zero for padding."""
     # The chances are min(1, c priority), with c such that they add up to `count`.
     ordered = priority.sort(1).values
-    rest = ordered.cumsum(1)[:, -count:].clamp_min(1e-300)
+    rest = running_sum(ordered, 1)[:, -count:].clamp_min(1e-300)
     factor = (torch.arange(1, count + 1, device=priority.device) / rest).amax(1, keepdim=True)
     chance = (factor * priority).clamp_max(1).where(priority > 0, 0)
     targets = (torch.arange(count, device=priority.device).to(priority) + 0.5).repeat(len(priority), 1)
-    index = torch.searchsorted(chance.cumsum(1), targets)
+    index = torch.searchsorted(running_sum(chance, 1), targets)
     found, index = index < priority.shape[1], index.clamp_max(priority.shape[1] - 1)
     return index, chance.gather(1, index).reciprocal().where(found, 0)

@@ -1,0 +1,5 @@
+"""A loss for Pyro's SVI with far less noise than `Trace_ELBO`'s."""
+
+from .loss import SteinELBO
+
+__all__ = ["SteinELBO"]

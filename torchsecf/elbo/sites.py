@@ -1,0 +1,111 @@
+"""Drawing a guide's Gaussian sites from given noise."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor, distributions
+
+from .particles import Particles, antithetic
+
+
+class Supply(Messenger):
+    """Gives each Gaussian site its columns of `particles`, and scales every site by their weights.
+
+    Args:
+        nesting: The depth of the plate of particles, or None if the particles are run one at a time.
+
+    Attributes:
+        used: How many coordinates the last run asked for.
+        complete: Whether every site that it drew was Gaussian.
+    """
+
+    def __init__(self, particles: Particles, nesting: int | None) -> None:
+        super().__init__()
+        self.particles, self.nesting = particles, nesting
+        self.used, self.complete = 0, True
+        self._weights: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def _pyro_sample(self, msg: Any) -> None:
+        fn = msg["fn"]
+        if msg["value"] is not None or site_is_subsample(msg) or _is_point_mass(fn):
+            return
+        leading = self.nesting is None or len(getattr(fn, "batch_shape", ())) == self.nesting
+        drawn = _draw(fn, self._noise) if leading and not (msg["args"] or msg["kwargs"]) else None
+        if drawn is None:
+            self.complete = False
+        else:
+            msg["value"], msg["fn"] = drawn
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        weights, value = self.particles.weights, msg["value"]
+        if weights is None or site_is_subsample(msg) or msg["mask"] is False:
+            return
+        floating = isinstance(value, Tensor) and value.is_floating_point()
+        key = value.dtype if floating else torch.get_default_dtype(), getattr(value, "device", weights.device)
+        if key not in self._weights:
+            shape = () if self.nesting is None else (-1, *[1] * (self.nesting - 1))
+            self._weights[key] = weights.to(key[0]).to(key[1]).view(shape)
+        scale = msg["scale"]
+        msg["scale"] = (
+            self._weights[key] if isinstance(scale, float) and scale == 1 else self._weights[key] * scale
+        )
+
+    def _noise(self, shape: torch.Size, like: Tensor) -> Tensor:
+        given = self.particles.noise
+        start, self.used = self.used, self.used + shape.numel() // len(given)
+        noise = given[:, start : self.used].to(like.dtype).to(like.device)
+        if missing := self.used - start - noise.shape[1]:
+            noise = torch.cat([noise, antithetic(len(given), missing, like)], 1)
+        return noise.reshape(shape)
+
+
+def _is_point_mass(fn: Any) -> bool:
+    while hasattr(fn, "base_dist"):
+        fn = fn.base_dist
+    return isinstance(fn, dist.Delta)
+
+
+def _draw(fn: Any, noise: Callable[[torch.Size, Tensor], Tensor]) -> tuple[Tensor, Any] | None:
+    """What `fn.rsample()` would give from `noise`, or None if it is not a function of Gaussian noise alone.
+
+    It also gives `fn` with its Gaussian's parameters detached. That drops from the gradient a score function,
+    whose mean is zero, and leaves no noise at all where the guide is the posterior (Roeder and others 2017).
+    """
+    if not getattr(fn, "has_rsample", False):
+        return None
+    rsample, fixed = type(fn).rsample, copy.copy(fn)
+    if rsample in _WRAPPERS:
+        if (inner := _draw(fn.base_dist, noise)) is None:
+            return None
+        value, fixed.base_dist = inner
+        for transform in fn.transforms if rsample is distributions.TransformedDistribution.rsample else ():
+            value = transform(value)
+        return value, fixed
+    shape = fn.batch_shape + fn.event_shape
+    if rsample is distributions.Normal.rsample:
+        value = torch.addcmul(fn.loc, fn.scale, noise(shape, fn.loc))
+    elif rsample is distributions.MultivariateNormal.rsample:
+        value = fn.loc + _times(fn._unbroadcasted_scale_tril, noise(shape, fn.loc))
+    elif rsample is distributions.LowRankMultivariateNormal.rsample:
+        factor = fn._unbroadcasted_cov_factor
+        value = fn.loc + _times(factor, noise(fn.batch_shape + factor.shape[-1:], fn.loc))
+        value = value + fn._unbroadcasted_cov_diag.sqrt() * noise(shape, fn.loc)
+    else:
+        return None
+    vars(fixed).update({name: t.detach() for name, t in vars(fn).items() if isinstance(t, Tensor)})
+    return value, fixed
+
+
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    return vectors @ matrix.mT if matrix.dim() == 2 else (matrix @ vectors[..., None])[..., 0]
+
+
+_WRAPPERS = tuple(
+    kind.rsample
+    for kind in (distributions.Independent, distributions.TransformedDistribution, dist.MaskedDistribution)
+)
