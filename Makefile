@@ -2,14 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint docs bench
+CONDA ?= micromamba
+ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
+PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo test test-samplers test-oldest lint docs bench
 
 demo: $(READY)
 	$(BIN)/python -m examples.dipper
 
 # One thread a worker: the tests are small, and threads would only fight over the cores.
 test: $(READY)
-	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(ONE_THREAD) $(BIN)/python $(PYTEST)
+
+# `run` sets up the compiler that CmdStan needs.
+test-samplers: .envs/samplers/.ready
+	$(ONE_THREAD) $(CONDA) run -p $(CURDIR)/.envs/samplers python $(PYTEST) -o addopts= tests/real_samplers
+
+test-oldest: .envs/oldest/.ready
+	$(ONE_THREAD) .envs/oldest/bin/python $(PYTEST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -27,4 +38,17 @@ $(READY): setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet -r constraints.txt
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+# PyMC 6 needs Python 3.12. conda-forge has CmdStan, and builds of torch without CUDA's gigabytes.
+.envs/samplers/.ready: setup.cfg Makefile
+	rm -rf $(@D)
+	$(CONDA) create -y -q -p $(CURDIR)/$(@D) -c conda-forge --override-channels python=3.12 pip 'pytorch=2.13=cpu*' cmdstan=2.39
+	$(@D)/bin/python -m pip install --quiet -e ".[plot,pandas]" build cmdstanpy numpyro nutpie pymc pytest pytest-xdist
+	touch $@
+
+.envs/oldest/.ready: setup.cfg Makefile tests/oldest.txt
+	rm -rf $(@D)
+	$(CONDA) create -y -q -p $(CURDIR)/$(@D) -c conda-forge --override-channels python=3.10 pip 'pytorch=2.4.1=cpu*'
+	$(@D)/bin/python -m pip install --quiet -c tests/oldest.txt -e ".[test]"
 	touch $@

@@ -11,8 +11,9 @@ nav:
       - Coming from ZVCV: zvcv.md
   - How-to:
       - Pyro: pyro.md
-      - Other samplers: other-samplers.md
+      - NumPyro, Stan, PyMC and others: other-samplers.md
       - Quantiles and probabilities: quantiles.md
+      - Model evidence: evidence.md
       - Plots: plots.md
       - Training loops: training.md
       - Scale and devices: scale.md

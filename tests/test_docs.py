@@ -3,19 +3,27 @@
 import re
 from pathlib import Path
 
+import pyro
 import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
 
 
-def run(page):
+def run(page, mentioning=""):
     names = {}
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(), pyro.get_param_store().scope():
         torch.manual_seed(0)
-        exec("\n".join(blocks), names)
+        exec("\n".join(block for block in blocks if mentioning in block), names)
     return names
+
+
+def check_example(package):
+    """Each sampler's example fits one model, whose posterior is Gamma(14, 6)."""
+    rate = run("docs/other-samplers.md", f"import {package}")["table"]["rate"]
+    assert abs(rate["mean"] - 14 / 6) < 4 * rate["mcse"] + 1e-6
+    assert abs(rate["std"] - 14**0.5 / 6) < 1e-4
 
 
 def test_the_readme_example_agrees_with_quadrature(capsys):
@@ -48,7 +56,15 @@ def test_the_pyro_examples_give_the_values_on_the_page():
 
 
 @pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
-@pytest.mark.parametrize("page", ["training", "kernels", "thinning", "quantiles"])
+@pytest.mark.parametrize("page", ["training", "kernels", "thinning", "quantiles", "evidence"])
 def test_the_assertions_in_a_page_hold(page):
     assert "\nassert " in (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
     run(f"docs/{page}.md")
+
+
+@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
+def test_the_recipes_for_zvcvs_options_give_its_outputs():
+    product = run("docs/zvcv.md")["product"]
+    # From ZVCV 2.1.3's CF, without and with one_in_denom.
+    assert product.mean.item() == pytest.approx(0.343341057907, abs=1e-6)
+    assert (product.mean / (1 + product.ksd**2)).item() == pytest.approx(0.343333893766, abs=1e-6)

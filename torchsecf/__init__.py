@@ -1,11 +1,12 @@
 """Precise posterior expectations from MCMC draws and their scores."""
 
 from . import _moved, plot
-from .adapters import from_pyro
+from .adapters import from_cmdstan, from_numpyro, from_pymc, from_pyro
 from .draws.draws import Draws
 from .elbo import SteinELBO
 from .errors import SteinWarning
 from .estimation import estimate, weights
+from .evidence import log_evidence, tempered_evidence
 from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV
 from .quantiles import cdf, quantile
@@ -36,11 +37,16 @@ __all__ = [
     "Summary",
     "cdf",
     "estimate",
+    "from_cmdstan",
+    "from_numpyro",
+    "from_pymc",
     "from_pyro",
     "ksd",
+    "log_evidence",
     "plot",
     "quantile",
     "summary",
+    "tempered_evidence",
     "thin",
     "weights",
 ]

@@ -14,10 +14,10 @@ from .draws.draws import Draws
 from .draws.inputs import as_result, result_dtype, to_float64
 from .draws.integrand import integrand_values
 from .draws.problem import Problem
-from .errors import check_flag, check_progress
+from .errors import check_flag, check_progress, warn
 from .linalg.ranks import Ranks
 from .linalg.tiling import wants_gradient
-from .methods import Auto, Method
+from .methods import MC, Auto, Method
 from .methods.base import Fit
 from .result import Estimate, Fitted
 from .score_check.check import check_scores
@@ -39,23 +39,27 @@ def estimate(
     diagnostics: bool = True,
     progress: bool | None = None,
     generator: torch.Generator | None = None,
+    log: bool = False,
 ) -> Estimate:
     """Estimate the expectation of `f` under the target of `draws`.
 
     Args:
         f: Values at the draws, `(..., n, *shape)`; chains may be grouped or joined. Or a function of the
             constrained sites, or of the samples if they have no names.
-        draws: A `Draws`, or a finished Pyro `MCMC`.
+        draws: A `Draws`, or a sampler's finished run.
         method: How to integrate; by default `Auto()`.
         vectorized: False if the callable is written for one draw.
         diagnostics: False computes only `mean`, `mc_mean` and `info`, and skips the check of the scores.
         progress: Whether to show progress bars. By default one appears after a couple of seconds.
         generator: For the random choices, which are otherwise the same at every call.
+        log: `f` is the logarithm of the integrand, and may be -inf. The means are then log E[exp f], with
+            their
+            errors on that scale, and there is no interpolant or bound.
 
     Returns:
         The estimate and its standard error. Any `SteinWarning` about them is raised inside this call.
     """
-    return estimate_named(None, f, draws, method, vectorized, diagnostics, progress, generator)
+    return estimate_named(None, f, draws, method, vectorized, diagnostics, progress, generator, log)
 
 
 def estimate_named(
@@ -67,6 +71,7 @@ def estimate_named(
     diagnostics: bool = True,
     progress: bool | None = None,
     generator: torch.Generator | None = None,
+    log: bool = False,
 ) -> Estimate:
     """`estimate`, whose warnings use `names` for the entries of the flattened integrand."""
     draws = as_draws(draws, progress)
@@ -74,16 +79,21 @@ def estimate_named(
     ranks = Ranks(draws.process_group)
     with ranks.fail_together():
         check_options(vectorized, diagnostics, progress, generator)
-        values = integrand_values(f, draws, vectorized)
+        values = integrand_values(f, draws, vectorized, check_flag("log", log))
         check_method(method, draws, values)
     batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
     shape = torch.Size((*batch, *values.shape[len(batch) + 1 :]))
     if ranks:
-        ranks.check_same((tuple(shape), diagnostics, *_settings(method)), "(shape of f, diagnostics, method)")
+        ranks.check_same(
+            (tuple(shape), diagnostics, log, *_settings(method)), "(shape of f, diagnostics, log, method)"
+        )
     problem = prepare(draws, names, generator, progress)
     values = to_float64(values).contiguous().view(batch.numel(), n, -1)
+    top = ranks.bounds(values)[1].nan_to_num(neginf=0) if log else None
+    values = values if top is None else (values - top[:, None]).exp()
     fields, fit = integrate(problem, values, method, diagnostics, result_dtype(draws.samples))
-    fitted = Fitted(fit.interpolant, batch, problem.x.shape[2], draws._names)
+    fields = fields if top is None else on_log_scale(fields, top, result_dtype(draws.samples))
+    fitted = None if log else Fitted(fit.interpolant, batch, problem.x.shape[2], draws._names)
     info = {"method": type(method).__name__, **{key: _readable(v, batch) for key, v in fit.info.items()}}
     results = {name: as_result(value.reshape(shape), draws.samples) for name, value in fields.items()}
     return Estimate(**results, info=info, _fitted=fitted)
@@ -108,12 +118,14 @@ def integrate(
     diagnostics: bool,
     dtype: torch.dtype,
     functions: int = 1,
+    checked: bool = False,
 ) -> tuple[dict[str, Tensor], Fit]:
     """Fit `values` (B, n, k), then assess the fit: the fields (B, k) of an `Estimate`, and the fit.
 
-    `dtype` is what the results will be rounded to, and `functions` is as in `Method._fit_rows`.
+    `dtype` is what the results will be rounded to, and `functions` is as in `Method._fit_rows`. The
+    scores are `checked` if the caller has seen to that.
     """
-    passed = passes_score_check(problem, method) if diagnostics else None
+    passed = passes_score_check(problem, MC() if checked else method) if diagnostics else None
     values, centre, scale = problem.standardise(values)
     with torch.no_grad() if problem.ranks else nullcontext():
         fit = method._fit_rows(problem, values, diagnostics, functions)
@@ -134,6 +146,32 @@ def integrate(
     return fields, replace(fit, interpolant=lambda x, u: centre[:, None] + scale[:, None] * standard(x, u))
 
 
+def on_log_scale(
+    fields: dict[str, Tensor], top: Tensor, dtype: torch.dtype = torch.float64
+) -> dict[str, Tensor]:
+    """The `fields` (B, k) of log E[g] + `top`, from those of E[g] for g ≥ 0, to be rounded to `dtype`."""
+    positive, plain = fields["mean"] > 0, fields["mc_mean"]
+    if not positive.all():
+        warn(
+            "An estimate of a positive mean is not positive, so it has no logarithm, and the plain average "
+            "stands. A few draws dominate it: draw more, or use a simpler method."
+        )
+    mean = fields["mean"].where(positive, plain)
+    logs = {"mean": mean.log() + top, "mc_mean": plain.log() + top}
+    if "mcse" in fields:
+        with torch.no_grad():
+            rounding = torch.finfo(dtype).eps * logs["mean"].abs()
+            errors = fields["mcse"].where(positive, fields["mc_mcse"]) / mean, fields["mc_mcse"] / plain
+            mcse, mc_mcse = (error.maximum(rounding).nan_to_num(torch.inf, torch.inf) for error in errors)
+        logs |= {
+            "mcse": mcse,
+            "mc_mcse": mc_mcse,
+            "gain": gain(mc_mcse, mcse),
+            "reliable": fields["reliable"] & positive,
+        }
+    return logs
+
+
 def weights(draws: Any, method: Method) -> Tensor:
     """Cubature weights `(..., n)`, such that `weights @ values` is the estimate. They sum to one.
 
@@ -141,7 +179,7 @@ def weights(draws: Any, method: Method) -> Tensor:
     Repeats of a draw share its weight.
 
     Args:
-        draws: A `Draws`, or a finished Pyro `MCMC`.
+        draws: A `Draws`, or a sampler's finished run.
         method: `MC`, an unpenalised `ZV`, `CF`, `SECF` or `ASECF`.
     """
     draws = as_draws(draws)

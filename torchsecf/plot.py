@@ -91,7 +91,7 @@ def convergence(
 
     Args:
         f: A scalar integrand, as for `estimate`; or the label of a row of `summary`, such as `"theta[0]"`.
-        draws: A `Draws` of one problem, or a finished Pyro `MCMC`.
+        draws: A `Draws` of one problem, or a sampler's finished run.
         method: As for `estimate`, and so is `vectorized`.
         ax: Where to draw. By default a new figure.
     """

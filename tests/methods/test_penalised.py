@@ -8,7 +8,7 @@ from tests.targets import design, gaussian, generator, integrands, skewed, skewe
 from torchsecf import MC, ZV, AutoZV, Draws, estimate, weights
 from torchsecf.draws.problem import Problem
 
-PENALISED = [ZV(2, penalty="ridge"), ZV(2, penalty="lasso")]
+PENALISED = [ZV(2, penalty="ridge"), ZV(2, penalty="lasso"), ZV(2, penalty="elasticnet")]
 EVERY = [*PENALISED, AutoZV()]
 
 
@@ -66,6 +66,19 @@ def test_lasso_meets_its_optimality_conditions(n, d):
     assert abs(w @ residual) < 1e-12
     torch.testing.assert_close(pull[used], slopes[used].sign(), atol=0.02, rtol=0)
     assert pull[~used].abs().max() < 1.02
+
+
+@pytest.mark.parametrize("share", [0.2, 0.7])
+def test_the_elastic_net_minimises_its_objective(share):
+    x, u, logs, w, f = weighted_case(80, 40)
+    result = quick(f, Draws(x, u, log_weights=logs), ZV(penalty="elasticnet", l1_ratio=share))
+    (columns, means), strength = linear_columns(u, w), result.info["strength"]
+    slopes = torch.zeros_like(means)
+    for _ in range(2000):  # proximal gradient steps
+        slope = columns.T @ (w * (columns @ slopes - f)) + strength * (1 - share) * slopes
+        slopes = torch.nn.functional.softshrink(slopes - 0.03 * slope, 0.03 * strength * share)
+    assert 0 < slopes.count_nonzero() < 40
+    torch.testing.assert_close(result.mean, -means @ slopes, atol=1e-4, rtol=0)
 
 
 def test_lasso_finds_a_sparse_answer_among_more_columns_than_draws():

@@ -1,9 +1,10 @@
 """Points and their scores."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,6 +34,33 @@ class Source(Enum):
     RUN = "a finished run"
 
 
+class Density(NamedTuple):
+    """The unnormalised log density of some draws, Jacobian included, for `log_evidence`.
+
+    Attributes:
+        at: From points (m, d) to (m,).
+        doubt: Gives a reason that its constant may not be the model's, or None.
+    """
+
+    at: Callable[[Tensor], Tensor]
+    doubt: Callable[[], str | None] = lambda: None
+
+
+@dataclass(frozen=True)
+class Run:
+    """What an adapter knows of a run beyond its numbers.
+
+    Attributes:
+        divergences: How many the sampler recorded.
+        coordinates: For some sites, the labels along each dimension.
+        first_index: What a table calls a site's first element.
+    """
+
+    divergences: int = 0
+    coordinates: Mapping[str, list[list[str]]] = field(default_factory=dict)
+    first_index: int = 0
+
+
 class Draws:
     """Points on all of R^d, and the gradient of the log density at each.
 
@@ -59,6 +87,9 @@ class Draws:
     scores: Tensor
     log_weights: Tensor | None
     _source: Source | None = None
+    _run = Run()
+    #: Or the reason that there is none.
+    _density: Density | str | None = None
 
     def __init__(
         self,
@@ -121,10 +152,12 @@ class Draws:
             given = cls(samples, samples, group_by_chain=group_by_chain)
             x, shape = given.samples, given.samples.shape[:-1]
             if not isinstance(log_prob, Distribution):
-                u = _callable_scores(log_prob, given, vectorized)
+                log_density = _callable_density(log_prob, given, vectorized)
+                u = gradient(log_density, x)
             elif given.sites is None:
                 given._original = x.reshape(*shape, *event) if len(event) > 1 else x
-                x, u = unconstrained(log_prob, given._original, shape)
+                x, log_density = unconstrained(log_prob, given._original, shape)
+                u = gradient(log_density, x)
             else:
                 raise TypeError("log_prob must be a callable of the dict of sites when samples is a dict.")
             check_finite(u, "the gradient of log_prob", len(shape) - 1, given.num_chains)
@@ -138,6 +171,7 @@ class Draws:
         draws = cls(x, u, sites=sites, **options)
         draws.sites, draws.labels = draws.sites or given.sites, given.labels
         draws._names, draws._original = given._names, given._original
+        draws._density = Density(log_density)
         return draws
 
     def to(self, *args: Any, **kwargs: Any) -> "Draws":
@@ -161,6 +195,19 @@ class Draws:
             for name, tensor in (("samples", moved.samples), ("scores", moved.scores)):
                 check_finite(tensor, f"the {tensor.dtype} {name}", tensor.dim() - 2, self.num_chains)
         return moved
+
+    def __copy__(self) -> "Draws":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A density holds closures and the user's model. `torch.load` would refuse a `Run`, but not a dict.
+        state = {key: value for key, value in vars(self).items() if key != "_density"}
+        return state | ({"_run": vars(self._run)} if "_run" in state else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state | ({"_run": Run(**state["_run"])} if "_run" in state else {}))
 
     def __repr__(self) -> str:
         sites = "" if self.sites is None else f", sites={list(self.sites)}"
@@ -226,12 +273,12 @@ def integrand_argument(draws: Draws) -> Tensor | Sites:
     return draws.samples if draws._original is None else draws._original
 
 
-def _callable_scores(log_prob: Any, draws: Draws, vectorized: bool) -> Tensor:
+def _callable_density(log_prob: Any, draws: Draws, vectorized: bool) -> Callable[[Tensor], Tensor]:
     if not callable(log_prob):
         raise TypeError(f"log_prob must be a Distribution or a callable, not {type(log_prob).__name__}.")
-    shape = draws.samples.shape[:-1]
 
     def log_density(points: Tensor) -> Tensor:
+        shape = points.shape[:-1]
         argument = points if draws.sites is None else unpack(points, draws.sites)
         try:
             results = log_prob(argument) if vectorized else each_draw(log_prob, argument, shape)
@@ -245,4 +292,4 @@ def _callable_scores(log_prob: Any, draws: Draws, vectorized: bool) -> Tensor:
             return one_per_point(results, shape, squeeze=True)
         return torch.stack([one_per_point(r, torch.Size(), squeeze=True) for r in results]).reshape(shape)
 
-    return gradient(log_density, draws.samples)
+    return log_density

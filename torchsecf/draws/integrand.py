@@ -14,8 +14,8 @@ from .sites import each_draw
 _ONE_DRAW = "Pass vectorized=False if it is written for one draw."
 
 
-def integrand_values(f: Any, draws: Draws, vectorized: bool) -> Tensor:
-    """(..., n, *shape) values, chains concatenated, from an array or a callable."""
+def integrand_values(f: Any, draws: Draws, vectorized: bool, log: bool = False) -> Tensor:
+    """(..., n, *shape) values, chains concatenated, from an array or a callable. A `log` may be -inf."""
     lead = draws.samples.shape[:-1]
     name = "the output of the integrand f" if callable(f) else "the integrand f"
     if callable(f):
@@ -26,7 +26,7 @@ def integrand_values(f: Any, draws: Draws, vectorized: bool) -> Tensor:
         _refuse_shape(values, draws, name, callable(f))
     if values.numel() == 0:
         raise ValueError(f"There is nothing to estimate: {name} has shape {tuple(values.shape)}.")
-    check_finite(values, name, len(lead) - 1, draws.num_chains)
+    check_finite(values.clamp_min(0) if log else values, name, len(lead) - 1, draws.num_chains)
     return values
 
 

@@ -35,6 +35,7 @@ class Problem:
         integrands: What warnings should call each of the k integrands, or None to number them.
         source: How an adapter got the draws, or None if the user gave the scores.
         tracked: Whether the caller had autograd on.
+        bounded: Whether the integrands are known to have no tail, however lopsided their values look.
     """
 
     x: Tensor
@@ -49,6 +50,7 @@ class Problem:
     integrands: list[str] | None = None
     source: Source | None = None
     tracked: bool = field(default_factory=torch.is_grad_enabled)
+    bounded: bool = False
 
     @classmethod
     def of(

@@ -103,8 +103,10 @@ def scores_at(log_prob: LogProb, x: Tensor) -> Tensor:
     return gradient(lambda points: one_per_point(log_prob(points), x.shape[:-1], squeeze=True), x)
 
 
-def unconstrained(distribution: Distribution, values: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
-    """Points in R^d and their scores, both (*shape, d), for `values` (*shape, *event) in the support."""
+def unconstrained(
+    distribution: Distribution, values: Tensor, shape: torch.Size
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Points (*shape, d) in R^d for `values` (*shape, *event) in the support, and their log density."""
     support = distribution.support
     # A mixture wraps its components' support.
     if isinstance(distribution, torch.distributions.MixtureSameFamily):
@@ -126,10 +128,10 @@ def unconstrained(distribution: Distribution, values: Tensor, shape: torch.Size)
         )
 
     def log_density(points: Tensor) -> Tensor:
-        point = points.reshape(free.shape)
+        lead = points.shape[:-1]
+        point = points.reshape(*lead, *free.shape[len(shape) :])
         value = transform(point)
         jacobian: Tensor = transform.log_abs_det_jacobian(point, value)
-        return summed(distribution, value, shape) + jacobian.reshape(*shape, -1).sum(-1)
+        return summed(distribution, value, lead) + jacobian.reshape(*lead, -1).sum(-1)
 
-    points = free.reshape(*shape, -1)
-    return points, gradient(log_density, points)
+    return free.reshape(*shape, -1), log_density

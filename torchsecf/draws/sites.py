@@ -38,15 +38,21 @@ def pack(sites: Sites, lead: int) -> Tensor:
 
 
 def unpack(points: Tensor, like: Sites) -> Sites:
-    """Split `points` (n, d) into sites with the shapes of `like`, each (n, *shape)."""
+    """Split `points` (m, d) into sites (m, *shape), where those of `like` are (n, *shape)."""
     parts = points.split([site.shape[1:].numel() for site in like.values()], -1)
-    return {key: part.reshape(site.shape) for (key, site), part in zip(like.items(), parts, strict=True)}
+    return {
+        key: part.reshape(len(part), *site.shape[1:])
+        for (key, site), part in zip(like.items(), parts, strict=True)
+    }
 
 
-def scalar_labels(shapes: Shapes) -> list[str]:
-    """A label for each scalar of sites with these shapes, as in `theta[0,1]`."""
+def scalar_labels(shapes: Shapes, first: int = 0) -> list[str]:
+    """A label for each scalar of sites with these shapes, as in `theta[0,1]`, counting from `first`."""
     indices = ((name, i) for name, shape in shapes.items() for i in itertools.product(*map(range, shape)))
-    return [f"{name}[{','.join(map(str, index))}]" if index else str(name) for name, index in indices]
+    return [
+        f"{name}[{','.join(str(i + first) for i in index)}]" if index else str(name)
+        for name, index in indices
+    ]
 
 
 def each_draw(function: Callable[[Any], Any], draws: Tensor | Sites, shape: torch.Size) -> list[Any]:

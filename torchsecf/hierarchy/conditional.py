@@ -10,7 +10,7 @@ gives such a v in three steps, each a regression of the units' scores:
 3. Correct, to first order, for the skew and the tails that are left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -64,6 +64,11 @@ class Standardiser(NamedTuple):
         # The fit gives b and -λ. At a fixed standardised value, ∂w/∂b = 1/λ and ∂w/∂(-λ) = (w + mean) / 2λ.
         weights = [u * variance, (u * (w + mean) + 1) * variance / 2 * (-slope > self.least)]
         return Standardised((w - mean) / scale, u * scale, mean, scale, self.fit.gradient(table, weights))
+
+    def inverse(self, table: Table, z: Tensor) -> Tensor:
+        """The w (n, d) that is standardised to `z`."""
+        step = self(table, z, z)
+        return step.mean + step.scale * z
 
 
 class Rotation(NamedTuple):
@@ -174,6 +179,31 @@ class Conditional:
             terms = hermite_terms(*self._unrotated(last), len(self.shape.terms))
             scores = scores + self.shape.gradient(table, [term / (r + 1) for r, term in enumerate(terms)])
         return Split(h, scores, table, w, mean, first, last)
+
+    def standardised(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Steps 1 and 2 as a map: the hubs and z (n, d), their scores, and log |dx/dz| (n,)."""
+        split = replace(self, shape=None)(x, u)
+        steps = [step.scale.log().sum(1) for step in (split.first, split.last) if step is not None]
+        volume = sum(frame.scale.log().sum() for frame in (self.hubs, self.units) if frame.scale is not None)
+        if self.rotation is not None:
+            volume = volume + sum(matrix.slogdet()[1] for matrix in self.rotation.scores)
+        points, scores = (
+            torch.cat([split.hubs, split.last.z], 1),
+            torch.cat([split.scores, split.last.score], 1),
+        )
+        return points, scores, volume + torch.stack(steps).sum(0)
+
+    def inverse(self, points: Tensor) -> Tensor:
+        """The points (n, d) that are `standardised` to these."""
+        h, w = points.tensor_split([len(self.hubs.varying or [])], 1)
+        table, x = self.basis.at(h), torch.empty_like(points)
+        w = self.last.inverse(table, w)
+        w = w if self.rotation is None else times(w, [matrix.T for matrix in self.rotation.scores])
+        w = w if self.first is None else self.first.inverse(table, w)
+        for frame, part in (self.hubs, h), (self.units, w):
+            assert frame.centre is not None and frame.scale is not None
+            x[:, frame.varying] = frame.centre + frame.scale * part
+        return x
 
     def _unrotated(self, last: Standardised) -> tuple[Tensor, Tensor]:
         if self.rotation is None:

@@ -52,7 +52,8 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         inputs, needed = ctx.saved_tensors, [i for i, need in enumerate(ctx.needs_input_grad[2:]) if need]
-        pull = partial(_pull_back, *ctx.job, inputs, needed)
+        surrogate, by_row, slabs = ctx.job
+        pull = partial(_pull_back, surrogate, by_row, slabs, inputs, needed)
         # `jacrev` passes all its rows at once, and an iterative solve cannot be vectorised over them.
         totals = _OneByOne.apply(pull, grad) if is_batchedtensor(grad) else pull(grad)  # type: ignore[no-untyped-call]
         if torch.is_grad_enabled():

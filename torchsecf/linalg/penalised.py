@@ -1,6 +1,6 @@
-"""Ridge and lasso regression, with the penalty chosen by cross-validation for each response.
+"""Ridge, lasso and elastic-net regression, with the penalty chosen by cross-validation for each response.
 
-Both take `folds`: for each, the rows (B, r, 1 + m + k) of [1, X, Y], times the roots of their weights. The
+Each takes `folds`: for each, the rows (B, r, 1 + m + k) of [1, X, Y], times the roots of their weights. The
 intercept is free. The loss is half the weighted mean square, and X should have columns of about unit size.
 """
 
@@ -61,8 +61,11 @@ def ridge(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Pena
     return Penalised(slopes[-1], torch.stack(slopes[:-1], 1), chosen[-1])
 
 
-def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Penalised:
-    """The penalty is `strength` times the 1-norm. It is scikit-learn's coordinate descent, on the CPU."""
+def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object], l1_ratio: float = 1.0) -> Penalised:
+    """The penalty is `strength` times: `l1_ratio` of the 1-norm, and the rest of half the squared norm.
+
+    It is scikit-learn's coordinate descent, on the CPU.
+    """
     from sklearn import config_context
     from sklearn.exceptions import ConvergenceWarning
 
@@ -74,7 +77,7 @@ def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Pena
         warnings.simplefilter("ignore", ConvergenceWarning)
         for b in range(batch):
             own = [fold[b, None].cpu() for fold in folds]
-            splits = [_Split(train[0], test[0], m) for train, test in _splits(own)]
+            splits = [_Split(train[0], test[0], m, l1_ratio) for train, test in _splits(own)]
             for j in range(k):
                 slopes[b, ..., j], strength[b, j] = _search(splits, j)
                 advance(1)
@@ -100,7 +103,8 @@ def _choose(errors: Tensor) -> Tensor:
 class _Split:
     """Training and test rows (r, m + k) as scikit-learn wants them."""
 
-    def __init__(self, train: Tensor, test: Tensor, m: int) -> None:
+    def __init__(self, train: Tensor, test: Tensor, m: int, l1_ratio: float) -> None:
+        self.l1_ratio = l1_ratio
         x, y = train[:, :m], train[:, m:]
         self.x, self.y = np.asfortranarray(x.numpy()), np.ascontiguousarray(y.mT.numpy())
         self.gram = (x.mT @ x).numpy() if m <= len(x) else False
@@ -111,11 +115,12 @@ class _Split:
 
     def path(self, j: int, strengths: np.ndarray, start: np.ndarray, tol: float, sweeps: int) -> np.ndarray:
         """Slopes (m, len(strengths)) for response j, each warm-started, the first from `start`."""
-        from sklearn.linear_model import lasso_path
+        from sklearn.linear_model import enet_path
 
-        result: np.ndarray = lasso_path(
+        result: np.ndarray = enet_path(
             self.x,
             self.y[j],
+            l1_ratio=self.l1_ratio,
             alphas=strengths / len(self.x),
             precompute=self.gram,
             Xy=self.moments[j],
@@ -135,7 +140,7 @@ class _Split:
 def _search(splits: list[_Split], j: int) -> tuple[np.ndarray, float]:
     """Each split's slopes (splits, m) for response j, and the strength of the last."""
     m = splits[0].x.shape[1]
-    strengths = np.abs(splits[-1].moments[j]).max(initial=0) * _SHARES
+    strengths = np.abs(splits[-1].moments[j]).max(initial=0) / splits[-1].l1_ratio * _SHARES
     if strengths[0] == 0:
         return np.zeros((len(splits), m)), 0.0
     paths = [np.zeros((m, 1)) for _ in splits]

@@ -30,6 +30,7 @@ from .empirical import Empirical
 _SLABS = 3  # of indicators at once; each pass repeats the work on the hubs
 _FEWEST_BEYOND = 5  # draws; with fewer, a fitted tail would be invented
 _WINDOW = 0.4  # half the width, in probits, over which spacings give a slope: within 5% for a log-normal
+_WORTHWHILE = 1.5  # of the plain error, since a reduced one is overstated by about as much
 _MOST_CURVED = 0.5  # a standard log-normal's; the expansion overstates heavier tails
 
 
@@ -166,7 +167,7 @@ def quantiles(problem: Problem, values: Tensor, q: Tensor, method: Method, dtype
     below = _Below(problem, values, empirical, start, method)
     height = _normal_density(probit)
 
-    # The slope dy/dΦ⁻¹ from the spacings and from the density, each weighted by its precision.
+    # The slope dy/dΦ⁻¹ from the spacings and from the density, averaged as logarithms by their precisions.
     ends = [empirical.quantile(ndtr(probit + sign * _WINDOW)) for sign in (-1, 1)]
     low, high = (empirical.transform(below.y, end) for end in ends)
     spacing_precision = below.size * 2 * _WINDOW * height
@@ -175,9 +176,8 @@ def quantiles(problem: Problem, values: Tensor, q: Tensor, method: Method, dtype
         below.density_variance.reciprocal().where((exact > 0) & exact.isfinite(), 0).nan_to_num(0)
     )
     precision = spacing_precision + exact_precision
-    slope = ((high - low) / (2 * _WINDOW)).lerp(
-        exact.where(exact_precision > 0, 0), exact_precision / precision
-    )
+    spacing = (high - low) / (2 * _WINDOW)
+    slope = spacing * (exact / spacing).where(exact_precision > 0, 1) ** (exact_precision / precision)
     change = (probit - ndtri(below.chance)).nan_to_num(0, 0, 0)
     step, bend = (slope * change).nan_to_num(0, 0, 0), change * _curvature(below.y, probit)
     error = ((slope * below.error / height).square() + step.square() * (1 / precision + bend.square())).sqrt()
@@ -192,7 +192,8 @@ def quantiles(problem: Problem, values: Tensor, q: Tensor, method: Method, dtype
     plain_error = smooth.where(empirical.continuous[:, None] & ~below.beyond, plain_error)
     outside = (torch.minimum(levels, 1 - levels) * below.draws < 1) & below.beyond
     plain_error = plain_error.where(~outside, torch.inf)
-    reduced = below.reduced & (upper > lower)
+    # A precise probability can still give a poor quantile, where the slope is uncertain.
+    reduced = below.reduced & (upper > lower) & (upper - lower < 2 * _WORTHWHILE * plain_error)
     error = ((upper - lower) / 2).maximum(torch.finfo(dtype).eps * found.abs()).where(reduced, plain_error)
     return Fields(
         _in_order(found.where(reduced, plain), q),

@@ -1,12 +1,14 @@
 """Zero-variance control variates: b = (P'WP)⁻¹P'Wf, where P holds the Stein polynomials and a constant."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..draws.problem import Problem
 from ..draws.whitening import Frame
+from ..errors import check_positive
 from ..linalg.cholesky import jittered_cholesky, solve_cholesky
 from ..linalg.penalised import compress, lasso, ridge
 from ..linalg.tiling import wants_gradient
@@ -25,7 +27,7 @@ from ..solvers.design import (
 from ..solvers.polynomials import Family
 from .base import Fit, Method
 
-_PENALTIES = {"lasso": lasso, "ridge": ridge}
+_PENALTIES = ("lasso", "ridge", "elasticnet")
 
 
 class ZV(Method):
@@ -33,14 +35,16 @@ class ZV(Method):
 
     Args:
         order: The highest degree. The estimate is exact for polynomials of that degree under a Gaussian.
-        penalty: `"lasso"` or `"ridge"`, for when the columns are many for the draws, or outnumber them. The
+        penalty: `"lasso"`, `"ridge"` or `"elasticnet"`, for when the columns are many for the draws. The
             lasso suits an integrand that needs few of them. Its strength is cross-validated for each
             integrand, so a penalised fit has no cubature weights; nor has it a gradient.
         subset: The coordinates that the polynomial uses.
         basis: A callable from points `(n, d)` to functions φ, `(n, m)`, in place of the monomials.
+        l1_ratio: The lasso's share of the elastic net, above 0 and at most 1. The rest is the ridge's.
     """
 
     _distributed = True
+    l1_ratio = 0.5  # for a method that was stored without one
 
     def __init__(
         self,
@@ -49,13 +53,16 @@ class ZV(Method):
         penalty: str | None = None,
         subset: Sequence[int] | None = None,
         basis: Basis | None = None,
+        l1_ratio: float = 0.5,
     ) -> None:
         super().__init__()
         family = Family.checked(order, subset, basis)
         self.order, self.subset, self.basis = family.order, family.subset, basis
         if penalty not in (None, *_PENALTIES):
-            raise ValueError(f'penalty must be None, "lasso" or "ridge", not {penalty!r}.')
-        self.penalty = penalty
+            raise ValueError(f'penalty must be None, "lasso", "ridge" or "elasticnet", not {penalty!r}.')
+        self.penalty, self.l1_ratio = penalty, check_positive("l1_ratio", l1_ratio)
+        if l1_ratio > 1 or (l1_ratio != ZV.l1_ratio and penalty != "elasticnet"):
+            raise ValueError(f'l1_ratio must be at most 1, and needs penalty="elasticnet"; got {l1_ratio}.')
 
     def extra_repr(self) -> str:
         return f"order={self.order}" + (f", penalty={self.penalty!r}" if self.penalty else "")
@@ -108,7 +115,8 @@ class ZV(Method):
         ]
         fits = len(values) * values.shape[2]
         with progress_bar(fits, f"Order {self.order} {penalty}", problem.progress) as step:
-            slopes, left_out, strength = _PENALTIES[penalty](folds, m, step)
+            solve = partial(lasso, l1_ratio=self.l1_ratio if penalty == "elasticnet" else 1.0)
+            slopes, left_out, strength = (ridge if penalty == "ridge" else solve)(folds, m, step)
 
         mean, unscaled = problem.average(values - columns @ slopes), slopes / scale.mT
         held_out, moves = (

@@ -36,7 +36,7 @@ def summary(
     that are not printed. Nothing in the table carries a gradient.
 
     Args:
-        draws: A `Draws` of one problem, or a finished Pyro `MCMC`.
+        draws: A `Draws` of one problem, or a sampler's finished run.
         method: How to integrate; by default `Auto()`.
         prob: The mass between the two outer quantiles.
         progress: Whether to show progress bars. By default one appears after a couple of seconds.
@@ -51,7 +51,7 @@ def summary(
     check_progress(progress)
     sites = named_values(draws)
     shapes = {name: site.shape[1:] for name, site in sites.items()}
-    labels = scalar_labels(shapes)
+    labels = scalar_labels(shapes, draws._run.first_index)
     with torch.no_grad():
         values = pack({name: to_float64(site) for name, site in sites.items()}, 1)
         finite = values.isfinite().all(0)
@@ -73,7 +73,9 @@ def summary(
     if quantiles == "plain":
         columns = dict(list(columns.items())[:PRINTED])
     columns["reliable"] = as_result(reliable & finite, draws.samples)
-    return Summary(shapes, columns, errors, found, notes)
+    return Summary(
+        shapes, columns, errors, found, notes, draws._run, values.unflatten(0, (draws.num_chains, -1))
+    )
 
 
 def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
@@ -152,6 +154,10 @@ def _notes(
             f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
         )
     notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}"]
+    if count := draws._run.divergences:
+        notes.append(
+            f"The sampler recorded {count:,} divergence{'s' * (count > 1)}, so every row may be biased."
+        )
     if names := where(constant & finite):
         notes.append(f"The same at every draw: {names}.")
     if reduced and (names := where(beyond & finite)):

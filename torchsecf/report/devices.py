@@ -21,8 +21,9 @@ from ..methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV, Method
 from ..quantiles import quantile
 from ..thinning import ksd
 
-#: A device agrees if it is within this share of the plain average's standard error. Tuning may differ by
-less. TOLERANCE = 0.05 _DIMENSION = 6
+#: A device agrees if it is within this share of the plain average's standard error.
+TOLERANCE = 0.05
+_DIMENSION = 6
 
 Job = Callable[[Draws], Tensor]
 

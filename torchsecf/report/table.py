@@ -2,13 +2,16 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..draws.draws import Run
 from ..draws.sites import Shapes, scalar_labels
 from ..errors import check_integer, listed, printable
+from .arviz import arviz_labels, rank_diagnostics
 from .layout import FINEST, Table, digits, shown_rows, two_digits
 from .marginals import Moments
 
@@ -23,17 +26,32 @@ class Summary(Mapping[str, dict[str, Tensor]]):
     It prints as a table and renders in a notebook, shortened beyond 200 rows.
     """
 
+    _run = Run()
+    _chains: Tensor | None = None
+
     def __init__(
-        self, shapes: Shapes, columns: dict[str, Tensor], errors: Tensor, found: Moments, notes: list[str]
+        self,
+        shapes: Shapes,
+        columns: dict[str, Tensor],
+        errors: Tensor,
+        found: Moments,
+        notes: list[str],
+        run: Run | None = None,
+        chains: Tensor | None = None,
     ) -> None:
+        self._run, self._chains = run or Run(), chains
         self._shapes, self._columns, self._moments, self._notes = shapes, columns, found, notes
-        self._errors, self._labels = errors, scalar_labels(shapes)
+        self._errors, self._labels = errors, scalar_labels(shapes, self._run.first_index)
         self._sizes = [shape.numel() for shape in shapes.values()]
         stops = itertools.accumulate(self._sizes)
         self._spans = {
             name: range(stop - size, stop)
             for name, size, stop in zip(shapes, self._sizes, stops, strict=True)
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A stored table keeps what `to_arviz` needs of the draws, and not the draws.
+        return {**vars(self), "_by_ranks": self._by_ranks, "_chains": None}
 
     def __getitem__(self, site: str) -> dict[str, Tensor]:
         if site not in self._shapes:
@@ -59,12 +77,40 @@ class Summary(Mapping[str, dict[str, Tensor]]):
 
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame` with every row, unrounded, indexed by labels such as `theta[0]`."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("to_pandas needs the pandas extra: pip install pandas.") from error
-        columns = {key: column.cpu().numpy() for key, column in self._columns.items()}
-        return pandas.DataFrame(columns, index=self._labels)
+        return _frame(self._columns, self._labels)
+
+    def to_arviz(self) -> Any:
+        """A `pandas.DataFrame` with the row labels and the column names of `arviz.summary`, then `reliable`.
+
+        The interval is equal-tailed, as `eti90_lb` and `eti90_ub`. `ess_bulk`, `ess_tail` and `r_hat` are the
+        rank-based ones of the plain draws.
+        """
+        own = self._columns
+        lower, upper = list(own)[3:5]
+        mass = f"{float(upper[:-1]) - float(lower[:-1]):g}"
+        columns = {
+            "mean": own["mean"],
+            "sd": own["std"],
+            f"eti{mass}_lb": own[lower],
+            f"eti{mass}_ub": own[upper],
+        }
+        columns |= dict(
+            zip(("ess_bulk", "ess_tail", "r_hat"), self._by_ranks.to(own["mean"].dtype), strict=True)
+        )
+        columns |= {
+            "mcse_mean": own["mcse"],
+            "mcse_sd": self._errors[1]
+            .where(~own["std"].isnan().to(self._errors.device), torch.nan)
+            .to(own["mean"].dtype),
+        }
+        columns |= {"reliable": own["reliable"]} if "reliable" in own else {}
+        return _frame(columns, arviz_labels(self._shapes, self._run.coordinates))
+
+    @cached_property
+    def _by_ranks(self) -> Tensor:
+        if self._chains is None:  # a table stored by 0.1.0
+            return torch.full_like(self._errors[:3], torch.nan)
+        return rank_diagnostics(self._chains)
 
     def _table(self, most: int | None) -> Table:
         labels, shown = self._labels, shown_rows(self._sizes, most)
@@ -105,3 +151,11 @@ class Summary(Mapping[str, dict[str, Tensor]]):
                 f"{n_eff:.0f}",
                 f"{r_hat:.2f}" if r_hat < 1000 else two_digits(r_hat),
             ]
+
+
+def _frame(columns: dict[str, Tensor], labels: list[str]) -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("A data frame needs the pandas extra: pip install pandas.") from error
+    return pandas.DataFrame({key: column.cpu().numpy() for key, column in columns.items()}, index=labels)

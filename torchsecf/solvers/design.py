@@ -53,8 +53,8 @@ def features_of(family: Family, problem: Problem, frame: Frame, centre: Tensor |
         return partial(stein_basis, family.basis, coordinates=coordinates)
     if family.subset is not None:
         frame = Frame(coordinates) if coordinates else frame
-    order, shifted = family.order if coordinates else 0, centre is not None and frame.centre is None
-    return lambda x, u: stein_monomials(*frame(x - centre if shifted else x, u), order)
+    order, shift = family.order if coordinates else 0, centre if frame.centre is None else None
+    return lambda x, u: stein_monomials(*frame(x if shift is None else x - shift, u), order)
 
 
 @torch.no_grad()
@@ -126,7 +126,8 @@ def _check_enough(count: int, problem: Problem, name: str) -> None:
 @torch.no_grad()
 def _well_conditioned(raw: Tensor, weights: Tensor | None) -> bool:
     gram = raw.mT.bmm(raw if weights is None else raw * weights[..., None])
-    return bool(pivots_exceed(*torch.linalg.cholesky_ex(gram), _AS_THEY_ARE * gram.diagonal(0, 1, 2)).all())
+    factor, status = torch.linalg.cholesky_ex(gram)
+    return bool(pivots_exceed(factor, status, _AS_THEY_ARE * gram.diagonal(0, 1, 2)).all())
 
 
 @torch.no_grad()

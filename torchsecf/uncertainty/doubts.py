@@ -62,6 +62,8 @@ def reliable(problem: Problem, plain: Series, rest: Series, rows: int) -> Tensor
 def _tails(problem: Problem, deviations: Tensor) -> tuple[Tensor, Tensor]:
     """(B, k) whether two draws hold most of the variance, and whether it seems to be infinite."""
     n = deviations.shape[1]
+    if problem.bounded:
+        return (none := torch.zeros_like(deviations[:, 0], dtype=torch.bool)), none
     if problem.weights is not None:
         deviations = deviations * problem.weights[..., None]
     squares = deviations.square()

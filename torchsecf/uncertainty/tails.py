@@ -34,7 +34,10 @@ def heavy_tail(problem: Problem, plain: Series, rest: Series, rows: int) -> Tens
 
     A tail of index k beyond the largest value M adds M k / (1 - k) n to the mean. The fit is trusted with as
     much of that as a finite variance allows, at k = 1/2. The plain average claims none of it.
+    A bounded integrand is allowed one unseen draw, as far from the fit as the furthest that was seen.
     """
+    if problem.bounded:
+        return (rest.series - rest.mean[:, None]).abs().amax(1) / problem.span[1]
     allowance = torch.zeros_like(plain.mean)
     if plain.series.shape[1] >= FEWEST_FOR_TAILS and problem.weights is None:
         deviations = (plain.series - plain.mean[:, None])[..., :rows]

@@ -9,23 +9,25 @@ from pyro.infer.mcmc.api import StreamingMCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from ...draws.draws import Draws, Source
+from ...draws.draws import Density, Draws, Run, Source
 from ...draws.inputs import check_finite
-from ...draws.sites import Sites
+from ...draws.sites import Sites, unpack
 from ...errors import check_flag, check_progress
+from ..assembly import IMPROPER, NO_MODEL, assemble
+from ..containers import is_container, posterior
 from . import run, saved
-from .batching import draw_at, scores_at
+from .batching import draw_at, scores_at, values_at
 from .checks import check_model, check_potential, warn_if_wrapped
 from .continuity import warn_if_scores_miss_a_term
 from .derived import derived_sites
 from .isolation import isolated
-from .model import Model
+from .model import Model, quoted
 from .transforms import constrain, unconstrain, warn_if_not_onto, warn_if_saturated
 
 
 def from_pyro(
     model: MCMC | Callable[..., Any],
-    samples: Mapping[str, Any] | None = None,
+    samples: Any = None,
     *,
     model_args: Sequence[Any] = (),
     model_kwargs: Mapping[str, Any] | None = None,
@@ -39,7 +41,8 @@ def from_pyro(
 
     Args:
         model: A finished `pyro.infer.MCMC`, or the model that `samples` came from.
-        samples: Saved `get_samples()` output, each site `(n, *shape)`, in the order drawn.
+        samples: Saved `get_samples()` output, each site `(n, *shape)`, in the order drawn. Or an ArviZ
+            `InferenceData` or `DataTree` whose posterior holds them.
         model_args: The positional arguments that the model was sampled with.
         model_kwargs: Its keyword arguments.
         group_by_chain: Each site in `samples` is `(chains, n, *shape)`.
@@ -62,6 +65,9 @@ def from_pyro(
         sites = run.samples_of(model)
         with isolated(next(iter(sites.values())).device):
             return _from_run(model, draw_at(sites, slice(None)), progress)
+    facts = Run()
+    if is_container(samples):
+        (samples, facts), group_by_chain = posterior(samples), True
     if not callable(model) or isinstance(model, MCMCKernel) or not isinstance(samples, Mapping):
         raise TypeError(
             "from_pyro needs a finished MCMC, or a model and the dict from get_samples(), but got "
@@ -74,7 +80,7 @@ def from_pyro(
     sites, chains = saved.join_chains(samples, group_by_chain)
     with isolated(next(iter(sites.values())).device):
         traced = Model(model, model_args, model_kwargs or {}, draw_at(sites, 0))
-        return _from_saved(traced, sites, chains, progress)
+        return _from_saved(traced, sites, chains, facts, progress)
 
 
 def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
@@ -95,19 +101,21 @@ def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
         potential, derived = model.potential(transforms), derived_sites(model, values, progress)
     warn_if_saturated(points, transforms)
     scores = _scores(potential, points, progress) if record is None else record.scores
-    run.warn_of_trouble(mcmc)
-    return _assemble(points, scores, mcmc.num_chains, sites | derived, Source.RUN)
+    run.warn_if_interrupted(mcmc)
+    facts, density = Run(run.divergences(mcmc)), _density(potential, points, model)
+    return _assemble(points, scores, mcmc.num_chains, sites | derived, Source.RUN, facts, density)
 
 
-def _from_saved(model: Model, sites: Sites, chains: int, progress: bool | None) -> Draws:
+def _from_saved(model: Model, sites: Sites, chains: int, facts: Run, progress: bool | None) -> Draws:
     values = saved.latent_values(model, sites)
     check_model(model, values)
     warn_if_wrapped(model, values)
     transforms = model.default_transforms()
     points = unconstrain(values, transforms)
     warn_if_saturated(points, transforms)
-    scores = _scores(model.potential(transforms), points, progress)
-    draws = _assemble(points, scores, chains, values | derived_sites(model, values, progress), Source.SAVED)
+    potential = model.potential(transforms)
+    scores, sites = _scores(potential, points, progress), values | derived_sites(model, values, progress)
+    draws = _assemble(points, scores, chains, sites, Source.SAVED, facts, _density(potential, points, model))
     saved.warn_if_resampled(draws.samples)
     return draws
 
@@ -118,24 +126,42 @@ def _scores(potential: Callable[[Sites], Tensor], points: Sites, progress: bool 
     return scores
 
 
-def _assemble(points: Sites, scores: Sites, chains: int, sites: Sites, source: Source) -> Draws:
+def _density(potential: Callable[[Sites], Tensor], points: Sites, model: Model | None) -> Density:
+    """Minus `potential`, at points in the layout of `points`, each `(n, *shape)`."""
+    like = {name: points[name][:0] for name in sorted(points)}
+    first = next(iter(like.values()))
+
+    def at(x: Tensor) -> Tensor:
+        with isolated(first.device):
+            sites = {name: value.to(like[name]) for name, value in unpack(x.detach(), like).items()}
+            return -values_at(potential, sites).to(x.device)
+
+    def doubt() -> str | None:
+        if model is None:
+            return NO_MODEL
+        return IMPROPER.format(quoted(names)) if (names := model.improper()) else None
+
+    return Density(at, doubt)
+
+
+def _assemble(
+    points: Sites, scores: Sites, chains: int, sites: Sites, source: Source, facts: Run, density: Density
+) -> Draws:
     """Draws from three dicts whose entries are each `(chains * n, *shape)`."""
     # A site can have no coordinates: an empty plate, or a simplex of one component.
     names = [name for name in sorted(points) if points[name].numel()]
     for name in names:
         check_finite(scores[name], f"the score of site {name!r}", 0, chains)
     x, u = ({name: part[name].unflatten(0, (chains, -1)) for name in names} for part in (points, scores))
-    draws = Draws(
-        x,
-        u,
-        sites={k: site.unflatten(0, (chains, len(site) // chains)) for k, site in sites.items()},
-        group_by_chain=True,
-    )
-    draws._source = source
+    sites = {name: site.unflatten(0, (chains, len(site) // chains)) for name, site in sites.items()}
+    draws = assemble(x, u, sites, source, facts, density)
     # A score that is always zero marks an entry that the density ignores, such as a placeholder of obs_mask.
     # It wanders without limit, and says nothing about the rest.
     used = draws.scores.any(0)
     if used.any() and not used.all() and draws.labels is not None:
         draws.samples, draws.scores = draws.samples[:, used], draws.scores[:, used]
         draws.labels = list(compress(draws.labels, used.tolist()))
+        draws._density = (
+            "The density ignores some coordinates, as under obs_mask, so it has no integral. Remove them."
+        )
     return draws

@@ -7,6 +7,7 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions import ImproperUniform
 from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import initialize_model
 from pyro.poutine.messenger import Messenger
@@ -85,6 +86,15 @@ class Model:
         with poutine.trace() as tracer, _Supply(draw, enumerated):
             function(*self.args, **self.kwargs)
         return dict(tracer.trace.nodes)
+
+    def improper(self) -> list[str]:
+        """The latent sites whose prior has no density."""
+
+        def is_flat(fn: Any) -> bool:
+            flat = isinstance(fn, ImproperUniform) or getattr(fn, "_mask", None) is False
+            return flat or (hasattr(fn, "base_dist") and is_flat(fn.base_dist))
+
+        return [name for name, site in self.latent.items() if is_flat(site["fn"]) or site["mask"] is False]
 
     def default_transforms(self) -> dict[str, Transform]:
         """The transforms that Pyro chooses when given none."""

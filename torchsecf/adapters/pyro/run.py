@@ -58,20 +58,19 @@ def samples_of(mcmc: MCMC) -> Sites:
     return {name: value.detach().flatten(0, 1) for name, value in samples.items()}
 
 
-def warn_of_trouble(mcmc: MCMC) -> None:
-    """Warn if the sampler diverged, or was stopped in a later run than the one that made the draws."""
+def warn_if_interrupted(mcmc: MCMC) -> None:
+    """Warn if the sampler was stopped in a later run than the one that made the draws."""
     if isinstance(mcmc.kernel, HMC | LangevinKernel) and mcmc.kernel._t:
         warn(
             "The kernel's last run was interrupted, so the draws come from an earlier run, perhaps with "
             "other arguments than the scores. Let mcmc.run(...) finish."
         )
+
+
+def divergences(mcmc: MCMC) -> int:
+    """How many the sampler recorded, in all the chains."""
     chains: list[Any] = [chain for chain in mcmc._diagnostics if not getattr(chain, "harmless", False)]
-    if count := sum(len(chain.get("divergences", ())) for chain in chains if chain):
-        warn(
-            f"The sampler reported {count} divergence{'s' * (count > 1)}, so it may have missed part of the "
-            "posterior, which neither the estimates nor their errors can make up for. Raise "
-            "target_accept_prob, lower the step size, or reparameterise the model."
-        )
+    return sum(len(chain.get("divergences", ())) for chain in chains if chain)
 
 
 def recorded(mcmc: MCMC, sites: Sites) -> Record | None:

@@ -1,0 +1,39 @@
+"""What every adapter does last."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..draws.draws import Density, Draws, Run, Source
+from ..errors import warn
+
+IMPROPER = (
+    "The prior of {} is improper, so this is no evidence unless a factor normalises it. Give it a proper one."
+)
+NO_MODEL = (
+    "The run has a potential_fn and no model, so this is the evidence only if that keeps every constant."
+)
+
+
+def assemble(
+    points: Any,
+    scores: Any,
+    sites: Mapping[str, Any],
+    source: Source,
+    run: Run,
+    density: Density | str,
+) -> Draws:
+    """Draws from arrays, or dicts of them, that each start with (chains, n)."""
+    draws = Draws(points, scores, sites=sites, group_by_chain=True)
+    draws._source, draws._run, draws._density = source, run, density
+    if count := run.divergences:
+        warn(
+            f"The sampler reported {count} divergence{'s' * (count > 1)}, so it may have missed part of the "
+            "posterior, which neither the estimates nor their errors can make up for. Raise its target "
+            "acceptance rate, lower the step size, or reparameterise the model."
+        )
+    return draws
+
+
+def comes_from(thing: object, package: str) -> bool:
+    """Whether `thing` is of a class of that package, or a subclass of one. It imports nothing."""
+    return any(kind.__module__.partition(".")[0] == package for kind in type(thing).__mro__)

@@ -1,0 +1,143 @@
+"""`from_numpyro`: the points, scores and sites of a NumPyro run."""
+
+import importlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..draws.draws import Density, Draws, Run, Source
+from ..draws.sites import Sites, unpack
+from ..errors import listed, require_fields
+from ..linalg.tiling import split
+from ..progress import progress_bar
+from .assembly import IMPROPER, NO_MODEL, assemble, comes_from
+
+_CHUNK = 128  # draws at once: enough to amortise a call, and few enough for a model with much data
+_GIBBS = "log_evidence needs a run with no Gibbs steps. Sample with NUTS, which sums discrete sites out."
+
+
+def from_numpyro(mcmc: Any) -> Draws:
+    """The draws of a finished `numpyro.infer.MCMC`, which needs no extra fields.
+
+    The model is run again, so its arguments must be as they were. Under a Gibbs kernel, the scores are those
+    of the continuous sites given the rest.
+
+    Returns:
+        Draws whose sites are those of `get_samples()`. A `potential_fn` of one array has the one site `x`.
+    """
+    _check(mcmc)
+    from numpyro import handlers
+    from numpyro.infer.util import unconstrain_fn
+
+    kernel, args, kwargs = getattr(mcmc.sampler, "inner_kernel", mcmc.sampler), mcmc._args, mcmc._kwargs
+    given, model = mcmc.get_samples(group_by_chain=True), getattr(kernel, "_model", None)
+    sites = {k: torch.from_numpy(np.array(v)) for k, v in _named(given).items()}
+    lead, flat = next(iter(sites.values())).shape[:2], {k: v.flatten(0, 1) for k, v in sites.items()}
+    last = mcmc.last_state
+    names = sorted(_named(last.hmc_state.z if hasattr(last, "hmc_state") else last.z))
+    gibbs = [name for name in _named(last.z) if name not in names]
+
+    def arguments(draw: Any) -> Any:
+        return {**kwargs, "_gibbs_sites": {name: draw[name] for name in gibbs}} if gibbs else kwargs
+
+    def potential(point: Any, draw: Any) -> Any:
+        if getattr(kernel, "_potential_fn_gen", None) is not None:
+            return kernel._potential_fn_gen(*args, **arguments(draw))(point)
+        return kernel._potential_fn(point if isinstance(given, Mapping) else point["x"])
+
+    def point_and_gradient(draw: Any) -> Any:
+        import jax
+
+        point = {name: draw[name] for name in names}
+        if model is not None:
+            # Enumerated sites are sampled on the way, and so need a seed.
+            point = unconstrain_fn(handlers.seed(model, 0), args, arguments(draw), point)
+        differentiate = jax.jacfwd if getattr(kernel, "_forward_mode_differentiation", False) else jax.grad
+        return point, differentiate(potential)(point, draw)
+
+    points, gradients = _each(point_and_gradient, {name: flat[name] for name in names + gibbs})
+    points = {name: points[name] for name in names if points[name].numel()}
+    empty = {name: gradients[name][:1] for name in names if name not in points}
+
+    def log_density(x: Tensor) -> Tensor:
+        whole = unpack(x.cpu(), points) | {k: v.expand(len(x), *v.shape[1:]) for k, v in empty.items()}
+        return -_each(lambda point: potential(point, None), whole).to(x.device)  # type: ignore[no-any-return]
+
+    density: Density | str = _GIBBS
+    if not gibbs:
+        density = Density(
+            log_density, lambda: NO_MODEL if model is None else _improper(model, args, kwargs, flat)
+        )
+    run = Run(int(np.sum(mcmc.get_extra_fields().get("diverging", 0))))
+    x = {name: point.unflatten(0, lead) for name, point in points.items()}
+    return assemble(x, {k: -gradients[k].unflatten(0, lead) for k in x}, sites, Source.RUN, run, density)
+
+
+def _check(mcmc: Any) -> None:
+    if not (comes_from(mcmc, "numpyro") and hasattr(mcmc, "get_samples")):
+        raise TypeError(f"from_numpyro needs a finished numpyro.infer.MCMC, not {type(mcmc).__name__}.")
+    require_fields(mcmc, "_warmup_state")
+    if mcmc.last_state is None or mcmc.last_state is mcmc._warmup_state:
+        raise ValueError("This MCMC has no draws after its warm-up. Call mcmc.run(...) first.")
+    if mcmc.postprocess_fn is not None:
+        raise ValueError(
+            "This MCMC has a postprocess_fn, so its samples are not the sampler's own. Run it without, and "
+            "transform the draws in the integrand."
+        )
+    if type(mcmc.sampler).__name__ == "HMCECS":
+        raise ValueError("HMCECS subsamples the data, so there are no exact scores. Sample with NUTS.")
+    require_fields(mcmc, "_args", "_kwargs")
+    require_fields(getattr(mcmc.sampler, "inner_kernel", mcmc.sampler), "_potential_fn")
+
+
+def _named(state: Any) -> Mapping[str, Any]:
+    named = state if isinstance(state, Mapping) else {"x": state}
+    if not all(hasattr(value, "shape") for value in named.values()):
+        raise TypeError(
+            "The run's state must be an array or a flat dict of arrays. Flatten it, and run again."
+        )
+    return named
+
+
+def _each(function: Callable[[Any], Any], sites: Sites) -> Any:
+    """`function` of one draw at each of `sites` (n, *shape), as tensors, in the draws' own precision."""
+    import jax
+
+    n, compiled, parts = len(next(iter(sites.values()))), jax.jit(jax.vmap(function)), []
+    precision = importlib.import_module(
+        "jax" if hasattr(jax, "enable_x64") else "jax.experimental"
+    ).enable_x64
+    wide = any(site.dtype == torch.float64 for site in sites.values())
+    with precision(wide), progress_bar(n, "NumPyro", None) as advance:
+        for rows in split(n, _CHUNK):
+            # Every chunk has one shape, so that there is one compilation.
+            index = np.arange(rows.start, rows.start + _CHUNK) % n
+            parts.append(compiled({name: site.numpy()[index] for name, site in sites.items()}))
+            advance(rows.stop - rows.start)
+    return jax.tree_util.tree_map(lambda *leaves: torch.from_numpy(np.concatenate(leaves)[:n]), *parts)
+
+
+def _improper(model: Any, args: Any, kwargs: Any, sites: Sites) -> str | None:
+    """A doubt about the evidence, if a latent site has no proper prior."""
+    import jax
+    from numpyro import handlers
+
+    names = []
+
+    def look(draw: Any) -> None:
+        for name, site in (
+            handlers.trace(handlers.substitute(handlers.seed(model, 0), draw))
+            .get_trace(*args, **kwargs)
+            .items()
+        ):
+            fn = site["fn"] if site["type"] == "sample" and not site["is_observed"] else None
+            while fn is not None:
+                if type(fn).__name__ == "ImproperUniform" or getattr(fn, "_mask", None) is False:
+                    names.append(name)
+                fn = getattr(fn, "base_dist", None)
+
+    jax.eval_shape(look, {name: site[0].numpy() for name, site in sites.items()})
+    return IMPROPER.format(listed(names)) if names else None

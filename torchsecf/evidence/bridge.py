@@ -1,0 +1,246 @@
+"""`log_evidence`: bridge sampling, with a learned map to N(0, I) and control variates on both sides.
+
+In the map's coordinates z, let r = log p̃ - log φ, which is nearly log Z everywhere. For any c, with σ the
+logistic function, p̃ σ(c - r) = e^c φ σ(r - c). Integrating gives Meng and Wong's (1996) bridge,
+
+    log Z = c + log E_φ[σ(r - c)] - log E_p[σ(c - r)].
+
+Both integrands are bounded, and both distributions have known scores. p̃ is first averaged with its mirror
+image (Meng and Schilling 2002). That keeps Z, removes what is odd in r, and makes the integrands even, so
+that the draws need no mirroring.
+
+Given only the values of p̃ at the draws, 1 / Z = E_p[w e^-r] / E_φ[w] instead, where w tapers to zero before
+the draws thin out.
+
+A map that had seen the draws would bias either. So each half of every chain gets the map of the other half.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from scipy import integrate as quadrature
+from scipy import optimize, stats
+from torch import Tensor
+
+from ..adapters import as_draws
+from ..draws.draws import Draws
+from ..draws.inputs import as_result, result_dtype
+from ..draws.modes import find_modes
+from ..draws.problem import Problem
+from ..errors import warn
+from ..estimation import check_method, check_options, integrate, on_log_scale, passes_score_check, prepare
+from ..methods import Auto, Method
+from ..result import Estimate
+from ..uncertainty.standard_error import gain
+from .density import MISMATCH, Target, read_density
+from .transport import Moved, Transport
+
+_FEWEST_DRAWS = 40
+_PROPOSALS = 2000  # for each half, or as many as it has draws; they cost no sampling, but a fit and a density
+_TAPER = (0.99, 0.9999)  # the masses of φ inside the radii where w starts to fall, and where it is zero
+_FEWEST_OVERLAPPING = 30  # draws that carry an average, by Kish's size; a standard error needs about so many
+_LARGEST_ERROR = 0.25  # beyond this a logarithm is too curved for its error to be normal
+# For N(0, I), Var(r) ≤ E|∇r|² by Poincaré's inequality, and ∇r comes from the scores. This allows for others.
+_POINCARE = 3.0
+
+
+@torch.no_grad()
+def log_evidence(
+    draws: Any,
+    log_prob: Any = None,
+    method: Method | None = None,
+    *,
+    vectorized: bool = True,
+    progress: bool | None = None,
+    generator: torch.Generator | None = None,
+) -> Estimate:
+    """Estimate log Z, the logarithm of the marginal likelihood, from one posterior run. It has no gradient.
+
+    Args:
+        draws: A run of Pyro or NumPyro, the draws of `from_pyro`, `from_pymc` with a model or
+            `Draws.from_log_prob`, all of which bring their density. Or other `Draws` of one problem.
+        log_prob: The unnormalised log density on R^d, Jacobian and constants included. A callable gets points
+            `(m, d)` like `draws.samples`. Its values at the draws also serve, but give less precision.
+        method: How to integrate; by default `Auto()`.
+        vectorized: False if the callable is written for one point.
+        progress: Whether to show progress bars.
+        generator: For the proposals, which are otherwise the same at every call.
+
+    Returns:
+        An `Estimate` whose `mean` is log Z. `mc_mean` is the same bridge with no control variates.
+    """
+    check_options(vectorized, True, progress, generator)
+    draws, method = as_draws(draws, progress), Auto() if method is None else method
+    check_method(method, draws)
+    problem = _problem(draws, generator, progress)
+    target = read_density(log_prob, draws, problem, vectorized)
+    trusted, doubts = bool(passes_score_check(problem, Auto())), list(target.doubts)
+
+    # A constant is taken out first, so that it changes nothing else.
+    offset = target.values.median()
+    rows = torch.arange(len(target.values), device=offset.device).view(problem.chains, -1)
+    halves = rows[:, rows.shape[1] % 2 :].unflatten(1, (2, -1)).transpose(0, 1).flatten(1)
+    x, u = problem.x[0, halves], problem.u[0, halves]
+    maps = [Transport.learn(x[1 - i], u[1 - i]) for i in range(2)]
+    moved = Moved(
+        *map(torch.stack, zip(*(own(*half) for own, *half in zip(maps, x, u, strict=True)), strict=True))
+    )
+    ratio = target.values[halves] - offset + moved.volume - _log_normal(moved.z)
+    weights = None if problem.weights is None else problem.weights[0, halves]
+    weights = None if weights is None else weights / weights.sum(1, keepdim=True)
+    posterior = Problem(
+        moved.z, moved.scores, weights, problem.chains, None, generator=problem.generator, progress=progress
+    )
+
+    if target.at is None:
+        sides, constant = _reciprocal(posterior, ratio)
+    else:
+        sides, constant = _bridge(posterior, ratio, maps, target, offset)
+    overlap = min(float((2 * logs.logsumexp(1) - (2 * logs).logsumexp(1)).exp().sum()) for _, logs in sides)
+    # The reciprocal's weights have no known bound, unless they show themselves to be nearly even.
+    bounded = target.at is not None or 2 * overlap > ratio.numel()
+    found = [_log_mean(side, logs, method, bounded) for side, logs in sides]
+    fields = _combined(constant + offset, found)
+    rounding = max(
+        target.rounding, torch.finfo(result_dtype(draws.samples)).eps * float(fields["mean"].abs())
+    )
+    fields |= {key: fields[key].clamp_min(rounding) for key in ("mcse", "mc_mcse")}
+
+    doubts += _doubts(problem, moved, ratio, target, overlap, float(fields["mcse"]))
+    if doubts:
+        warn(" ".join(doubts))
+    fields["gain"] = gain(fields["mc_mcse"], fields["mcse"])
+    fields["reliable"] = torch.stack([own["reliable"] for own in found]).all() & (trusted and not doubts)
+    info = {
+        "method": type(method).__name__,
+        "overlapping_draws": overlap,
+        "log_ratio_sd": float(ratio.std(1).mean()),
+    }
+    return Estimate(
+        **{key: as_result(t, draws.samples) for key, t in fields.items()}, info=info, _fitted=None
+    )
+
+
+def _problem(draws: Draws, generator: torch.Generator | None, progress: bool | None) -> Problem:
+    if draws.samples.dim() > 2 or draws.process_group is not None:
+        raise ValueError(
+            "log_evidence needs all the draws of one problem. Pass group_by_chain=True for chains, and loop "
+            "over a batch; for a ladder of temperatures, use tempered_evidence."
+        )
+    problem = prepare(draws, None, generator, progress)
+    if problem.varying is not None:
+        raise ValueError(
+            "A coordinate is the same at every draw, so there is no density to integrate. Drop it."
+        )
+    if problem.distinct.fewest < _FEWEST_DRAWS or problem.x.shape[1] < 4 * problem.chains:
+        raise ValueError(
+            f"log_evidence needs at least {_FEWEST_DRAWS} distinct draws, and four a chain. Draw more."
+        )
+    return problem
+
+
+Side = tuple[Problem, Tensor]  # two problems, and the logarithms (2, n) of an integrand
+
+
+def _bridge(
+    posterior: Problem, ratio: Tensor, maps: list[Transport], target: Target, offset: Tensor
+) -> tuple[list[Side], Tensor]:
+    """The posterior's side, then the proposal's; and c (2,)."""
+    n, d = ratio.shape[1], posterior.x.shape[2]
+    count = max(n, _PROPOSALS)
+    z = torch.special.ndtri(posterior.random(2 * count * d).clamp_min(1e-300)).view(2, count, d)
+
+    def ratio_at(points: Tensor) -> Tensor:
+        return (
+            torch.stack([_ratio(own, half, target) for own, half in zip(maps, points, strict=True)]) - offset
+        )
+
+    ratio = ratio.logaddexp(ratio_at(-posterior.x)) - math.log(2)
+    logs = ratio_at(z).logaddexp(ratio_at(-z)) - math.log(2)
+    level = ratio.new_tensor(list(map(_balance, ratio, logs)))
+    sigmoid = torch.nn.functional.logsigmoid
+    proposal = Problem(z, -z, generator=posterior.generator, progress=posterior.progress).all_distinct()
+    return [(posterior, sigmoid(level[:, None] - ratio)), (proposal, sigmoid(logs - level[:, None]))], level
+
+
+def _ratio(transport: Transport, z: Tensor, target: Target) -> Tensor:
+    """(m,) r at `z` (m, d)."""
+    assert target.at is not None
+    points = transport.inverse(z)
+    finite = points.isfinite().all(1)
+    points = points.where(finite[:, None], transport.inverse(0 * z[:1]))
+    values = target.at(points) + transport(points, points).volume - _log_normal(z)
+    # Far out, a model's transforms overflow where its density has long been zero.
+    return values.where(finite & values.isfinite(), -torch.inf)
+
+
+def _balance(posterior: Tensor, proposal: Tensor) -> float:
+    """The c at which the two sides' sums are equal, which is Meng and Wong's optimal bridge."""
+    if not proposal.isfinite().any():
+        raise ValueError(
+            "log_prob is not finite at any new point near the draws. It must be defined on all of R^d."
+        )
+    sigmoid, both = torch.nn.functional.logsigmoid, torch.cat([posterior, proposal[proposal.isfinite()]])
+
+    def excess(c: float) -> float:
+        return float(sigmoid(c - posterior).logsumexp(0) - sigmoid(proposal - c).logsumexp(0))
+
+    return float(optimize.brentq(excess, float(both.min()) - 30, float(both.max()) + 30, maxiter=2000))
+
+
+def _reciprocal(posterior: Problem, ratio: Tensor) -> tuple[list[Side], Tensor]:
+    """The posterior's side alone, and log E_φ[w]."""
+    radius = stats.chi2(posterior.x.shape[2])
+    inner, outer = radius.ppf(_TAPER)
+
+    def taper(t: Any) -> Any:
+        return 1 - t**3 * (10 - 15 * t + 6 * t**2)
+
+    edge = quadrature.quad(lambda t: taper(t) * radius.pdf(inner + t * (outer - inner)), 0, 1)[0]
+    weight = taper(((posterior.x.square().sum(2) - inner) / (outer - inner)).clamp(0, 1)).clamp_min(1e-300)
+    return [(posterior, weight.log() - ratio)], ratio.new_full(
+        (2,), math.log(_TAPER[0] + edge * (outer - inner))
+    )
+
+
+def _log_mean(side: Problem, logs: Tensor, method: Method, bounded: bool) -> dict[str, Tensor]:
+    """The fields (2, 1) of log E[exp(`logs`)]."""
+    top, side = logs.amax(1, keepdim=True), replace(side, integrands=["the bridge function"], bounded=bounded)
+    fields, _ = integrate(side, (logs - top).exp()[..., None], method, True, torch.float64, checked=True)
+    return on_log_scale(fields, top)
+
+
+def _combined(constant: Tensor, sides: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """The halves' average. Each shaped the other's map, so their errors are taken to be one error."""
+    (posterior, *proposal), fields = sides, {}
+    for mean, error in ("mean", "mcse"), ("mc_mean", "mc_mcse"):
+        fields[mean] = constant.mean() - posterior[mean].mean() + sum(side[mean].mean() for side in proposal)
+        variance = posterior[error].mean().square() + sum(
+            side[error].square().mean() / 2 for side in proposal
+        )
+        fields[error] = variance.sqrt()
+    return fields
+
+
+def _doubts(
+    problem: Problem, moved: Moved, ratio: Tensor, target: Target, overlap: float, error: float
+) -> list[str]:
+    slack = _POINCARE * (moved.z + moved.scores).square().sum(2).mean() + (10 * target.rounding) ** 2
+    # A robust standard deviation, since the inequality is loose in a tail that the map has missed.
+    spread = (ratio - ratio.median()).abs().median() / stats.norm.ppf(0.75)
+    reasons = {
+        "The draws fall into separate modes. log Z is right only if the chains gave each its true share, "
+        "and missed none. Use tempered_evidence.": find_modes(problem).side.any(),
+        "The posterior and its normal approximation hardly overlap, so log Z may be far further off than "
+        "mcse. Draw more, reparameterise, or use tempered_evidence.": not (
+            overlap >= _FEWEST_OVERLAPPING and error < _LARGEST_ERROR
+        ),
+        MISMATCH: target.at is None and spread.square() > slack,
+    }
+    return [reason for reason, holds in reasons.items() if holds]
+
+
+def _log_normal(z: Tensor) -> Tensor:
+    return -(z.square() + math.log(2 * math.pi)).sum(-1) / 2

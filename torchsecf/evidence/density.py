@@ -1,0 +1,118 @@
+"""The unnormalised log density, however the user gave it, checked against the draws' scores."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..draws.draws import Density, Draws
+from ..draws.inputs import as_tensor, check_finite, to_float64
+from ..draws.problem import Problem
+from ..draws.scores import summed
+from ..errors import check_not_memory
+from ..linalg.tiling import full_precision
+
+MISMATCH = (
+    "The log density does not match the scores, so log Z is wrong. It must be that of the "
+    "unconstrained points, "
+    "Jacobian included, with the data that they were sampled with."
+)
+_CHUNK = 1024  # points in one call: about as many as a chain, which the user's function is known to hold
+_PROBES, _STEP = 32, 0.01  # central differences, over this share of the way to another draw
+_TOLERANCE = 2e-3  # of the usual slope: some twenty times what the step's own curvature adds
+
+
+class Target(NamedTuple):
+    """A log density, in float64.
+
+    Attributes:
+        values: (n,) at the draws.
+        at: From points (m, d) to (m,), or None if only the values were given.
+        rounding: The error of one value in the dtype that it came in.
+        doubts: Reasons that it may not integrate to the evidence.
+    """
+
+    values: Tensor
+    at: Callable[[Tensor], Tensor] | None
+    rounding: float
+    doubts: list[str]
+
+
+def read_density(log_prob: Any, draws: Draws, problem: Problem, vectorized: bool) -> Target:
+    """From `log_prob`, or else from the density that `draws` carry."""
+    if isinstance(log_prob, Distribution):
+        density = Density(lambda x: summed(log_prob, x, x.shape[:-1]))
+    elif callable(log_prob):
+        density = Density(
+            log_prob
+            if vectorized
+            else lambda x: torch.stack([as_tensor(log_prob(row), "log_prob") for row in x])
+        )
+    elif log_prob is not None:
+        values = one_a_draw(log_prob, draws, "log_prob")
+        return Target(to_float64(values), None, _rounding(values), [])
+    elif isinstance(draws._density, Density):
+        density = draws._density
+    else:
+        raise ValueError(
+            draws._density
+            or "These draws have no density, which a stored or hand-made Draws lacks. Pass log_prob: the "
+            "unnormalised log density on R^d, as a callable or as its values at the draws."
+        )
+    values = _evaluate(density, draws.samples, draws.samples)
+    check_finite(values, "log_prob", 0, draws.num_chains)
+
+    def at(points: Tensor) -> Tensor:
+        return to_float64(_evaluate(density, draws.samples, points)).to(points.device)
+
+    target = Target(to_float64(values).to(problem.x.device), at, _rounding(values), [])
+    doubts = [density.doubt(), None if _matches(target, problem, draws.samples.dtype) else MISMATCH]
+    return target._replace(doubts=[doubt for doubt in doubts if doubt])
+
+
+def one_a_draw(given: Any, draws: Draws, name: str) -> Tensor:
+    """(..., n) finite values of a log density, with chains grouped or joined."""
+    values, shape = as_tensor(given, name, draws.samples.device), draws.samples.shape[:-1]
+    if values.shape not in (shape, (*shape[:-1], draws.num_chains, shape[-1] // draws.num_chains)):
+        raise ValueError(f"{name} has shape {tuple(values.shape)}. Pass one value a draw: {tuple(shape)}.")
+    check_finite(values.reshape(shape), name, len(shape) - 1, draws.num_chains)
+    return values.reshape(shape).to(draws.samples.device)
+
+
+def _evaluate(density: Density, like: Tensor, points: Tensor) -> Tensor:
+    parts = []
+    for part in points.to(like.dtype).to(like.device).split(_CHUNK):
+        try:
+            with full_precision(like.device):
+                result = density.at(part.clone())
+        except (RuntimeError, IndexError, ValueError, TypeError) as error:
+            check_not_memory(error)
+            raise ValueError(
+                f"log_prob failed on points of shape {tuple(part.shape)} ({error}). It must be "
+                "defined on all of "
+                "R^d. Pass vectorized=False if it is written for one point."
+            ) from error
+        if (result := as_tensor(result, "log_prob", like.device)).shape not in ((len(part),), (len(part), 1)):
+            raise ValueError(
+                f"log_prob returned shape {tuple(result.shape)} for {len(part)} points. Return one "
+                "number for "
+                "each, or pass vectorized=False if it is written for one point."
+            )
+        parts.append(result.flatten())
+    return torch.cat(parts)
+
+
+def _rounding(values: Tensor) -> float:
+    return torch.finfo(values.dtype).eps * max(float(values.abs().median()), 1)
+
+
+def _matches(target: Target, problem: Problem, dtype: torch.dtype) -> bool:
+    """Whether differences of the density are the scores. The median overlooks a kink."""
+    assert target.at is not None
+    (x,), (u,), _ = problem.evenly_spaced(_PROBES)
+    ahead, behind = (to_float64((x + sign * _STEP * (x.roll(1, 0) - x)).to(dtype)) for sign in (1, -1))
+    expected = ((ahead - behind) * u).sum(1)
+    missed = (target.at(ahead) - target.at(behind) - expected).abs().median()
+    return bool(missed <= _TOLERANCE * expected.square().mean().sqrt() + 4 * target.rounding)

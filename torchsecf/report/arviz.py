@@ -1,0 +1,50 @@
+"""ArviZ's labels, and its diagnostics from ranks (Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021)."""
+
+import itertools
+from collections.abc import Mapping
+
+import torch
+from pyro.ops.stats import gelman_rubin
+from torch import Tensor
+
+from ..draws.sites import Shapes
+from ..uncertainty.autocorrelation import effective_sample_size
+
+_TAILS = (0.05, 0.95)
+
+
+def arviz_labels(shapes: Shapes, coordinates: Mapping[str, list[list[str]]]) -> list[str]:
+    """As in `B[10, x]`: by a site's coordinates if they fit its shape, else counting from zero."""
+    labels = []
+    for name, shape in shapes.items():
+        axes = coordinates.get(name, [])
+        if tuple(map(len, axes)) != shape:
+            axes = [list(map(str, range(size))) for size in shape]
+        labels += [
+            f"{name}[{', '.join(index)}]" if index else str(name) for index in itertools.product(*axes)
+        ]
+    return labels
+
+
+def rank_diagnostics(chains: Tensor) -> Tensor:
+    """(3, k) the bulk and the tail effective sizes, and R-hat, of `chains` (chains, n, k)."""
+    half = chains.shape[1] // 2
+    if half < 2:
+        return chains.new_full((3, chains.shape[2]), torch.nan)
+    halves = torch.cat([chains[:, :half], chains[:, -half:]])
+    ordered = halves.flatten(0, 1).sort(0).values
+    low, high, median = (ordered[int(level * (len(ordered) - 1))] for level in (*_TAILS, 0.5))
+    bulk, folded = _normal_scores(halves), _normal_scores((halves - median).abs())
+    tail = torch.fmin(*(effective_sample_size((halves <= end).to(halves)) for end in (low, high)))
+    return torch.stack(
+        [effective_sample_size(bulk), tail, torch.fmax(gelman_rubin(bulk), gelman_rubin(folded))]
+    )
+
+
+def _normal_scores(chains: Tensor) -> Tensor:
+    """Blom's scores of the pooled ranks, which ties share."""
+    values = chains.flatten(0, 1).T.contiguous()
+    ordered = values.sort().values
+    twice = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True) + 1
+    scores: Tensor = torch.special.ndtri((twice.to(values) / 2 - 3 / 8) / (values.shape[1] + 1 / 4))
+    return scores.T.reshape(chains.shape)
