@@ -33,6 +33,7 @@ def main(draws_per_rank: int) -> None:
             shapes.digamma(), result.mean, result.mcse, result.mc_mean, result.mc_mcse, strict=True
         ):
             print("{:10.6f} {:10.6f} {:8.1e} {:10.6f} {:8.1e}".format(*row))
+    dist.barrier()
     dist.destroy_process_group()
 
 

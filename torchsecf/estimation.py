@@ -16,7 +16,7 @@ from .draws.integrand import integrand_values
 from .draws.problem import Problem
 from .errors import check_flag, check_progress, warn
 from .linalg.ranks import Ranks
-from .linalg.tiling import wants_gradient
+from .linalg.tiling import as_list, wants_gradient
 from .methods import MC, Auto, Method
 from .methods.base import Fit
 from .result import Estimate, Fitted
@@ -248,5 +248,5 @@ def _readable(value: Any, batch: torch.Size) -> Any:
     """A tensor (B, ...) as one number if its entries are all alike, else as lists."""
     if not isinstance(value, Tensor):
         return value
-    flat = np.ravel(value.tolist()).tolist()
+    flat = as_list(value)
     return flat[0] if len(set(flat)) == 1 else np.reshape(flat, (*batch, *value.shape[1:])).tolist()

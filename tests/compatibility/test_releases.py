@@ -8,8 +8,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import sklearn
 import torch
 from matplotlib.figure import Figure
+from packaging.version import Version
 
 import torchsecf as secf
 from tests.compatibility.record import MODULES, behaviour, parameters, points
@@ -33,8 +35,9 @@ def assert_same(found, expected, name):
     if isinstance(expected, dict):
         for key, value in expected.items():
             assert_same(found[key], value, f"{name}: {key}")
-    elif name == "auto":
-        # Auto is free to improve, so it need only stay within the plain average's standard error.
+    elif name == "auto" or (name == "auto_zv" and Version(sklearn.__version__) < Version("1.8")):
+        # Auto is free to improve, so it need only stay within the plain average's standard error. An older
+        # scikit-learn than the record's stops its lasso elsewhere.
         assert found == pytest.approx(expected, abs=0.05)
     else:
         assert found == (expected if isinstance(expected, str) else pytest.approx(expected, rel=1e-7)), name

@@ -15,7 +15,7 @@ def test_it_runs_under_torchrun_and_beats_the_plain_average():
         f"--master-port={port}",
     ]
     command = [sys.executable, "-m", *launch, "-m", "examples.distributed", "--draws", "2000"]
-    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=300)
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=90)
     assert done.returncode == 0, done.stderr
     rows = [list(map(float, line.split())) for line in done.stdout.splitlines()[-3:]]
     assert len(rows) == 3

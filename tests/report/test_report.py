@@ -146,7 +146,9 @@ def test_log_weights_reach_every_column_but_r_hat():
     table = secf.summary(secf.Draws(x, 1 - x, log_weights=logs), secf.ZV(2))
     row, weights = {key: value.item() for key, value in table["x"].items()}, logs.softmax(0)
     assert (row["mean"], row["std"]) == pytest.approx((1, 1))
-    expected = np.quantile(x.numpy(), [0.5, 0.05, 0.95], weights=weights.numpy(), method="inverted_cdf")
+    expected = [
+        x[((x <= x[:, None]).double() @ weights) >= level].min().item() for level in (0.5, 0.05, 0.95)
+    ]
     assert [row["median"], row["5.0%"], row["95.0%"]] == pytest.approx(expected)
     assert row["n_eff"] == pytest.approx(1 / (weights * (x - 1)).square().sum().item(), rel=0.25)
     assert "weighted draws" in str(table)

@@ -1,6 +1,6 @@
 """From a sampler's output to `Draws`. Nothing else in the package reads a model or a file."""
 
-from typing import Any
+from typing import Any, cast
 
 from pyro.infer.mcmc.api import MCMC, StreamingMCMC
 
@@ -20,7 +20,7 @@ def as_draws(draws: Any, progress: bool | None = None) -> Draws:
     if isinstance(draws, Draws):
         return draws
     if isinstance(draws, MCMC | StreamingMCMC):
-        return from_pyro(draws, progress=progress)
+        return from_pyro(cast(MCMC, draws), progress=progress)
     if comes_from(draws, "numpyro"):
         return from_numpyro(draws)
     if comes_from(draws, "cmdstanpy"):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..errors import warn
 from ..linalg.ranks import Ranks
+from ..linalg.tiling import as_list
 from .draws import NO_WEIGHT, Draws, Source
 from .inputs import to_float64
 from .repeats import Distinct, find_distinct, fold_slices
@@ -122,7 +123,7 @@ class Problem:
                 "A coordinate is constant in some problems of the batch and not in others. Estimate those "
                 "problems in separate calls."
             )
-        return moves[0].nonzero()[:, 0].tolist()
+        return as_list(moves[0].nonzero())
 
     def check_moves(self) -> None:
         """Refuse draws that never move, and a chain that stands still while the others move freely."""
@@ -158,7 +159,7 @@ class Problem:
             centre = self.average(values).clamp(low, high)
             scale = torch.maximum(high - centre, centre - low)
             scale = scale.masked_fill(scale == 0, 1)
-        return (values - centre[:, None]).div_(scale[:, None]), centre, scale
+        return (values - centre.unsqueeze(1)).div_(scale.unsqueeze(1)), centre, scale
 
     def distinct_at(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """Points and scores (B, q, d) at `positions` (B, q) among the distinct draws of all ranks."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.ranks import Ranks
+from ..linalg.tiling import as_list
 
 FOLDS = 5  # as in the paper's cross-validation
 _FEW = 1024  # up to this many draws, sorting one coordinate is a cheap first test for repeats
@@ -109,7 +110,7 @@ def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS, live: Tensor | No
     first = first if live is None else source.gather(1, first)
     kept = first == draws
     sizes = kept.sum(1)
-    fewest, most = torch.stack(sizes.aminmax()).tolist()
+    fewest, most = as_list(torch.stack(sizes.aminmax()))
     if ranks:
         return _across_ranks(x, first, kept, live, ranks, folds)
     whole = Distinct(None, None, None, None, sizes, fewest, fold_slices(most, folds), live)

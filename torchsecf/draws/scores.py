@@ -39,7 +39,9 @@ def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
     with full_precision(x.device):
         if torch.is_inference_mode_enabled():
-            scores: Tensor = torch.func.grad(total)(x)
+            # Plain autograd could not save what `log_density` holds, if that was made in this mode.
+            with torch.inference_mode(False), torch.no_grad():
+                scores: Tensor = torch.func.grad(total)(x.clone())
             return scores
         tracked = torch.is_grad_enabled() and (x.requires_grad or log_density(x).requires_grad)
         with torch.enable_grad():

@@ -68,7 +68,7 @@ class Mix:
         return Moved(y @ self.matrix, scores @ inverse.T, volume - self.matrix.detach().slogdet()[1])
 
     def inverse(self, z: Tensor) -> Tensor:
-        return z @ torch.linalg.inv_ex(self.matrix)[0]
+        return torch.mm(z, torch.linalg.inv_ex(self.matrix)[0])
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _fit(start: Moved, whitener: Tensor | None) -> tuple[Warp | Mix, ...]:
     with torch.inference_mode(False), torch.enable_grad():
         start, whitener = Moved(*(t.clone() for t in start)), None if whitener is None else whitener.clone()
         theta = start.z.new_zeros(6 if whitener is None else 12 + d, d, requires_grad=True)
-        best = [torch.inf, theta.detach().clone()]
+        least, best = torch.inf, theta.detach().clone()
 
         def layers(theta: Tensor) -> tuple[Warp | Mix, ...]:
             if whitener is None:
@@ -133,16 +133,17 @@ def _fit(start: Moved, whitener: Tensor | None) -> tuple[Warp | Mix, ...]:
             return Warp(theta[:6]), Mix(whitener + whitener @ theta[12:]), Warp(theta[6:12])
 
         def closure() -> float:
+            nonlocal least, best
             z, scores, _ = _through(layers(theta), start)
             loss = ((z + scores).square().sum() + _PRIOR * theta.square().sum()).div(n).log()
             (slope,) = torch.autograd.grad(loss, theta)
             # The line search backs away from an overflow only if it is shown a number.
             theta.grad, value = slope.nan_to_num(0, 0, 0), loss.nan_to_num(1e3, 1e3, -1e3).item()
-            if value < best[0]:
-                best[:] = value, theta.detach().clone()
+            if value < least:
+                least, best = value, theta.detach().clone()
             return value
 
         torch.optim.LBFGS([theta], max_iter=_ITERATIONS, history_size=20, line_search_fn="strong_wolfe").step(
             closure
         )
-    return layers(best[1])
+    return layers(best)

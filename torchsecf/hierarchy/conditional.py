@@ -184,14 +184,13 @@ class Conditional:
         """Steps 1 and 2 as a map: the hubs and z (n, d), their scores, and log |dx/dz| (n,)."""
         split = replace(self, shape=None)(x, u)
         steps = [step.scale.log().sum(1) for step in (split.first, split.last) if step is not None]
-        volume = sum(frame.scale.log().sum() for frame in (self.hubs, self.units) if frame.scale is not None)
-        if self.rotation is not None:
-            volume = volume + sum(matrix.slogdet()[1] for matrix in self.rotation.scores)
+        fixed = [frame.scale.log().sum() for frame in (self.hubs, self.units) if frame.scale is not None]
+        fixed += [] if self.rotation is None else [matrix.slogdet()[1] for matrix in self.rotation.scores]
         points, scores = (
             torch.cat([split.hubs, split.last.z], 1),
             torch.cat([split.scores, split.last.score], 1),
         )
-        return points, scores, volume + torch.stack(steps).sum(0)
+        return points, scores, torch.stack(fixed).sum() + torch.stack(steps).sum(0)
 
     def inverse(self, points: Tensor) -> Tensor:
         """The points (n, d) that are `standardised` to these."""

@@ -96,11 +96,11 @@ class HubBasis:
         degrees = torch.arange(1, _DEGREE + 1, device=hubs.device)
         slopes = values[..., :-1] * degrees * slope[..., None]
         owner = torch.eye(hubs.shape[1], dtype=hubs.dtype, device=hubs.device).repeat_interleave(_DEGREE, 0)
-        pad = torch.nn.functional.pad
+        one = hubs.new_ones(len(hubs), 1)
         return Table(
-            pad(values[..., 1:].flatten(1), (1, 0), value=1.0),
-            pad(slopes.flatten(1), (1, 0)),
-            pad(owner, (0, 0, 1, 0)),
+            torch.cat([one, values[..., 1:].flatten(1)], 1),
+            torch.cat([0 * one, slopes.flatten(1)], 1),
+            torch.cat([owner.new_zeros(1, hubs.shape[1]), owner]),
         )
 
     def choose(
@@ -159,7 +159,7 @@ def _rates(hubs: Tensor, units: Tensor, scores: Tensor) -> Tensor:
     grid = torch.linspace(-0.605, 1.005, 24, dtype=hubs.dtype, device=hubs.device)
     skew = standardised((hubs[..., None] * grid).exp()).pow(3).mean(0)
     rates = grid[skew.abs().nan_to_num(torch.inf).argmin(-1)]
-    design = torch.nn.functional.pad(hubs, (1, 0), value=1.0)
+    design = torch.cat([hubs.new_ones(len(hubs), 1), hubs], 1)
     plane = orthonormal(design)
     precision = (standardised(partial_out(scores, plane)).square().mean(1, keepdim=True) + 1e-3).log()
     inverse = torch.cholesky_inverse(ridge_factor(design.T @ design))

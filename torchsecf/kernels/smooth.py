@@ -12,7 +12,7 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.kernels import CosineKernel, Kernel, MaternKernel, PeriodicKernel
+from gpytorch.kernels import CosineKernel, Kernel, MaternKernel, PeriodicKernel, RQKernel
 from linear_operator import to_dense
 from torch import Tensor
 
@@ -42,6 +42,8 @@ def smooth_copy(kernel: Any, device: torch.device) -> Any:
         part.covar_dist = partial(_distance, type(part).__name__, even)
         if type(part).forward is MaternKernel.forward:
             part.forward = partial(_matern, part)
+        if type(part).forward is RQKernel.forward:
+            part.forward = partial(_rational, part)
         if part.has_lengthscale:
             lengthscale = part.raw_lengthscale_constraint.transform(part.raw_lengthscale)
             part._parameters["raw_lengthscale"] = lengthscale
@@ -104,6 +106,13 @@ def _distance(
         "derivative where they coincide. Use another base kernel, or write this one with "
         "covar_dist(..., square_dist=True)."
     )
+
+
+def _rational(kernel: Any, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    """gpytorch 1.13 lines a batch of `alpha` up with the first dimensions, and not with the batch's."""
+    z = kernel.covar_dist(x1 / kernel.lengthscale, x2 / kernel.lengthscale, diag, False, True)
+    alpha = kernel.alpha if diag else kernel.alpha[..., None]
+    return torch.pow(1 + z / (2 * alpha), -alpha)
 
 
 def _matern(kernel: Any, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:

@@ -38,7 +38,7 @@ class Saddle:
 
     def weights(self) -> Tensor:
         """(B, n) w, such that b[-1] = w'f."""
-        last = self.basis[..., -1:] / self.triangle[:, -1:, -1:]
+        last = self.basis[..., -1:] / self.triangle[..., -1:, -1:]
         return self._back(last)[..., 0]
 
     def multipliers(self) -> Tensor:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,6 +76,14 @@ def product_into(out: Tensor, left: Tensor, right: Tensor) -> None:
         out, left = (t[0].unflatten(0, (threads, -1)) for t in (out, left))
         right = right.expand(threads, -1, -1)
     torch.bmm(left, right, out=out)
+
+
+def as_list(tensor: Tensor) -> list[Any]:
+    """A few numbers, flattened. Inside `torch.func`, older versions of torch can read only one at a time."""
+    try:
+        return [*np.ravel(tensor.tolist()).tolist()]
+    except RuntimeError:
+        return [number.item() for number in tensor.flatten()]
 
 
 def wants_gradient(*tensors: Tensor | None) -> bool:

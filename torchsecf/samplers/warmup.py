@@ -27,8 +27,9 @@ class Adapter(WarmupAdapter):
         WarmupAdapter.__init__(self, step_size, **options)
         # Setting a field that Pyro had renamed would change nothing, and say nothing.
         require_fields(self, "_adapt_start_buffer", "_adapt_end_buffer", "_adapt_initial_window")
-        require_fields(self, "_step_size_adapt_scheme")
-        require_fields(self._step_size_adapt_scheme, "prox_center")
+        if self.adapt_step_size:
+            require_fields(self, "_step_size_adapt_scheme")
+            require_fields(self._step_size_adapt_scheme, "prox_center")
         self._step_size_adapt_scheme = DualAveraging(gamma=_GAMMA)
 
     def configure(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:

@@ -60,7 +60,7 @@ def features_of(family: Family, problem: Problem, frame: Frame, centre: Tensor |
 @torch.no_grad()
 def centre_of(family: Family, problem: Problem) -> Tensor | None:
     """(B, 1, d) a shift that leaves the span as it is, and stops its columns from cancelling."""
-    return problem.average(problem.x)[:, None] if family.order > 1 else None
+    return problem.average(problem.x).unsqueeze(1) if family.order > 1 else None
 
 
 def check_family(family: Family, problem: Problem, enough_draws: bool = True) -> None:

@@ -25,8 +25,8 @@ class Exact(Solver):
     def solve(self, gram: Gram, values: Tensor, leave_out: bool) -> Solved:
         setting, checked = self.setting, self.setting.diagnostics or leave_out
         saddle, weights, nugget, jitter = self._factorise(gram, mixed=not checked)
-        mean = weights[:, None].bmm(values)[:, 0]
-        info = {"jitter": jitter[:, None].expand_as(mean)}
+        mean = weights.unsqueeze(1).bmm(values).squeeze(1)
+        info = {"jitter": jitter.unsqueeze(1).expand_as(mean)}
         interpolant = partial(setting.interpolant, gram, setting.x, setting.u)
         if is_small(setting.x) and not checked:
             # A training loop seldom asks for the interpolant, and the factor is cheap to keep.

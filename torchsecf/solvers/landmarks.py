@@ -9,6 +9,7 @@ from ..draws.problem import Problem
 from ..draws.repeats import find_distinct
 from ..errors import check_integer
 from ..linalg.ranks import Ranks
+from ..linalg.tiling import as_list
 
 
 class Landmarks(NamedTuple):
@@ -35,7 +36,7 @@ def choose_landmarks(problem: Problem, landmarks: int | tuple[int, ...] | None) 
         return _given(problem, landmarks)
     sizes = problem.distinct.sizes
     counts = sizes.double().sqrt().ceil().long() if landmarks is None else sizes.clamp_max(landmarks)
-    fewest, most, total = torch.stack([*counts.aminmax(), sizes.max()]).tolist()
+    fewest, most, total = as_list(torch.stack([*counts.aminmax(), sizes.max()]))
     # Every problem reads the same keys, so that it gets the landmarks that it would get alone.
     keys = problem.random(total).where(torch.arange(total, device=sizes.device) < sizes[:, None], 2)
     positions = keys.topk(most, largest=False).indices

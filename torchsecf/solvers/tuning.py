@@ -10,7 +10,7 @@ from torch import Tensor
 from ..errors import check_positive, warn
 from ..kernels.gram import Gram
 from ..kernels.median import MOST_POINTS, median_lambda
-from ..linalg.tiling import wants_gradient
+from ..linalg.tiling import as_list, wants_gradient
 from ..progress import progress_bar
 from .solver import Setting, Solved, Solver
 
@@ -77,7 +77,7 @@ def cross_validate(solver: Solver, grams: list[Gram], values: Tensor, setting: S
         return best
     # Solving the winners again costs less than keeping a graph for every candidate.
     mean = best.mean
-    for number in choice.unique().tolist():
+    for number in as_list(choice.unique()):
         mean = solver.solve(grams[number], values, False).mean.where(choice == number, mean)
     return replace(best, mean=mean)
 

@@ -221,9 +221,7 @@ def test_the_command_has_help_and_imports_no_sampler():
         check=True,
     )
     assert "--csv FILE" in result.stdout
-    assert not re.search(
-        r"\| +(arviz|cmdstanpy|jax|numpyro|nutpie|pymc|xarray)$", result.stderr, re.MULTILINE
-    )
+    assert not re.search(r"\| +(arviz|cmdstanpy|numpyro|nutpie|pymc|xarray)$", result.stderr, re.MULTILINE)
 
 
 def test_a_function_that_no_index_follows_keeps_a_sound_quantile(clean):

@@ -1,6 +1,7 @@
 """Evaluating a function of one draw at every draw: in chunks by `vmap`, or else in a loop."""
 
 import inspect
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -110,7 +111,7 @@ def _run(
 
 def _attempt(vectorised: PerDraw, sites: Sites) -> Sites | None:
     try:
-        with warnings.catch_warnings(), _DataAsDetach():
+        with warnings.catch_warnings(), _ForVmap():
             warnings.filterwarnings("ignore", message="There is a performance drop")
             return vectorised(sites)
     except Exception:  # vmap fails in many ways; a fault of the model recurs in the loop
@@ -122,10 +123,13 @@ def _matches(part: Sites, first: Sites) -> bool:
     return agree(a, b, torch.finfo(a.dtype).eps ** _VMAP_EXPONENT)
 
 
-class _DataAsDetach(TorchFunctionMode):
-    """Answers `tensor.data`, which vmap refuses and Pyro reads at every site, with `tensor.detach()`."""
+class _ForVmap(TorchFunctionMode):
+    """Replaces two calls that vmap refuses: Pyro's `tensor.data`, and older torch's check of an argument."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # Only a check may ask whether all the draws pass. A model's own branch must be taken draw by draw.
+        if func is Tensor.all and sys._getframe(1).f_globals is vars(torch.distributions.distribution):
+            return torch._is_all_true(args[0])
         return args[0].detach() if func == _GET_DATA else func(*args, **(kwargs or {}))
 
 
