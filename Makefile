@@ -44,7 +44,7 @@ $(READY): setup.cfg constraints.txt
 .envs/samplers/.ready: setup.cfg Makefile
 	rm -rf $(@D)
 	$(CONDA) create -y -q -p $(CURDIR)/$(@D) -c conda-forge --override-channels python=3.12 pip 'pytorch=2.13=cpu*' cmdstan=2.39
-	$(@D)/bin/python -m pip install --quiet -e ".[plot,pandas]" build cmdstanpy numpyro nutpie pymc pytest pytest-xdist
+	$(@D)/bin/python -m pip install --quiet -e ".[plot]" build cmdstanpy numpyro nutpie pymc pytest pytest-xdist
 	touch $@
 
 .envs/oldest/.ready: setup.cfg Makefile tests/oldest.txt

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 import pickle
 
 import pyro
@@ -12,6 +13,8 @@ from pyro.infer import SVI, Trace_ELBO, autoguide
 
 import torchsecf as secf
 from torchsecf.elbo.particles import stream
+
+pytestmark = pytest.mark.filterwarnings("error::torchsecf.SteinWarning")
 
 
 @pytest.fixture(autouse=True)
@@ -187,15 +190,21 @@ def test_a_model_with_no_gradient_at_the_guides_mean_trains():
     assert all(p.isfinite().all() for p in guide.parameters())
 
 
-def test_a_model_that_does_not_broadcast_is_told_the_remedy():
+@pytest.mark.parametrize(
+    "mean", [lambda z: torch.ones(3, 3).triu() @ z, lambda z: z.cumsum(0), lambda z: z - z.mean()]
+)
+def test_a_model_that_does_not_broadcast_runs_in_turn_with_a_warning(mean):
     def model():
         beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([3]).to_event(1))
-        pyro.sample("y", dist.Normal(torch.ones(5, 3) @ beta, 1.0).to_event(1), obs=torch.ones(5))
+        pyro.sample("y", dist.Normal(mean(beta), 1.0).to_event(1), obs=torch.ones(3))
 
-    guide = autoguide.AutoNormal(model)
-    with pytest.raises(ValueError, match="vectorize_particles=False"):
-        secf.SteinELBO().loss(model, guide)
-    assert secf.SteinELBO(vectorize_particles=False).loss(model, guide) > 0
+    def guide():
+        pyro.sample("beta", dist.Normal(0.0, 1.0).expand([3]).to_event(1))
+
+    matrix = torch.autograd.functional.jacobian(mean, torch.zeros(3))
+    exact = 1.5 * math.log(2 * math.pi) + (3 + matrix.square().sum().item()) / 2
+    with pytest.warns(secf.SteinWarning, match="does not broadcast"):
+        assert secf.SteinELBO().loss(model, guide) == pytest.approx(exact, abs=1e-3)
 
 
 @pytest.mark.parametrize("options", [{"num_particles": 0}, {"num_particles": 2.5}, {"max_plate_nesting": -1}])

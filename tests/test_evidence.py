@@ -112,10 +112,18 @@ def funnels():
     return secf.Draws.from_log_prob(torch.cat([v, z * v.exp()], 1), log_prob), None
 
 
+def one_jacobian_missing():
+    """A scale that is known to 2%, among 59 other coordinates."""
+    shapes = torch.tensor([2500.0] + [3.0] * 59, dtype=torch.float64)
+    gamma = torch._standard_gamma(shapes.expand(200, -1).contiguous(), generator())
+    return secf.Draws(gamma.log(), shapes - gamma), lambda x: (shapes * x - x.exp()).sum(1) - x[:, 0]
+
+
 DOUBTS = {
     "separate modes": two_modes,
     "hardly overlap": funnels,
     "does not match": lambda: (secf.Draws(*skewed(200, 2)), lambda x: skewed_log_prob(x) - x[:, 0]),
+    "Jacobian included": one_jacobian_missing,
     "not match the scores": lambda: (
         secf.Draws(*skewed(200, 2)),
         skewed_log_prob(x := skewed(200, 2)[0]) - x[:, 0],
@@ -164,6 +172,22 @@ def test_the_bayes_factor_example_gives_the_published_evidences():
         results = bayes_factor.main(["--draws", "200"])
     for result, published in zip(results, (-310.1282855, -301.7046021), strict=True):
         assert abs(result.mean - published) < 4 * result.mcse < 0.01
+
+
+@silent
+def test_a_noisy_float32_density_that_fails_far_out_still_serves():
+    counts = torch.poisson(torch.full((200,), 1000.0), generator())
+    gamma = torch._standard_gamma(counts.sum().double().expand(300, 1).contiguous(), generator()) / 200
+    draws = secf.Draws(gamma.log().float(), (counts.sum() - 200 * gamma).float())
+
+    def log_prob(x):
+        if (x > gamma.log().mean() + 3.3 * gamma.log().std()).any():
+            raise ValueError("outside the support")
+        return torch.distributions.Poisson(x.exp()).log_prob(counts).sum(1)
+
+    result, total = secf.log_evidence(draws, log_prob, secf.MC()), counts.double().sum()
+    truth = total.lgamma() - total * math.log(200) - (counts.double() + 1).lgamma().sum()
+    assert result.mean == pytest.approx(truth.item(), abs=0.1)
 
 
 COUNTS = torch.tensor([9.0, 4.0], dtype=torch.float64)

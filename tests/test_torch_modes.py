@@ -241,3 +241,21 @@ def test_a_second_derivative_through_asecf_is_refused_in_a_transform_too():
 
     with pytest.raises(ValueError, match="Second derivatives"):
         torch.func.grad(torch.func.grad(mean))(torch.ones((), dtype=torch.float64))
+
+
+@pytest.mark.parametrize(
+    ("n", "name"), [(60, "asecf"), (60, "secf, cv"), (600, "cf"), (60, "cf"), (60, "zv")]
+)
+def test_forward_mode_is_right_or_refused(n, name):
+    (x, u), method = skewed(n, 2), METHODS[name]().requires_grad_(False)
+
+    def mean(scale):
+        return secf.estimate((scale * x).sin(), secf.Draws(x * scale, u), method, diagnostics=False).mean
+
+    one = torch.ones((), dtype=torch.float64)
+    if (n, name) in ((60, "cf"), (60, "zv")):
+        expected = torch.autograd.functional.jacobian(mean, one)
+        torch.testing.assert_close(torch.func.jvp(mean, (one,), (one,))[1], expected, atol=1e-6, rtol=1e-5)
+    else:
+        with pytest.raises(ValueError, match="Forward-mode"):
+            torch.func.jvp(mean, (one,), (one,))

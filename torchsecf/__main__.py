@@ -18,6 +18,7 @@ from .draws.sites import Sites, scalar_labels
 from .errors import SteinWarning, listed, printable
 from .report import Summary, devices, summary
 
+_OURS = b"name,mean,std,median,"
 _FORMULA = ("=", "+", "-", "@")  # how a cell starts that a spreadsheet would run
 
 
@@ -146,7 +147,7 @@ def _check_target(path: Path) -> None:
         raise ValueError(f"--csv {path} cannot be written. Give a file in a folder that exists.")
     if path.is_file():
         with path.open("rb") as file:
-            if file.read(5) not in (b"", b"name,"):
+            if file.read(len(_OURS)) not in (b"", _OURS):
                 raise ValueError(f"--csv {path} exists, and is not an earlier summary. Choose another name.")
 
 

@@ -98,6 +98,18 @@ def test_other_kernels_give_the_closed_form(name):
     assert result.gain > 2
 
 
+@pytest.mark.filterwarnings("ignore:The sampler reported")
+def test_tiny_float32_shares_give_the_samplers_own_points_from_a_checkpointed_run():
+    kernel = infer.NUTS(lambda: numpyro.sample("share", dist.Dirichlet(jnp.array([2.0, 0.3, 0.15, 0.15]))))
+    mcmc = sample(kernel, fields=("z.share",))
+    mcmc.post_warmup_state = mcmc.last_state
+    assert mcmc.get_samples()["share"][:, 2:].sum(1).min() < 1e-5
+    # At a logit of 15, float32 itself resolves the stick only to about 0.2.
+    np.testing.assert_allclose(
+        secf.from_numpyro(mcmc).samples[:, 2], mcmc.get_extra_fields()["z.share"][:, 2], atol=0.2
+    )
+
+
 def test_a_potential_gives_its_raw_draws_and_a_doubted_evidence():
     mcmc = infer.MCMC(
         infer.NUTS(potential_fn=lambda x: (jnp.exp(x) - 3 * x).sum()),

@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -422,11 +421,3 @@ def test_pandas_and_pickle_keep_every_digit():
     assert list(frame.index) == ["w[0,0]", "w[0,1]", "w[1,0]", "w[1,1]", "s"]
     assert frame.loc["w[1,0]"].tolist() == [table["w"][column][1, 0].item() for column in frame]
     close(dict(pickle.loads(pickle.dumps(table))), dict(table), rtol=0, atol=0)
-
-
-@doubted
-def test_a_missing_pandas_names_the_extra(monkeypatch):
-    table = secf.summary(secf.Draws(*skewed(20, 2)), secf.MC())
-    monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(ImportError, match="pandas extra"):
-        table.to_pandas()

@@ -6,9 +6,7 @@ from typing import Any
 from ..draws.draws import Density, Draws, Run, Source
 from ..errors import warn
 
-IMPROPER = (
-    "The prior of {} is improper, so this is no evidence unless a factor normalises it. Give it a proper one."
-)
+IMPROPER = "The prior of {} is improper or lacks its constant, so this is not the evidence. Normalise it."
 NO_MODEL = (
     "The run has a potential_fn and no model, so this is the evidence only if that keeps every constant."
 )

@@ -16,6 +16,7 @@ from ..progress import progress_bar
 from .assembly import IMPROPER, NO_MODEL, assemble, comes_from
 
 _CHUNK = 128  # draws at once: enough to amortise a call, and few enough for a model with much data
+_ROUNDED = 1e-4  # how far a float32 simplex may miss a sum of one
 _GIBBS = "log_evidence needs a run with no Gibbs steps. Sample with NUTS, which sums discrete sites out."
 
 
@@ -40,6 +41,13 @@ def from_numpyro(mcmc: Any) -> Draws:
     names = sorted(_named(last.hmc_state.z if hasattr(last, "hmc_state") else last.z))
     gibbs = [name for name in _named(last.z) if name not in names]
 
+    if missing := [name for name in names + gibbs if name not in flat]:
+        raise ValueError(
+            f"There are no draws of {listed(missing)}, and the scores need every latent site. "
+            "Collect them all."
+        )
+    simplexes = [name for name in names if _is_simplex(flat[name])]
+
     def arguments(draw: Any) -> Any:
         return {**kwargs, "_gibbs_sites": {name: draw[name] for name in gibbs}} if gibbs else kwargs
 
@@ -55,16 +63,20 @@ def from_numpyro(mcmc: Any) -> Draws:
         if model is not None:
             # Enumerated sites are sampled on the way, and so need a seed.
             point = unconstrain_fn(handlers.seed(model, 0), args, arguments(draw), point)
+            shrunk = (name for name in simplexes if point[name].shape[-1] == draw[name].shape[-1] - 1)
+            point |= {name: _unbroken(draw[name]) for name in shrunk}
         differentiate = jax.jacfwd if getattr(kernel, "_forward_mode_differentiation", False) else jax.grad
         return point, differentiate(potential)(point, draw)
 
-    points, gradients = _each(point_and_gradient, {name: flat[name] for name in names + gibbs})
+    points, gradients = _batched(point_and_gradient)({name: flat[name] for name in names + gibbs})
     points = {name: points[name] for name in names if points[name].numel()}
     empty = {name: gradients[name][:1] for name in names if name not in points}
 
+    potentials = _batched(lambda point: potential(point, None))
+
     def log_density(x: Tensor) -> Tensor:
         whole = unpack(x.cpu(), points) | {k: v.expand(len(x), *v.shape[1:]) for k, v in empty.items()}
-        return -_each(lambda point: potential(point, None), whole).to(x.device)  # type: ignore[no-any-return]
+        return -potentials(whole).to(x.device)  # type: ignore[no-any-return]
 
     density: Density | str = _GIBBS
     if not gibbs:
@@ -79,8 +91,8 @@ def from_numpyro(mcmc: Any) -> Draws:
 def _check(mcmc: Any) -> None:
     if not (comes_from(mcmc, "numpyro") and hasattr(mcmc, "get_samples")):
         raise TypeError(f"from_numpyro needs a finished numpyro.infer.MCMC, not {type(mcmc).__name__}.")
-    require_fields(mcmc, "_warmup_state")
-    if mcmc.last_state is None or mcmc.last_state is mcmc._warmup_state:
+    state = getattr(mcmc.last_state, "hmc_state", mcmc.last_state)
+    if state is None or np.max(getattr(state, "i", np.inf)) <= mcmc.num_warmup:
         raise ValueError("This MCMC has no draws after its warm-up. Call mcmc.run(...) first.")
     if mcmc.postprocess_fn is not None:
         raise ValueError(
@@ -102,22 +114,39 @@ def _named(state: Any) -> Mapping[str, Any]:
     return named
 
 
-def _each(function: Callable[[Any], Any], sites: Sites) -> Any:
-    """`function` of one draw at each of `sites` (n, *shape), as tensors, in the draws' own precision."""
+def _is_simplex(site: Tensor) -> bool:
+    return site.dim() > 1 and bool((site >= 0).all() and ((site.sum(-1) - 1).abs() < _ROUNDED).all())
+
+
+def _unbroken(shares: Any) -> Any:
+    """The inverse of stick-breaking. NumPyro's subtracts from one, which wipes out small float32 shares."""
+    import jax.numpy as jnp
+
+    left = jnp.cumsum(shares[..., :0:-1], -1)[..., ::-1]
+    return jnp.log(shares[..., :-1] / left * jnp.arange(left.shape[-1], 0, -1))
+
+
+def _batched(function: Callable[[Any], Any]) -> Callable[[Sites], Any]:
+    """From a function of one draw to one of sites (n, *shape), as tensors, in the draws' own precision."""
     import jax
 
-    n, compiled, parts = len(next(iter(sites.values()))), jax.jit(jax.vmap(function)), []
+    compiled = jax.jit(jax.vmap(function))
     precision = importlib.import_module(
         "jax" if hasattr(jax, "enable_x64") else "jax.experimental"
     ).enable_x64
-    wide = any(site.dtype == torch.float64 for site in sites.values())
-    with precision(wide), progress_bar(n, "NumPyro", None) as advance:
-        for rows in split(n, _CHUNK):
-            # Every chunk has one shape, so that there is one compilation.
-            index = np.arange(rows.start, rows.start + _CHUNK) % n
-            parts.append(compiled({name: site.numpy()[index] for name, site in sites.items()}))
-            advance(rows.stop - rows.start)
-    return jax.tree_util.tree_map(lambda *leaves: torch.from_numpy(np.concatenate(leaves)[:n]), *parts)
+
+    def each(sites: Sites) -> Any:
+        n, parts = len(next(iter(sites.values()))), []
+        wide = any(site.dtype == torch.float64 for site in sites.values())
+        with precision(wide), progress_bar(n, "NumPyro", None) as advance:
+            for rows in split(n, _CHUNK):
+                # Every chunk has one shape, so that there is one compilation.
+                index = np.arange(rows.start, rows.start + _CHUNK) % n
+                parts.append(compiled({name: site.numpy()[index] for name, site in sites.items()}))
+                advance(rows.stop - rows.start)
+        return jax.tree_util.tree_map(lambda *leaves: torch.from_numpy(np.concatenate(leaves)[:n]), *parts)
+
+    return each
 
 
 def _improper(model: Any, args: Any, kwargs: Any, sites: Sites) -> str | None:

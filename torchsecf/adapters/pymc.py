@@ -17,6 +17,8 @@ from .assembly import IMPROPER, assemble
 from .containers import group, is_container, posterior
 
 _NEEDS_MODEL = "log_evidence needs the model too. Call log_evidence(from_pymc(trace, model))."
+# Distributions that PyMC leaves without their constant, and transforms that cut or repeat a support.
+_UNNORMALISED = {"FlatRV", "HalfFlatRV", "CARRV", "ICARRV", "Ordered", "SumTo1", "CircularTransform"}
 _DISCRETE = "log_evidence needs every free variable to be continuous. Marginalise the discrete ones."
 
 
@@ -122,5 +124,13 @@ def _density(model: Any) -> Density | str:
 
         return points.new_tensor(list(map(one, points.detach().cpu().numpy())))
 
-    flat = [rv.name for rv in model.free_RVs if "Flat" in type(rv.owner.op).__name__]
-    return Density(at, lambda: IMPROPER.format(listed(flat)) if flat else None)
+    def doubt() -> str | None:
+        kinds = {rv.name: _kinds(rv.owner.op, model.rvs_to_transforms.get(rv)) for rv in model.basic_RVs}
+        names = [name for name, own in kinds.items() if own & _UNNORMALISED]
+        return IMPROPER.format(listed(names)) if names else None
+
+    return Density(at, doubt)
+
+
+def _kinds(operator: Any, transform: Any) -> set[str]:
+    return {type(part).__name__ for part in (operator, transform, *getattr(transform, "transform_list", ()))}

@@ -54,11 +54,13 @@ class Run:
         divergences: How many the sampler recorded.
         coordinates: For some sites, the labels along each dimension.
         first_index: What a table calls a site's first element.
+        native_index: What the sampler's own language calls it.
     """
 
     divergences: int = 0
     coordinates: Mapping[str, list[list[str]]] = field(default_factory=dict)
     first_index: int = 0
+    native_index: int = 0
 
 
 class Draws:

@@ -7,7 +7,8 @@ from typing import Any
 from pyro import poutine
 from pyro.infer import Trace_ELBO
 
-from ..errors import check_flag, check_integer, check_not_memory, require_fields
+from ..errors import check_flag, check_integer, check_not_memory, printable, require_fields, warn
+from .mixing import Subsamples, mixed_site
 from .particles import Particles, stream
 from .sites import Supply
 
@@ -22,7 +23,8 @@ class SteinELBO(Trace_ELBO):
     Args:
         num_particles: How many times the model is evaluated in a step.
         max_plate_nesting: The depth of the model's plates. By default the first step finds it.
-        vectorize_particles: False runs the particles one at a time, for a model that does not broadcast.
+        vectorize_particles: False runs the particles one at a time. So does a model that is found not to
+            broadcast, with a warning.
         **options: `Trace_ELBO`'s others, such as `retain_graph`.
     """
 
@@ -58,24 +60,34 @@ class SteinELBO(Trace_ELBO):
         yield from self._run(self._particles(), model, guide, args, kwargs)
 
     def _first_run(self, model: Any, guide: Any, args: Any, kwargs: Any) -> None:
-        """Find the depth of the plates, and the guide's layout. The model's own faults pass through."""
+        """Find the depth of the plates, and the guide's layout."""
         given = self.max_plate_nesting
         self._guess_max_plate_nesting(model, guide, args, kwargs)
         if given != math.inf or not self.vectorize_particles:
             self.max_plate_nesting = given
-        try:
-            with poutine.block():
+        with poutine.block():
+            fault = self._fault(model, guide, args, kwargs) if self.vectorize_particles else None
+            if fault is not None:
+                warn(
+                    f"The model or the guide does not broadcast over particles ({fault}), so they run one "
+                    "at a time, "
+                    "which is far slower. Index and sum from the right, and check max_plate_nesting; or pass "
+                    "vectorize_particles=False."
+                )
+                self.vectorize_particles, self.max_plate_nesting, self._layout = False, math.inf, None
+            if self._layout is None:
                 next(self._run(self._particles(), model, guide, args, kwargs))
-        except (RuntimeError, ValueError, IndexError) as error:
+
+    def _fault(self, model: Any, guide: Any, args: Any, kwargs: Any) -> str | None:
+        """What goes wrong with all the particles at once, if anything does."""
+        try:
+            with Subsamples() as subsamples:
+                trace, _ = next(self._run(self._particles(), model, guide, args, kwargs))
+        except (RuntimeError, ValueError, IndexError, AssertionError) as error:
             check_not_memory(error)
-            self._layout, self.max_plate_nesting = None, given
-            if not self.vectorize_particles:
-                raise
-            raise ValueError(
-                f"The model or the guide failed on {self.num_particles} particles at once ({error}). Let it "
-                "broadcast over a new leftmost dimension, check max_plate_nesting, or pass "
-                "vectorize_particles=False."
-            ) from error
+            return printable(str(error).partition("\n")[0])
+        site = mixed_site(model, args, kwargs, trace, subsamples.indices)
+        return None if site is None else f"site {site!r} mixes them"
 
     def _particles(self) -> Particles:
         n, (d, complete) = self.num_particles, self._layout or (0, False)

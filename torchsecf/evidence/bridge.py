@@ -78,6 +78,11 @@ def log_evidence(
     target = read_density(log_prob, draws, problem, vectorized)
     trusted, doubts = bool(passes_score_check(problem, Auto())), list(target.doubts)
 
+    if count := draws._run.divergences:
+        doubts.append(
+            f"The sampler diverged {count} time(s), and log Z is too low by any mass that it missed."
+        )
+
     # A constant is taken out first, so that it changes nothing else.
     offset = target.values.median()
     rows = torch.arange(len(target.values), device=offset.device).view(problem.chains, -1)

@@ -21,6 +21,7 @@ MISMATCH = (
 )
 _CHUNK = 1024  # points in one call: about as many as a chain, which the user's function is known to hold
 _PROBES, _STEP = 32, 0.01  # central differences, over this share of the way to another draw
+_AXIS_PROBES, _AXIS_STEP = 4, 0.05  # and along each coordinate, over this share of its conditional spread
 _TOLERANCE = 2e-3  # of the usual slope: some twenty times what the step's own curvature adds
 
 
@@ -65,11 +66,19 @@ def read_density(log_prob: Any, draws: Draws, problem: Problem, vectorized: bool
     check_finite(values, "log_prob", 0, draws.num_chains)
 
     def at(points: Tensor) -> Tensor:
-        return to_float64(_evaluate(density, draws.samples, points)).to(points.device)
+        try:
+            return to_float64(_evaluate(density, draws.samples, points)).to(points.device)
+        except ValueError:
+            # It worked at the draws, so it has failed at a far point, as a sampler's own proposal may.
+            if len(points) == 1:
+                return torch.full_like(points[:, 0], -torch.inf)
+            return torch.cat(list(map(at, points.chunk(2))))
 
-    target = Target(to_float64(values).to(problem.x.device), at, _rounding(values), [])
-    doubts = [density.doubt(), None if _matches(target, problem, draws.samples.dtype) else MISMATCH]
-    return target._replace(doubts=[doubt for doubt in doubts if doubt])
+    (x,), (u,), _ = problem.evenly_spaced(_PROBES)
+    rounding = max(_rounding(values), _noise(at, x))
+    matches = _matches(at, x, u, rounding, draws.samples.dtype)
+    doubts = [doubt for doubt in (density.doubt(), None if matches else MISMATCH) if doubt]
+    return Target(to_float64(values).to(problem.x.device), at, rounding, doubts)
 
 
 def one_a_draw(given: Any, draws: Draws, name: str) -> Tensor:
@@ -108,11 +117,32 @@ def _rounding(values: Tensor) -> float:
     return torch.finfo(values.dtype).eps * max(float(values.abs().median()), 1)
 
 
-def _matches(target: Target, problem: Problem, dtype: torch.dtype) -> bool:
-    """Whether differences of the density are the scores. The median overlooks a kink."""
-    assert target.at is not None
-    (x,), (u,), _ = problem.evenly_spaced(_PROBES)
-    ahead, behind = (to_float64((x + sign * _STEP * (x.roll(1, 0) - x)).to(dtype)) for sign in (1, -1))
-    expected = ((ahead - behind) * u).sum(1)
-    missed = (target.at(ahead) - target.at(behind) - expected).abs().median()
-    return bool(missed <= _TOLERANCE * expected.square().mean().sqrt() + 4 * target.rounding)
+def _noise(at: Callable[[Tensor], Tensor], x: Tensor) -> float:
+    """The rounding of a density whose terms cancel, from fourth differences near `x` (m, d)."""
+    step = _STEP / 10 * (x.roll(1, 0) - x)
+    values = at(torch.cat([x + k * step for k in range(-2, 3)])).view(5, -1)
+    # A fourth difference has √70 times the noise, and its median size is two thirds of that.
+    return float(values.diff(n=4, dim=0).abs().nan_to_num(0, 0).median()) / 5.6
+
+
+def _matches(
+    at: Callable[[Tensor], Tensor], x: Tensor, u: Tensor, rounding: float, dtype: torch.dtype
+) -> bool:
+    """Whether central differences of the density are the scores `u` at `x` (m, d), but for a few kinks."""
+
+    def missed(points: Tensor, scores: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        ahead, behind = ((points + sign * steps).to(dtype).to(x) for sign in (1, -1))
+        expected = ((ahead - behind) * scores).sum(-1)
+        return (at(ahead.flatten(0, -2)) - at(behind.flatten(0, -2))).view_as(expected) - expected, expected
+
+    error, expected = missed(x, u, _STEP * (x.roll(1, 0) - x))
+    if not error.abs().median() <= _TOLERANCE * expected.square().mean().sqrt() + 4 * rounding:
+        return False
+    # A missing Jacobian is lost among the others' slopes, but shows in its own coordinate, with one sign.
+    d, lengths = x.shape[1], (_AXIS_STEP * u.square().mean(0).rsqrt()).minimum(x.std(0))
+    x, u = (t[:: len(x) // _AXIS_PROBES, None] for t in (x, u))
+    for part in torch.arange(d, device=x.device).split(_CHUNK // _AXIS_PROBES):
+        error = missed(x, u, lengths * (part[:, None] == torch.arange(d, device=x.device)))[0]
+        if (error.amin(0).maximum(-error.amax(0)) > 2 * _AXIS_STEP * _TOLERANCE + 4 * rounding).any():
+            return False
+    return True

@@ -80,12 +80,21 @@ def tempered_evidence(
         leaf = means.clone().requires_grad_()
         total, bias = ladder.total(leaf)
         (slopes,) = torch.autograd.grad(total, leaf)
-    found, _ = integrate(problem, columns @ slopes[..., None], method, True, torch.float64)
+    influence = columns @ slopes[..., None]
+    found, fit = integrate(problem, influence, method, True, torch.float64)
     # A method that tunes itself fits this integrand afresh. For a linear one the correction is zero.
     correction = (found["mean"] - (slopes * means).sum(1, keepdim=True)).where(~lost, 0).sum()
     fields = {"mean": total.detach() + correction, "mc_mean": ladder.total(first["mc_mean"])[0]}
     rounding = torch.finfo(result_dtype(draws.samples)).eps * fields["mean"].abs()
-    fields["mcse"] = found["mcse"].where(~lost, found["mc_mcse"]).norm().maximum(rounding)
+    fields["mcse"] = found["mcse"].where(~lost, found["mc_mcse"]).norm()
+    if fit.held_out is not None:
+        # Fitting and averaging on the same draws biases every rung the same way, so those terms add up.
+        gaps = ((fit.mean - problem.average(fit.held_out)) * problem.standardise(influence)[2]).where(
+            ~lost, 0
+        )
+        shared = (gaps.sum().square() - gaps.square().sum()).clamp_min(0)
+        fields["mcse"] = fields["mcse"].hypot(shared.sqrt())
+    fields["mcse"] = fields["mcse"].maximum(rounding)
     fields["mc_mcse"] = found["mc_mcse"].norm().maximum(rounding)
 
     weights = columns[..., :: ladder.powers]

@@ -12,7 +12,7 @@ def median_lambda(x: Tensor, mask: Tensor | None = None) -> Tensor:
 
     `mask` (B, n) is False for rows to leave out.
     """
-    x = x - x[:, :1]
+    x = (x - x[:, :1]).detach()
     rows, columns = torch.triu_indices(x.shape[1], x.shape[1], 1, device=x.device)
     squares = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")[:, rows, columns].square()
     count = torch.full_like(rows[:1], len(rows)).expand(len(x), 1)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C._functorch import is_batchedtensor
+from torch.autograd.forward_ad import unpack_dual
 
 from .tiling import wants_gradient
 
@@ -28,12 +29,19 @@ def with_gradient(
     Given the gradient of the result, `surrogate` returns a term whose sum over `slabs` has the gradient to
     pass on. The backward pass holds one slab's graph at a time.
     """
+    check_no_tangent(*by_row, *shared)
     with torch.no_grad():
         result = make()
     if not wants_gradient(*by_row, *shared):
         return result
     job = surrogate, len(by_row), slabs
     return _Implicit.apply(job, result, *by_row, *shared)  # type: ignore[no-any-return, no-untyped-call]
+
+
+def check_no_tangent(*tensors: Tensor) -> None:
+    """Refuse forward mode, which `no_grad` does not stop and which work in place would lose."""
+    if any(unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise ValueError(f"Forward-mode derivatives {_UNAVAILABLE} Use torch.func.grad, vjp or jacrev.")
 
 
 class _Implicit(torch.autograd.Function):
@@ -60,10 +68,6 @@ class _Implicit(torch.autograd.Function):
             totals = [_Last.apply(total, grad, *inputs) for total in totals]  # type: ignore[no-untyped-call]
         found = dict(zip(needed, totals, strict=True))
         return None, None, *(found.get(i) for i in range(len(inputs)))
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
-        raise ValueError(f"Forward-mode derivatives {_UNAVAILABLE} Use torch.func.grad, vjp or jacrev.")
 
 
 @torch.no_grad()

@@ -154,6 +154,8 @@ def _notes(
             f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
         )
     notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}"]
+    if draws._run.native_index != draws._run.first_index and any("[" in label for label in labels):
+        notes.append("Elements count from 0 here, as tensors do, and from 1 in the model.")
     if count := draws._run.divergences:
         notes.append(
             f"The sampler recorded {count:,} divergence{'s' * (count > 1)}, so every row may be biased."

@@ -154,8 +154,6 @@ class Summary(Mapping[str, dict[str, Tensor]]):
 
 
 def _frame(columns: dict[str, Tensor], labels: list[str]) -> Any:
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("A data frame needs the pandas extra: pip install pandas.") from error
+    import pandas
+
     return pandas.DataFrame({key: column.cpu().numpy() for key, column in columns.items()}, index=labels)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..kernels.gram import Gram, graph_slabs, is_small
 from ..linalg.cholesky import jittered_cholesky
-from ..linalg.implicit import Term, with_gradient
+from ..linalg.implicit import Term, check_no_tangent, with_gradient
 from ..linalg.refined import Refined, pays
 from ..linalg.saddle import Saddle, pad_
 from .solver import Solved, Solver
@@ -71,6 +71,7 @@ class Exact(Solver):
             factor, jitter = jittered_cholesky(matrix())
             saddle = Saddle(factor, columns, setting.design.unused)
             return saddle, saddle.weights(), nugget, jitter
+        check_no_tangent(x, u, *gram.parameters)
         with torch.no_grad():
             if mixed and setting.design.unused is None and pays(x):
                 saddle, jitter = Refined.of(matrix(), columns), x.new_zeros(len(x))

@@ -27,7 +27,7 @@ from ..errors import warn
 from ..kernels.gram import Gram, graph_slabs
 from ..linalg.cholesky import jittered_cholesky
 from ..linalg.falkon import WORKSPACE, Falkon, prefers_one_pass
-from ..linalg.implicit import Term, with_gradient
+from ..linalg.implicit import Term, check_no_tangent, with_gradient
 from ..linalg.memory import require
 from ..linalg.tall import TallSystem
 from .design import features_of, with_constant
@@ -69,6 +69,7 @@ class Nystrom(Solver):
             with torch.no_grad():
                 exact = Exact(self.setting).solve(gram, values, True)
             return replace(self.solve(gram, values, False), residuals=exact.residuals, control=exact.control)
+        check_no_tangent(values)
         falkon, penalty = self._system(gram, values.shape[-1], leave_out)
         n0 = self.y.shape[1]
         with torch.no_grad():
@@ -134,6 +135,7 @@ class Nystrom(Solver):
     def _system(self, gram: Gram, integrands: int, leave_out: bool) -> tuple[Falkon, Tensor]:
         """The solver, cut off from the graph, and S, which is not."""
         problem, (batch, n0, _) = self.setting.problem, self.y.shape
+        check_no_tangent(self.setting.x, self.setting.u, *gram.parameters)
         systems = 1 + leave_out * len(problem.distinct.folds)
         one_pass = all(problem.ranks.gather(prefers_one_pass(batch, n0, integrands, systems, self.y.device)))
         penalty = self._penalty(gram, one_pass)

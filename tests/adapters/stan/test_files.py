@@ -85,6 +85,10 @@ SAME = {
     "no comments": lambda text: re.sub(r"(?m)^#.*\n", "", text),
     "warm-up": lambda text: with_warm_up(text, "true"),
     "older spellings": lambda text: with_warm_up(text, "1").replace(",divergent__", ",n_divergent__"),
+    "RStan's spellings": lambda text: (
+        with_warm_up(text, "1").replace("num_samples = 449", "iter=1449").replace("num_warmup = ", "warmup=")
+    ),
+    "a large lp__": rows(lambda row: f"{float(row.partition(',')[0]) - 1e7:.8g},{row.partition(',')[2]}"),
     "brackets": lambda text: re.sub(r"(\b(?:[pg]_)?a)\.(\d)\.(\d)", r'"\1[\2,\3]"', text),
 }
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...draws.draws import Draws, Run, Source
 from ...draws.sites import Sites
-from ...errors import printable
+from ...errors import printable, warn
 from ...progress import progress_bar
 from ..assembly import assemble, comes_from
 from .files import StanFile, check_size
@@ -68,7 +68,7 @@ def from_cmdstan(source: Any, diagnostic_files: Any = None) -> Draws:
     points, gradients = latent.chunk(2, -1)
     kind = Source.RUN if "save_warmup" in outputs[0].settings else Source.SAVED
     sites = _sites(names[first:], tables[..., first:])
-    return assemble(points, -gradients, sites, kind, Run(divergences), _NO_CONSTANTS)
+    return assemble(points, -gradients, sites, kind, Run(divergences, native_index=1), _NO_CONSTANTS)
 
 
 def _files_of(fit: Any) -> tuple[list[str], list[str]]:
@@ -98,6 +98,13 @@ def _check_same_run(first: StanFile, other: StanFile) -> None:
                 f"has the {name} {theirs!r} and {first.path} has {ours!r}, so they are from different "
                 "runs. Pass one run's files"
             )
+    if len({file.settings["data"] for file in (first, other) if "data" in file.settings}) > 1:
+        warn(
+            printable(
+                f"{first.path} and {other.path} read their data from different folders. Check that the "
+                "data were the same."
+            )
+        )
     if other.names != first.names:
         raise other.error(
             f"has other columns than {first.path}, so they are from different models. Pass one run's files"
@@ -124,7 +131,12 @@ def _read_pairs(outputs: list[StanFile], diagnostics: list[StanFile]) -> tuple[T
         def read(file: StanFile) -> NDArray[np.float64]:
             start, d = file.first, (len(file.names) - file.first) // 3
             # By position, past the momenta.
-            columns = [0, *range(start, start + d), *range(start + 2 * d, start + 3 * d)]
+            columns = [
+                0,
+                file.names.index("accept_stat__"),
+                *range(start, start + d),
+                *range(start + 2 * d, start + 3 * d),
+            ]
             table = file.read(columns if file.is_diagnostic else None)
             advance(1)
             return table
@@ -137,8 +149,7 @@ def _read_pairs(outputs: list[StanFile], diagnostics: list[StanFile]) -> tuple[T
                 f"has {len(table):,} draws and {outputs[0].path} has {len(tables[0]):,}, so they are from "
                 "different runs. Pass one run's files"
             )
-        same = (len(own) == len(table) and np.allclose(own[:, 0], table[:, 0], _SAME_LP, 0) for own in latent)
-        if (match := next((i for i, equal in enumerate(same) if equal), None)) is None:
+        if (match := _partner(table[:, [0, output.names.index("accept_stat__")]], latent)) is None:
             raise _unpaired(output, outputs, diagnostics)
         if match in pairs:
             raise output.error(
@@ -151,7 +162,16 @@ def _read_pairs(outputs: list[StanFile], diagnostics: list[StanFile]) -> tuple[T
                 "model, and run it again"
             )
         pairs.append(match)
-    return torch.from_numpy(np.stack(tables)), torch.from_numpy(np.stack([latent[i][:, 1:] for i in pairs]))
+    return torch.from_numpy(np.stack(tables)), torch.from_numpy(np.stack([latent[i][:, 2:] for i in pairs]))
+
+
+def _partner(marks: NDArray[np.float64], latent: list[NDArray[np.float64]]) -> int | None:
+    """Which of `latent` starts with `marks` (n, 2): `lp__`, then the acceptance statistic for a tie."""
+    # A large lp__ is the same to five figures in any chain, so it must also agree beyond its own spread.
+    allowed = np.minimum(_SAME_LP * np.abs(marks[:, 0]), marks[:, 0].std())
+    gaps = {i: np.abs(own[:, :2] - marks) for i, own in enumerate(latent) if len(own) == len(marks)}
+    near = [i for i, gap in gaps.items() if (gap[:, 0] <= allowed).all()]
+    return min(near, key=lambda i: gaps[i].sum(0).tolist(), default=None)
 
 
 def _check_same_model(output: StanFile, diagnostic: StanFile, first: StanFile) -> None:
@@ -190,7 +210,13 @@ def _sites(names: list[str], table: Tensor) -> Sites:
     for name, columns in groups.items():
         shape = tuple(map(max, zip(*columns, strict=False)))
         if math.prod(shape) == len(columns) and all(len(i) == len(shape) and all(i) for i in columns):
-            sites[name] = table[..., [columns[i] for i in sorted(columns)]].reshape(*table.shape[:2], *shape)
+            # Where the columns lie side by side, as CmdStan writes them, this copies nothing.
+            order = [columns[i] for i in sorted(columns, key=lambda index: index[::-1])]
+            whole = order == list(range(order[0], order[0] + len(order)))
+            block = table[..., slice(order[0], order[-1] + 1) if whole else order]
+            sites[name] = block.reshape(*table.shape[:2], *shape[::-1]).permute(
+                0, 1, *range(len(shape) + 1, 1, -1)
+            )
         else:
             # Some elements were cut from the file, so each keeps its own name.
             sites |= {names[column]: table[..., column] for column in columns.values()}

@@ -22,6 +22,7 @@ _SEPARATORS = ",;\t|"
 _BLANK = _SEPARATORS + ' \r\n"\x1a'
 _NUMBERS_PER_BYTE = 0.5  # ten bytes of text make a float64, which is copied some five times on its way
 _LONGEST_LINE = 2**27  # characters: ten million columns
+_NAN = ["nan", "-nan", "+nan", "NaN", "NAN", "nan(ind)", "-nan(ind)"]
 _OUTPUT_ONLY = ("Adaptation terminated", "Step size")
 
 
@@ -37,7 +38,6 @@ class StanFile:
 
     def __init__(self, path: Path) -> None:
         self.path, self.settings, self._comments = path, dict[str, str](), list[str]()
-        self._line, self._ended = 0, True
         check_size([path])
         with closing(self._lines()) as lines:
             head = [line for _, line in itertools.islice(self._from_header(lines), 2)]
@@ -63,30 +63,37 @@ class StanFile:
 
     def read(self, columns: Sequence[int] | None = None) -> NDArray[np.float64]:
         """(n, columns) the rows after the warm-up."""
+        import pandas
+
         self._comments.clear()
-        columns = range(len(self.names)) if columns is None else columns
         with closing(self._lines()) as lines:
-            rows = self._checked(itertools.islice(self._from_header(lines), 1, None))
-            if (first := next(rows, None)) is None:
-                raise self.error("has no draws. Let the sampler finish")
-            try:
-                table = np.loadtxt(
-                    itertools.chain([first], rows),
-                    delimiter=self._separator,
-                    comments=None,
-                    quotechar='"',
-                    usecols=columns,
-                    ndmin=2,
-                )
-            except ValueError as error:
-                if (bad := re.search("could not convert string (.*) to float", str(error))) is None:
-                    raise
-                raise self.error(
-                    f"has {bad[1][:40]} on line {self._line}, which cannot be read for certain as a "
-                    "number. If a "
-                    "spreadsheet saved it with other separators, use CmdStan's original"
-                ) from None
-        return table[self._warm_up(len(table)) :]
+            rows = dict(self._checked(itertools.islice(self._from_header(lines), 1, None)))
+        if not rows:
+            raise self.error("has no draws. Let the sampler finish")
+        warm = self._warm_up(len(rows), next(reversed(rows.values())).endswith("\n"))
+        try:
+            table: NDArray[np.float64] = pandas.read_csv(
+                io.BytesIO("".join(itertools.islice(rows.values(), warm, None)).encode()),
+                sep=self._separator,
+                header=None,
+                usecols=range(len(self.names))
+                if columns is None and self._width > len(self.names)
+                else columns,
+                na_values=_NAN,
+                keep_default_na=False,
+                skipinitialspace=True,
+                low_memory=False,
+            ).to_numpy(np.float64)
+        except ValueError as error:
+            bad = re.search("could not convert string to float: '(.*)'", str(error))
+            line = next((number for number, row in rows.items() if bad and bad[1] and bad[1] in row), None)
+            found = f"has {bad[1][:40]!r} on line {line}" if bad and line else "has an empty or damaged cell"
+            raise self.error(
+                f"{found}, which cannot be read for certain as a number. If a spreadsheet saved it "
+                "with other "
+                "separators, use CmdStan's original"
+            ) from None
+        return table
 
     def _lines(self) -> Generator[tuple[int, str], None, None]:
         """The numbered lines that are neither blank nor comments."""
@@ -149,9 +156,8 @@ class StanFile:
                 "the model with method=sample"
             )
 
-    def _checked(self, rows: Iterator[tuple[int, str]]) -> Iterator[str]:
+    def _checked(self, rows: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
         for number, line in rows:
-            self._line, self._ended = number, line.endswith("\n")
             if (count := line.count(self._separator) + 1) != self._width:
                 cause = "was cut off in mid-row. Let the sampler finish, or copy the file again"
                 if count > self._width:
@@ -160,25 +166,25 @@ class StanFile:
                         "CmdStan's original"
                     )
                 raise self.error(
-                    f"has {count} fields on line {self._line} and {self._width} in its header, so it {cause}"
+                    f"has {count} fields on line {number} and {self._width} in its header, so it {cause}"
                 )
-            yield line
+            yield number, line
 
-    def _warm_up(self, rows: int) -> int:
-        """How many of the `rows` are warm-up. Only the settings say so in a diagnostic file."""
+    def _warm_up(self, rows: int, ended: bool) -> int:
+        """How many of the `rows` are warm-up, if they are all there and the last one `ended` its line."""
         try:
-            thin, kept, warm = (
-                int(self.settings.get(key, default))
-                for key, default in (("thin", 1), ("num_samples", 0), ("num_warmup", 0))
-            )
-            saved = self.settings.get("save_warmup", "0").lower() in ("1", "true")
+            # RStan says `warmup`, and `iter` for the total.
+            settings, thin = self.settings, int(self.settings.get("thin", 1))
+            saved = settings.get("save_warmup", "0").lower() in ("1", "true")
+            warm = int(settings.get("num_warmup", settings.get("warmup", "unknown" if saved else 0)))
+            kept = int(settings.get("num_samples", int(settings.get("iter", warm)) - warm))
             kept, warm = -(-kept // thin), -(-warm // thin) * saved
         except (ValueError, ZeroDivisionError):
             raise self.error(
                 "has thin, num_samples or num_warmup damaged in its comments. Use CmdStan's original"
             ) from None
         finished = any("Elapsed Time" in comment for comment in self._comments)
-        if not finished and kept and (rows < warm + kept or not self._ended):
+        if not finished and kept and (rows < warm + kept or not ended):
             raise self.error(
                 f"was cut off at row {rows:,} of {warm + kept:,}. Let the sampler finish, or copy "
                 "the file again"
