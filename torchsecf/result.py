@@ -90,8 +90,8 @@ class Estimate:
         """
         if self._fitted is None:
             raise ValueError(
-                "A pickled or copied Estimate keeps its numbers, not its interpolant, and a "
-                "quantile, a cdf or a logarithm has none. Call estimate()."
+                "A pickled or copied Estimate keeps its numbers, not its interpolant, and a quantile, a cdf "
+                "or a logarithm has none. Call estimate()."
             )
         return self._fitted(samples, scores, self.mean)
 

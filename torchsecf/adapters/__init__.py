@@ -29,7 +29,6 @@ def as_draws(draws: Any, progress: bool | None = None) -> Draws:
         return from_pymc(draws)
     raise TypeError(
         "draws must be Draws or a finished run of Pyro, NumPyro, cmdstanpy or PyMC, not "
-        f"{type(draws).__name__}. Use "
-        "Draws(samples, scores) for tensors, from_pyro(model, samples) for saved samples, or "
-        "from_cmdstan for files."
+        f"{type(draws).__name__}. Use Draws(samples, scores) for tensors, from_pyro(model, samples) for "
+        "saved samples, or from_cmdstan for files."
     )

@@ -27,8 +27,8 @@ def assemble(
         warn(
             f"The sampler reported {count} divergence{'s' * (count > 1)}, so it may have missed part of the "
             "posterior, which neither the estimates nor their errors can make up for. Raise its target "
-            "acceptance rate (target_accept_prob, adapt_delta), lower the step size, or "
-            "reparameterise the model."
+            "acceptance rate (target_accept_prob, adapt_delta), lower the step size, or reparameterise the "
+            "model."
         )
     return draws
 

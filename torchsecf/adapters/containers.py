@@ -23,9 +23,8 @@ def posterior(trace: Any) -> tuple[Sites, Run]:
     """The posterior's variables, each (chains, n, *shape), and what the container says of the run."""
     if not (variables := _variables(trace, "posterior")):
         raise ValueError(
-            "The trace has no posterior group with chain and draw dimensions. Pass what the "
-            "sampler returned, "
-            "without stacking its chains."
+            "The trace has no posterior group with chain and draw dimensions. Pass what the sampler "
+            "returned, without stacking its chains."
         )
     labels = {key: [list(map(str, a[dim].values)) for dim in a.dims[2:]] for key, a in variables.items()}
     diverging = _variables(trace, "sample_stats").get("diverging")

@@ -43,8 +43,8 @@ def from_numpyro(mcmc: Any) -> Draws:
 
     if missing := [name for name in names + gibbs if name not in flat]:
         raise ValueError(
-            f"There are no draws of {listed(missing)}, and the scores need every latent site. "
-            "Collect them all."
+            f"There are no draws of {listed(missing)}, and the scores need every latent site. Collect them "
+            "all."
         )
     simplexes = [name for name in names if _is_simplex(flat[name])]
 

@@ -91,9 +91,8 @@ def _unconstrainer(model: Any, values: Sites) -> Callable[[tuple[int, ...]], dic
     for rv in free:
         if (found := tuple(values[rv.name].shape[2:])) != tuple(shapes[rv.name]):
             raise ValueError(
-                f"{rv.name!r} has the shape {found} in the trace and "
-                f"{tuple(map(int, shapes[rv.name]))} in the "
-                "model. Restore the data that the model was sampled with."
+                f"{rv.name!r} has the shape {found} in the trace and {tuple(map(int, shapes[rv.name]))} in "
+                "the model. Restore the data that the model was sampled with."
             )
     inputs, transforms = [rv.type(rv.name) for rv in free], [model.rvs_to_transforms[rv] for rv in free]
     # A transform may depend on other variables, as that of Uniform(0, tau) does.

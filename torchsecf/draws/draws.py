@@ -249,8 +249,7 @@ class Draws:
             if site.shape[: len(shape)] != shape:
                 raise ValueError(
                     f"{name} has shape {tuple(site.shape)}. Put the draws first, as in samples: it must "
-                    f"start "
-                    f"with {grouped if self._grouped else tuple(shape)}."
+                    f"start with {grouped if self._grouped else tuple(shape)}."
                 )
             result[key] = site
         return result

@@ -82,8 +82,8 @@ def check_device(tensor: Tensor, name: str, device: torch.device) -> None:
     """Refuse a tensor that is not where the samples are."""
     if tensor.device != device:
         raise ValueError(
-            f"Mixed devices: the samples are on {device} and {name} on {tensor.device}. "
-            "Move them to one device with .to()."
+            f"Mixed devices: the samples are on {device} and {name} on {tensor.device}. Move them to one "
+            "device with .to()."
         )
 
 
@@ -104,8 +104,8 @@ def check_finite(tensor: Tensor, name: str, draw_dim: int, chains: int = 1) -> N
         where += f", entry {index[draw_dim + 1 :]}"
     kind = "NaN" if tensor[tuple(index)].isnan() else "infinity"
     raise ValueError(
-        f"Found {kind} in {name} at {where} ({int(bad.sum())} entries are not finite). "
-        "Find what overflows or leaves its domain there; dropping such draws would bias the estimate."
+        f"Found {kind} in {name} at {where} ({int(bad.sum())} entries are not finite). Find what overflows "
+        "or leaves its domain there; dropping such draws would bias the estimate."
     )
 
 

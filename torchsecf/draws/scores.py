@@ -32,8 +32,8 @@ def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         if not (result > -torch.inf).all():
             where = (~(result > -torch.inf)).nonzero()[0].tolist()
             raise ValueError(
-                f"log_prob is NaN or -inf at draw {', '.join(map(str, where))}. "
-                "Check that the draws lie in its support."
+                f"log_prob is NaN or -inf at draw {', '.join(map(str, where))}. Check that the draws lie in "
+                "its support."
             )
         return result.sum()
 

@@ -69,10 +69,9 @@ class SteinELBO(Trace_ELBO):
             fault = self._fault(model, guide, args, kwargs) if self.vectorize_particles else None
             if fault is not None:
                 warn(
-                    f"The model or the guide does not broadcast over particles ({fault}), so they run one "
-                    "at a time, "
-                    "which is far slower. Index and sum from the right, and check max_plate_nesting; or pass "
-                    "vectorize_particles=False."
+                    f"The model or the guide does not broadcast over particles ({fault}), so they run one at "
+                    "a time, which is far slower. Index and sum from the right, and check max_plate_nesting; "
+                    "or pass vectorize_particles=False."
                 )
                 self.vectorize_particles, self.max_plate_nesting, self._layout = False, math.inf, None
             if self._layout is None:

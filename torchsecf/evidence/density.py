@@ -15,9 +15,8 @@ from ..errors import check_not_memory
 from ..linalg.tiling import full_precision
 
 MISMATCH = (
-    "The log density does not match the scores, so log Z is wrong. It must be that of the "
-    "unconstrained points, "
-    "Jacobian included, with the data that they were sampled with."
+    "The log density does not match the scores, so log Z is wrong. It must be that of the unconstrained "
+    "points, Jacobian included, with the data that they were sampled with."
 )
 _CHUNK = 1024  # points in one call: about as many as a chain, which the user's function is known to hold
 _PROBES, _STEP = 32, 0.01  # central differences, over this share of the way to another draw
@@ -99,15 +98,13 @@ def _evaluate(density: Density, like: Tensor, points: Tensor) -> Tensor:
         except (RuntimeError, IndexError, ValueError, TypeError) as error:
             check_not_memory(error)
             raise ValueError(
-                f"log_prob failed on points of shape {tuple(part.shape)} ({error}). It must be "
-                "defined on all of "
-                "R^d. Pass vectorized=False if it is written for one point."
+                f"log_prob failed on points of shape {tuple(part.shape)} ({error}). It must be defined on "
+                "all of R^d. Pass vectorized=False if it is written for one point."
             ) from error
         if (result := as_tensor(result, "log_prob", like.device)).shape not in ((len(part),), (len(part), 1)):
             raise ValueError(
-                f"log_prob returned shape {tuple(result.shape)} for {len(part)} points. Return one "
-                "number for "
-                "each, or pass vectorized=False if it is written for one point."
+                f"log_prob returned shape {tuple(result.shape)} for {len(part)} points. Return one number "
+                "for each, or pass vectorized=False if it is written for one point."
             )
         parts.append(result.flatten())
     return torch.cat(parts)

@@ -103,8 +103,8 @@ def _distance(
         return difference[..., 0]
     raise ValueError(
         f"{name} is not smooth enough for autograd: it takes the distance between points, which has no "
-        "derivative where they coincide. Use another base kernel, or write this one with "
-        "covar_dist(..., square_dist=True)."
+        "derivative where they coincide. Use another base kernel, or write this one with covar_dist(..., "
+        "square_dist=True)."
     )
 
 

@@ -82,7 +82,7 @@ class ULA(LangevinKernel):
             return passed
         if log_ratio == -math.inf:
             raise ValueError(
-                f"ULA blew up at step {self._t + 1}: the potential or its gradient is not "
-                f"finite. Use a step_size below {self.step_size:.3g}, or use MALA."
+                f"ULA blew up at step {self._t + 1}: the potential or its gradient is not finite. Use a "
+                f"step_size below {self.step_size:.3g}, or use MALA."
             )
         return True

@@ -65,8 +65,8 @@ class Proposal:
         state = self.evaluate(point)
         if not (math.isfinite(state.potential) and state.gradient.isfinite().all()):
             raise ValueError(
-                "The potential or its gradient is not finite at the start of the chain. Pass "
-                "initial_params, in unconstrained space, where the density is positive."
+                "The potential or its gradient is not finite at the start of the chain. Pass initial_params, "
+                "in unconstrained space, where the density is positive."
             )
         return state
 

@@ -58,8 +58,8 @@ class Warmup:
         adapter, point, d = self.adapter, state.point, len(state.point)
         if self._fixed is not None and len(self._fixed) != d:
             raise ValueError(
-                f"preconditioner has shape {tuple(self._fixed.shape)}, but the sites have {d} "
-                f"unconstrained coordinates. Pass ({d},) or ({d}, {d})."
+                f"preconditioner has shape {tuple(self._fixed.shape)}, but the sites have {d} unconstrained "
+                f"coordinates. Pass ({d},) or ({d}, {d})."
             )
         adapter.configure(
             steps,

@@ -89,9 +89,9 @@ def _check_densities(runs: list[Nodes]) -> None:
     for name, density in first.items():
         if not all(name in other and agree(density, other[name], _TERM_ROUNDINGS) for other in others):
             raise ValueError(
-                f"The density of site {name!r} is random: it differs between calls at the same "
-                "draw, so there is no score. Make each source of noise a pyro.sample site, "
-                "turn dropout off, and sample again."
+                f"The density of site {name!r} is random: it differs between calls at the same draw, so "
+                "there is no score. Make each source of noise a pyro.sample site, turn dropout off, and "
+                "sample again."
             )
 
 
@@ -121,9 +121,9 @@ def _check_supports(model: Model, first: Nodes, others: list[Nodes]) -> None:
                 "fixed support and rescale: scale * pyro.sample(..., Uniform(0, 1))."
             )
         warn(
-            f"The support of observed site {name!r} depends on a latent site. If the posterior "
-            "density does not fall to zero at that edge, the estimates are wrong. Give the "
-            "latent site a prior whose own support ends there."
+            f"The support of observed site {name!r} depends on a latent site. If the posterior density does "
+            "not fall to zero at that edge, the estimates are wrong. Give the latent site a prior whose own "
+            "support ends there."
         )
 
 

@@ -43,9 +43,9 @@ def derived_sites(model: Model, values: Sites, progress: bool | None) -> Sites:
     if dropped := [name for name in names if name not in kept]:
         cause = f"the summed-out {quoted(model.discrete)} or on " if model.discrete else ""
         warn(
-            f"Left out {quoted(dropped)}: not a fixed-shape function of the continuous latent "
-            f"sites. A site that depends on {cause}fresh random numbers has no value at a draw. "
-            "Record its conditional mean instead."
+            f"Left out {quoted(dropped)}: not a fixed-shape function of the continuous latent sites. A site "
+            f"that depends on {cause}fresh random numbers has no value at a draw. Record its conditional "
+            "mean instead."
         )
     return {name: sites[name] for name in kept if not _is_data(model.nodes[name], sites[name])}
 

@@ -57,10 +57,10 @@ class Model:
         except Exception as error:
             check_not_memory(error)
             raise ValueError(
-                f"The model failed at the first draw ({type(error).__name__}: {error}). Check "
-                "its arguments, that the draws have the dtype and device that it was sampled "
-                "in, and that group_by_chain says whether they have a chain dimension. If the model has "
-                "changed since it was sampled, as by gpytorch's pyro_load_from_samples, rebuild it."
+                f"The model failed at the first draw ({type(error).__name__}: {error}). Check its arguments, "
+                "that the draws have the dtype and device that it was sampled in, and that group_by_chain "
+                "says whether they have a chain dimension. If the model has changed since it was sampled, as "
+                "by gpytorch's pyro_load_from_samples, rebuild it."
             ) from error
         # gpytorch says so when a process in eval() mode is called on its own training inputs.
         if any(warning.category.__name__ == "GPInputWarning" for warning in caught):
@@ -104,9 +104,8 @@ class Model:
                 transforms[name] = biject_to(site["fn"].support).inv
             except NotImplementedError:
                 raise ValueError(
-                    f"Site {name!r} has the support {site['fn'].support}, which has no smooth "
-                    "bijection to real space and cannot be enumerated. Reparameterise it, or "
-                    "sum it out."
+                    f"Site {name!r} has the support {site['fn'].support}, which has no smooth bijection to "
+                    "real space and cannot be enumerated. Reparameterise it, or sum it out."
                 ) from None
         return transforms
 
@@ -181,7 +180,7 @@ class _Supply(Messenger):
             msg["value"] = value.reshape(shape) if padded else value
         else:
             raise MissingSite(
-                f"There are no draws of the latent site {name!r}, and the scores need every "
-                "site. Sample without save_params and pass all of get_samples(). If the site "
-                "is observed, pass its data in model_args or model_kwargs."
+                f"There are no draws of the latent site {name!r}, and the scores need every site. Sample "
+                "without save_params and pass all of get_samples(). If the site is observed, pass its data "
+                "in model_args or model_kwargs."
             )

@@ -112,8 +112,8 @@ def model_of(mcmc: MCMC, points: Sites, sites: Sites) -> tuple[Model | None, Tra
         if (shape := site["fn"].batch_shape + site["fn"].event_shape).numel() > site["value"].numel():
             raise ValueError(
                 f"Site {name!r} was sampled with shape {tuple(site['value'].shape)} and now has "
-                f"{tuple(shape)}, so "
-                "the model has changed. Call this before loading draws into a module, or rebuild the model."
+                f"{tuple(shape)}, so the model has changed. Call this before loading draws into a module, or "
+                "rebuild the model."
             )
     return model, model.default_transforms() if transforms is None else transforms
 

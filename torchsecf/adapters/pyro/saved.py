@@ -31,8 +31,8 @@ def latent_values(model: Model, sites: Sites) -> Sites:
     """The continuous latent sites among `sites`, each `(n, *shape)`, in the model's shapes."""
     if not model.latent:
         raise ValueError(
-            "The model has no continuous latent site, so there are no scores. Pass the model "
-            "that was sampled, with the same arguments."
+            "The model has no continuous latent site, so there are no scores. Pass the model that was "
+            "sampled, with the same arguments."
         )
     if unknown := [name for name in sites if name not in model.nodes and name != "_RETURN"]:
         warn(
@@ -46,9 +46,9 @@ def latent_values(model: Model, sites: Sites) -> Sites:
         # Predictive pads sites with dimensions of size one.
         if [size for size in value.shape[1:] if size != 1] != [size for size in shape if size != 1]:
             raise ValueError(
-                f"A draw of site {name!r} has shape {tuple(value.shape[1:])}, but the model's is "
-                f"{shape}. Check the model's arguments, and that group_by_chain says whether "
-                "the samples have a chain dimension."
+                f"A draw of site {name!r} has shape {tuple(value.shape[1:])}, but the model's is {shape}. "
+                "Check the model's arguments, and that group_by_chain says whether the samples have a chain "
+                "dimension."
             )
         values[name] = value.reshape(len(value), *shape).clone()
     return {name: values[name] for name in sorted(values)}
@@ -63,7 +63,6 @@ def warn_if_resampled(points: Tensor) -> None:
     by_chance = 4 * n * torch.finfo(points.dtype).eps if d == 1 else 0.0
     if scattered > max(2, (_SCATTERED + by_chance) * n):
         warn(
-            "The draws look resampled or shuffled, as by get_samples(num_samples), which hides "
-            "their correlation and makes mcse too small. Pass them in their original order; "
-            "to thin them, slice."
+            "The draws look resampled or shuffled, as by get_samples(num_samples), which hides their "
+            "correlation and makes mcse too small. Pass them in their original order; to thin them, slice."
         )

@@ -30,8 +30,8 @@ def unconstrain(values: Sites, transforms: Transforms) -> Sites:
     for name, value in values.items():
         if not value.isfinite().all():
             raise ValueError(
-                f"Site {name!r} has draws that are NaN or infinite. Sample again with a "
-                "smaller step size, or in float64."
+                f"Site {name!r} has draws that are NaN or infinite. Sample again with a smaller step size, "
+                "or in float64."
             )
         if name not in transforms:
             continue
@@ -40,9 +40,9 @@ def unconstrain(values: Sites, transforms: Transforms) -> Sites:
         # Some inverses clamp their input, so only the round trip shows a value outside.
         if not (point.isfinite().all() and torch.allclose(back, value, _ROUND_TRIP, _ROUND_TRIP)):
             raise ValueError(
-                f"Site {name!r} has draws on or beyond the edge of its support. Pass constrained "
-                f"values, as get_samples() returns them. If these are, {value.dtype} has "
-                "saturated: sample in float64, or reparameterise the site."
+                f"Site {name!r} has draws on or beyond the edge of its support. Pass constrained values, as "
+                f"get_samples() returns them. If these are, {value.dtype} has saturated: sample in float64, "
+                "or reparameterise the site."
             )
     return points
 
@@ -62,9 +62,9 @@ def warn_if_saturated(points: Sites, transforms: Transforms) -> None:
             if point.dtype != torch.float64:
                 remedy = "Sample in float64 (`torch.set_default_dtype(torch.float64)`)"
             warn(
-                f"Site {name!r} is saturated in {count} of {len(point)} draws: they are too "
-                f"close to the edge of its support for {point.dtype}, so their scores are "
-                f"unreliable, and so is the run. {remedy}."
+                f"Site {name!r} is saturated in {count} of {len(point)} draws: they are too close to the "
+                f"edge of its support for {point.dtype}, so their scores are unreliable, and so is the run. "
+                f"{remedy}."
             )
 
 

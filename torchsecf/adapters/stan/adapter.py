@@ -23,9 +23,8 @@ from .files import StanFile, check_size
 _INDEX = re.compile(r"\.([0-9]{1,9})(?=$|[.:])")
 _SAME_LP = 1e-5  # relative: twice the rounding of six figures
 _NO_CONSTANTS = (
-    "Stan's lp__ lacks the constants that ~ drops, so it does not give the evidence. Pass "
-    "log_prob, the whole "
-    "log density at Stan's unconstrained points, Jacobian included."
+    "Stan's lp__ lacks the constants that ~ drops, so it does not give the evidence. Pass log_prob, the "
+    "whole log density at Stan's unconstrained points, Jacobian included."
 )
 
 
@@ -193,10 +192,9 @@ def _unpaired(output: StanFile, outputs: list[StanFile], diagnostics: list[StanF
 def _no_gradients(output: StanFile) -> ValueError:
     return ValueError(
         printable(
-            f"{output.path} has no diagnostic file beside it, and the gradients are there. Pass "
-            "that file, or "
-            "sample again with save_diagnostics=True (cmdstanpy 2), save_latent_dynamics=True (cmdstanpy 1), "
-            "or `output diagnostic_file=output_diagnostic.csv` (CmdStan)."
+            f"{output.path} has no diagnostic file beside it, and the gradients are there. Pass that file, "
+            "or sample again with save_diagnostics=True (cmdstanpy 2), save_latent_dynamics=True (cmdstanpy "
+            "1), or `output diagnostic_file=output_diagnostic.csv` (CmdStan)."
         )
     )
 

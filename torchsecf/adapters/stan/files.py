@@ -43,8 +43,8 @@ class StanFile:
             head = [line for _, line in itertools.islice(self._from_header(lines), 2)]
         if not head:
             raise self.error(
-                "is not CmdStan's output: it has no header that starts with lp__. Pass the "
-                "sampler's CSV files"
+                "is not CmdStan's output: it has no header that starts with lp__. Pass the sampler's CSV "
+                "files"
             )
         self._separator = max(_SEPARATORS, key=head[0].count)
         self.names = self._read_names(head[0])
@@ -89,9 +89,8 @@ class StanFile:
             line = next((number for number, row in rows.items() if bad and bad[1] and bad[1] in row), None)
             found = f"has {bad[1][:40]!r} on line {line}" if bad and line else "has an empty or damaged cell"
             raise self.error(
-                f"{found}, which cannot be read for certain as a number. If a spreadsheet saved it "
-                "with other "
-                "separators, use CmdStan's original"
+                f"{found}, which cannot be read for certain as a number. If a spreadsheet saved it with "
+                "other separators, use CmdStan's original"
             ) from None
         return table
 
