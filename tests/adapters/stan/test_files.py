@@ -146,6 +146,8 @@ REFUSED = {
     "decimal commas": (rows(lambda row: row.replace(".", ",")), 0),
     "warm-up cannot be told": (lambda text: text.replace("save_warmup = false", "save_warmup = true"), 2),
     "nan or inf in a parameter": (rows(lambda row: row.rsplit(",", 1)[0] + ",nan"), 2),
+    "nan or inf in lp__ at draw 1": (rows(lambda row: "nan," + row.split(",", 1)[1]), 1),
+    "'#NAME?' on line": (rows(lambda row: "#NAME?," + row.split(",", 1)[1]), 0),
     "not CmdStan's output": (lambda text: "", 0),
 }
 

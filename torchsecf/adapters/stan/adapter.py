@@ -193,8 +193,8 @@ def _no_gradients(output: StanFile) -> ValueError:
     return ValueError(
         printable(
             f"{output.path} has no diagnostic file beside it, and the gradients are there. Pass that file, "
-            "or sample again with save_diagnostics=True (cmdstanpy 2), save_latent_dynamics=True (cmdstanpy "
-            "1), or `output diagnostic_file=output_diagnostic.csv` (CmdStan)."
+            "or sample again with save_diagnostics=True (cmdstanpy 2), save_latent_dynamics=True "
+            "(cmdstanpy 1), or `output diagnostic_file=output_diagnostic.csv` (CmdStan)."
         )
     )
 

@@ -18,6 +18,7 @@ from ...errors import printable
 from ...linalg.memory import require
 
 _SETTING = re.compile(r"#\s*(\w+)\s*(?:=\s*(.*?)\s*(?:\(Default\))?)?\s*$")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's error in the first column is not one
 _SEPARATORS = ",;\t|"
 _BLANK = _SEPARATORS + ' \r\n"\x1a'
 _NUMBERS_PER_BYTE = 0.5  # ten bytes of text make a float64, which is copied some five times on its way
@@ -92,6 +93,8 @@ class StanFile:
                 f"{found}, which cannot be read for certain as a number. If a spreadsheet saved it with "
                 "other separators, use CmdStan's original"
             ) from None
+        if not (finite := np.isfinite(table[:, 0])).all():
+            raise self.error(f"has nan or inf in lp__ at draw {finite.argmin() + 1}. Use CmdStan's original")
         return table
 
     def _lines(self) -> Generator[tuple[int, str], None, None]:
@@ -102,7 +105,7 @@ class StanFile:
                 text = io.TextIOWrapper(raw, encoding, errors="replace")
                 for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
                     # A spreadsheet quotes comments, and pads them and empty rows with separators.
-                    if (start := line.lstrip(_BLANK)).startswith("#"):
+                    if _COMMENT.match(start := line.lstrip(_BLANK)):
                         self._comments.append(start.rstrip(_BLANK))
                     elif start:
                         yield number, line
