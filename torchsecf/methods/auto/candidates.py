@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ...draws.modes import find_modes
 from ...draws.problem import Problem
-from ...draws.whitening import whitened
+from ...draws.whitening import Frame, whitened
 from ...hierarchy.structure import learn_structure
 from ...linalg.memory import require
-from .features import Features
+from .features import LARGEST_SHARE, Features
 from .hierarchical import each_problem, on_hubs, on_units_and_hubs
 from .kernels import learned_kernel, medium_kernel, narrow_kernel, wide_kernel
+from .pairs import Pairs
 from .ridge import fit
 from .rows import Rows
 from .stacking import Outcome, variance
@@ -23,7 +24,6 @@ from .stacking import Outcome, variance
 #: With fewer distinct draws, held-out errors are too noisy to choose by.
 FEWEST = 12
 _FEWEST_TO_LEARN = 40
-_POLYNOMIAL_SHARE = 0.7  # of the draws: with a fold left out, a larger polynomial would have none to spare
 _LANDMARKS = 1024  # every draw of a usual chain; the cost for each draw grows with the square
 # A kernel on all d coordinates needs so many landmarks a coordinate to do more than the linear terms do.
 _LANDMARKS_PER_COORDINATE = 8
@@ -45,7 +45,7 @@ def candidates(
     frame, usable = whitened(problem).detach(), (rows.sizes >= FEWEST)[:, None]
     outcomes = [Outcome.plain(rows)]
     for order in (1, 2):
-        if (features := Features.polynomial(frame, rows, d, _POLYNOMIAL_SHARE, order)).order == order:
+        if (features := Features.polynomial(frame, rows, d, LARGEST_SHARE, order)).order == order:
             outcome = fit(f"order {order}", features, rows)
             outcomes.append(outcome.only(usable & features.used[..., -1]))
             if order == 1:
@@ -53,9 +53,8 @@ def candidates(
                 usable = usable & outcome.usable[:, :1]
     # Across a valley, a flexible fit would replace the modes' shares of the draws by a guess.
     usable = usable & ~find_modes(problem).side.any(1, keepdim=True)
-    outcomes += [
-        o.only(usable) for o in each_problem(problem, rows, partial(on_units_and_hubs, functions, advance))
-    ]
+    structured = each_problem(problem, rows, partial(on_units_and_hubs, functions, advance))
+    outcomes += [outcome.only(usable) for outcome in (*_on_pairs(frame, rows, d), *structured)]
     if d * _LANDMARKS_PER_COORDINATE > _LANDMARKS:
         return outcomes
 
@@ -90,11 +89,17 @@ def rough_candidates(problem: Problem, rows: Rows) -> list[Outcome]:
     """Fewer outcomes, with nothing learned, for what Stein terms leave of indicators."""
     d = len(problem.varying or range(problem.x.shape[2]))
     outcomes = [Outcome.plain(rows), *each_problem(problem, rows, on_hubs)]
+    frame = whitened(problem).detach()
+    outcomes += _on_pairs(frame, rows, d)
     if d * _LANDMARKS_PER_COORDINATE <= _LANDMARKS // 2:
-        frame = whitened(problem).detach()
         outcomes.append(fit("a kernel", medium_kernel(frame, rows, d, _LANDMARKS // 2), rows))
         outcomes.append(fit("a narrow kernel", narrow_kernel(frame, rows, d, _LANDMARKS // 2), rows))
     return outcomes
+
+
+def _on_pairs(frame: Frame, rows: Rows, d: int) -> list[Outcome]:
+    pairs = Pairs.strongest(frame, rows, d)
+    return [] if pairs is None else [fit("pairs", pairs, rows).only(pairs.used[..., 0])]
 
 
 def hub_names(problem: Problem) -> Any:

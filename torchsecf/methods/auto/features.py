@@ -16,7 +16,8 @@ from ...linalg.tiling import wants_gradient
 from ...solvers.polynomials import count_monomials, stein_monomials
 from .rows import Rows, remoteness
 
-_MOST_COLUMNS = 1400  # the quadratics in 51 dimensions; the cost grows with the square
+LARGEST_SHARE = 0.7  # of the draws: with a fold left out, a larger polynomial would have none to spare
+MOST_COLUMNS = 1400  # the quadratics in 51 dimensions; the cost grows with the square
 _JITTER = 1e-12  # on the landmarks' kernel matrix, relative to its diagonal: above its rounding error
 
 
@@ -57,7 +58,7 @@ class Features:
     def polynomial(cls, frame: Frame, rows: Rows, d: int, share: float, most: int = 2) -> "Features":
         """The highest degree up to `most` whose columns number at most that `share` of the rows."""
         counts = [count_monomials(d, order) for order in range(most + 1)]
-        order = sum(count <= min(share * rows.mass.shape[1], _MOST_COLUMNS) for count in counts[1:])
+        order = sum(count <= min(share * rows.mass.shape[1], MOST_COLUMNS) for count in counts[1:])
         needs = [counts[r] for r in range(1, order + 1) for _ in range(counts[r - 1], counts[r])]
         return cls(
             frame, order, rows.mass.new_tensor(needs) <= share * rows.sizes[:, None, None].to(rows.mass)
