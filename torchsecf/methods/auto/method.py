@@ -48,7 +48,8 @@ class Auto(Method):
                 MC()._fit(problem, values, diagnostics), info={"chosen": PLAIN, "hubs": hub_names(problem)}
             )
         rows, distinct = distinct_rows(problem, values)
-        with progress_bar(2 * STEPS, "Auto", problem.progress) as advance:
+        # At most one kernel is learned on the hubs, and two on all the coordinates.
+        with progress_bar(3 * STEPS, "Auto", problem.progress) as advance:
             outcomes = candidates(problem, rows, functions, advance)
         fit, weights = _stacked(problem, values, rows, distinct, outcomes, diagnostics)
         chosen = _described([outcome.name for outcome in outcomes], weights)
