@@ -54,7 +54,9 @@ def test_the_hubs_score_becomes_its_marginal_score(target, shape):
     assert (found - exact).abs().median() < (u[:, 0] - exact).abs().median() / 5
 
 
-BIASED = pytest.mark.xfail(reason="the learned kernel's bias is about one mcse here", raises=AssertionError)
+BIASED = pytest.mark.xfail(
+    reason="the bias is 0.7 mcse here, and these six runs show 1.1", raises=AssertionError
+)
 
 
 @pytest.mark.parametrize(
