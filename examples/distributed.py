@@ -33,7 +33,9 @@ def main(draws_per_rank: int) -> None:
             shapes.digamma(), result.mean, result.mcse, result.mc_mean, result.mc_mcse, strict=True
         ):
             print("{:10.6f} {:10.6f} {:8.1e} {:10.6f} {:8.1e}".format(*row))
-    dist.barrier()
+    # Keep the handle. torch 2.4 can deadlock on exit if one of gloo's threads is left to free the last work.
+    finished = dist.barrier(async_op=True)
+    finished.wait()
     dist.destroy_process_group()
 
 

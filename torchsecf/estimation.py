@@ -53,8 +53,7 @@ def estimate(
         progress: Whether to show progress bars. By default one appears after a couple of seconds.
         generator: For the random choices, which are otherwise the same at every call.
         log: `f` is the logarithm of the integrand, and may be -inf. The means are then log E[exp f], with
-            their
-            errors on that scale, and there is no interpolant or bound.
+            their errors on that scale, and there is no interpolant or bound.
 
     Returns:
         The estimate and its standard error. Any `SteinWarning` about them is raised inside this call.

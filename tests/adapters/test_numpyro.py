@@ -13,6 +13,7 @@ import pyro
 import pytest
 import torch
 from numpyro import infer
+from packaging.version import Version
 
 import torchsecf as secf
 from tests.adapters import common
@@ -99,6 +100,7 @@ def test_other_kernels_give_the_closed_form(name):
 
 
 @pytest.mark.filterwarnings("ignore:The sampler reported")
+@pytest.mark.skipif(Version(numpyro.__version__) < Version("0.16"), reason="it cannot record its own points")
 def test_tiny_float32_shares_give_the_samplers_own_points_from_a_checkpointed_run():
     kernel = infer.NUTS(lambda: numpyro.sample("share", dist.Dirichlet(jnp.array([2.0, 0.3, 0.15, 0.15]))))
     mcmc = sample(kernel, fields=("z.share",))

@@ -17,8 +17,8 @@ class SteinELBO(Trace_ELBO):
     """A loss for `pyro.infer.SVI`, in place of `Trace_ELBO`, with far less noise for about the same cost.
 
     Gaussian sites of the guide, as in the usual autoguides, share one weighted set of particles. The loss and
-    its gradient are unbiased. With under half as many coordinates as particles, they are exact where the
-    integrand is a cubic in the noise. Other sites get plain Monte Carlo.
+    its gradient are unbiased. With over 16 particles, and over twice as many as coordinates, they are exact
+    where the integrand is a cubic in the noise. Other sites get plain Monte Carlo.
 
     Args:
         num_particles: How many times the model is evaluated in a step.

@@ -45,8 +45,7 @@ def tempered_evidence(
         temperatures: `(T,)`, rising from 0 to 1.
         method: How to integrate; by default `Auto()`.
         rule: `"trapezoid"` for thermodynamic integration, `"corrected"` for its second-order form (Friel,
-            Hurn
-            and Wyse 2014), or `"smc"` for the product of the ratios of consecutive constants.
+            Hurn and Wyse 2014), or `"smc"` for the product of the ratios of consecutive constants.
         extra_temperatures: Further nodes for the first two rules. Each reweights the draws of the rung below.
         progress: Whether to show progress bars.
         generator: For the method's random choices.

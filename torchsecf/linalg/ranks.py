@@ -36,9 +36,9 @@ class Ranks:
 
     def bounds(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest (B, k) of `tensor` (B, n, k), over every rank's rows."""
-        with torch.no_grad():
-            # One pass, though a slow one on a CPU when the tensor is large.
-            low, high = tensor.aminmax(dim=1) if tensor.numel() < _FEW else (tensor.amin(1), tensor.amax(1))
+        tensor = tensor.detach()
+        # One pass, though a slow one on a CPU when the tensor is large.
+        low, high = tensor.aminmax(dim=1) if tensor.numel() < _FEW else (tensor.amin(1), tensor.amax(1))
         return self._reduce(low, "MIN"), self.max(high)
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:

@@ -1,8 +1,8 @@
 """A sparse polynomial, for the coordinates that change one another's scale.
 
 A term xᵢxⱼ² in log p puts xⱼ² into uᵢ and xᵢxⱼ into uⱼ, which is what a linear fit on the scores leaves. The
-fields xⱼeⱼ and xᵢeⱼ cancel those two, and xᵢxⱼeⱼ cancels the xᵢxⱼ² that they bring. E[uⱼ² | the other
-coordinates] is j's precision, so the pairs that matter are those in which xᵢ is correlated with uⱼ².
+fields xⱼeⱼ and xᵢeⱼ cancel those two, and xᵢxⱼeⱼ cancels the xᵢxⱼ² that the first brings. E[uⱼ² | the other
+coordinates] is j's mean precision, so the pairs that matter are those in which xᵢ is correlated with uⱼ².
 """
 
 from dataclasses import dataclass, field, replace
