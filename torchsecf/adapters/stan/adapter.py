@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -21,6 +22,7 @@ from ..assembly import assemble, comes_from
 from .files import StanFile, check_size
 
 _INDEX = re.compile(r"\.([0-9]{1,9})(?=$|[.:])")
+_READERS = 2  # each holds a few copies of a file's text
 _SAME_LP = 1e-5  # relative: twice the rounding of six figures
 _NO_CONSTANTS = (
     "Stan's lp__ lacks the constants that ~ drops, so it does not give the evidence. Pass log_prob, the "
@@ -125,22 +127,13 @@ def _read_pairs(outputs: list[StanFile], diagnostics: list[StanFile]) -> tuple[T
     """(chains, n, columns) the outputs, and (chains, n, 2d) their points and gradients, paired by `lp__`."""
     if not diagnostics:
         raise _no_gradients(outputs[0])
-    with progress_bar(len(outputs) + len(diagnostics), "Reading", None) as advance:
-
-        def read(file: StanFile) -> NDArray[np.float64]:
-            start, d = file.first, (len(file.names) - file.first) // 3
-            # By position, past the momenta.
-            columns = [
-                0,
-                file.names.index("accept_stat__"),
-                *range(start, start + d),
-                *range(start + 2 * d, start + 3 * d),
-            ]
-            table = file.read(columns if file.is_diagnostic else None)
+    files, read = [*outputs, *diagnostics], []
+    # pandas parses without the GIL.
+    with progress_bar(len(files), "Reading", None) as advance, ThreadPoolExecutor(_READERS) as pool:
+        for table in pool.map(_read, files):
+            read.append(table)
             advance(1)
-            return table
-
-        tables, latent = list(map(read, outputs)), list(map(read, diagnostics))
+    tables, latent = read[: len(outputs)], read[len(outputs) :]
     pairs: list[int] = []
     for output, table in zip(outputs, tables, strict=True):
         if len(table) != len(tables[0]):
@@ -162,6 +155,15 @@ def _read_pairs(outputs: list[StanFile], diagnostics: list[StanFile]) -> tuple[T
             )
         pairs.append(match)
     return torch.from_numpy(np.stack(tables)), torch.from_numpy(np.stack([latent[i][:, 2:] for i in pairs]))
+
+
+def _read(file: StanFile) -> NDArray[np.float64]:
+    """An output file whole; or a diagnostic file's two marks, points and gradients, by position."""
+    if not file.is_diagnostic:
+        return file.read()
+    columns = range(file.first, len(file.names))
+    d = len(columns) // 3
+    return file.read([0, file.names.index("accept_stat__"), *columns[:d], *columns[2 * d :]])
 
 
 def _partner(marks: NDArray[np.float64], latent: list[NDArray[np.float64]]) -> int | None:

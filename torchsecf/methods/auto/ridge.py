@@ -76,18 +76,19 @@ def fit(name: str, features: Features, rows: Rows, window: int = 1) -> Outcome:
         )
         for block in blocks:
             columns, root = design(block)
-            residuals = rows.values[:, block] - columns @ slopes
+            residuals = rows.values[:, block].baddbmm(columns, slopes, alpha=-1)
             whitened = solve_triangular(factor.mT, with_constant(columns), upper=True, left=False)
             z = weighted(whitened, root)
             identity = torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
             deleted = ridge_factor(identity - z @ z.mT)
-            change = solve_cholesky(deleted, weighted(residuals - constant, root))
             # With a leverage of one, a block cannot be left out, and its residuals would look perfect.
             usable = usable & ~failed(deleted)[:, None]
             # The constant is not part of a control variate. It is last, so L⁻¹ only rescales its direction.
             whitened[..., -1] -= 1 / factor[:, -1, -1:]
-            held_out[:, block] = residuals + whitened @ z.mT @ change
-            moves.append((z @ direction).mT @ change)
+            probes = torch.cat([whitened, direction.mT], 1)
+            change = _product(probes, z, deleted, weighted(residuals - constant, root))
+            held_out[:, block] = residuals.add_(change[:, :-1])
+            moves.append(change[:, -1:].clone())
 
     def control(x: Tensor, u: Tensor) -> Tensor:
         slabs = split(x.shape[1], slab_size(x.device) // (len(x) * features.width))
@@ -97,3 +98,13 @@ def fit(name: str, features: Features, rows: Rows, window: int = 1) -> Outcome:
     if features.penalised:
         beyond = edge_flux(control, rows.x, rows.u, rows.present, rows.values, rows.sizes)
     return Outcome(name, control, mean, held_out, torch.cat(moves, 1), beyond, usable.expand_as(mean))
+
+
+def _product(left: Tensor, z: Tensor, factor: Tensor, right: Tensor) -> Tensor:
+    """`left` z' (LL')⁻¹ `right`, where L is `factor`, in the order that solves for the fewest columns."""
+    rows, features, integrands = left.shape[1], z.shape[2], right.shape[2]
+    if integrands <= min(rows, features):
+        return left @ (z.mT @ solve_cholesky(factor, right))
+    if features <= rows:
+        return left @ (solve_cholesky(factor, z).mT @ right)
+    return solve_cholesky(factor, z @ left.mT).mT @ right
