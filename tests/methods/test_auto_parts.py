@@ -68,6 +68,14 @@ def test_a_ridge_fit_equals_a_dense_solve_with_and_without_each_fold(kernel):
         torch.testing.assert_close(found.mean[0] + move, mass @ refit)
 
 
+@pytest.mark.parametrize(("features", "k"), [(4, 2), (4, 30), (20, 30)])
+def test_every_order_of_the_held_out_product_is_the_dense_one(features, k):
+    left, z, right = normal(1, 9, features), normal(1, 8, features), normal(1, 8, k)
+    matrix = z @ z.mT + torch.eye(8)
+    found = ridge._product(left, z, torch.linalg.cholesky(matrix), right)
+    torch.testing.assert_close(found, left @ z.mT @ matrix.inverse() @ right)
+
+
 def test_the_learning_gradient_is_that_of_its_objective():
     x, u = skewed(45, 2, batch=(1,))
     rows = Rows(x, u, integrands(x), torch.ones_like(x[..., 0]), [slice(0, 45)])

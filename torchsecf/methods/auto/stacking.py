@@ -90,8 +90,7 @@ def stack(outcomes: list[Outcome], mass: Tensor, valley: Tensor) -> Tensor:
     error += _outer(gap.sign() * (gap.square() - 2 * variances).clamp_min(0).sqrt())
     own = error.diagonal(0, -2, -1)
     own += torch.stack([o.moves.square().sum(1) * _JACKKNIFE + o.beyond.square() for o in outcomes], -1)
-    # So, across a valley, is one that the plain average rules out. Elsewhere the sampler may be the biased
-    # one.
+    # So, across a valley, is one that the plain average rules out. Elsewhere the sampler may be at fault.
     excess = (means - means[..., :1]).square() - _RULED_OUT**2 * variances[..., :1]
     own += excess.clamp_min(0) * valley[:, None, None]
 
