@@ -6,7 +6,7 @@ CONDA ?= micromamba
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-samplers test-oldest lint docs bench
+.PHONY: demo test test-examples test-samplers test-oldest lint docs bench
 
 demo: $(READY)
 	$(BIN)/python -m examples.dipper
@@ -15,12 +15,15 @@ demo: $(READY)
 test: $(READY)
 	$(ONE_THREAD) $(BIN)/python $(PYTEST)
 
+test-examples: $(READY)
+	$(ONE_THREAD) $(BIN)/python $(PYTEST) -o addopts= tests/examples
+
 # `run` sets up the compiler that CmdStan needs.
 test-samplers: .envs/samplers/.ready
 	$(ONE_THREAD) $(CONDA) run -p $(CURDIR)/.envs/samplers python $(PYTEST) -o addopts= tests/real_samplers
 
 test-oldest: .envs/oldest/.ready
-	$(ONE_THREAD) .envs/oldest/bin/python $(PYTEST)
+	$(ONE_THREAD) .envs/oldest/bin/python $(PYTEST) -o addopts=--ignore=tests/real_samplers
 
 lint: $(READY)
 	$(BIN)/ruff check .

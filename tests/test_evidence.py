@@ -12,7 +12,6 @@ import torch
 from scipy import stats
 
 import torchsecf as secf
-from examples import bayes_factor
 from tests.targets import generator, hierarchy, hierarchy_log_prob, shapes, skewed, skewed_log_prob
 from torchsecf.evidence.transport import Transport
 
@@ -164,14 +163,6 @@ def test_an_improper_prior_is_named():
 def test_bad_input_is_refused(cause, draws, log_prob):
     with pytest.raises(ValueError, match=cause):
         secf.log_evidence(secf.Draws(*draws), log_prob)
-
-
-@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
-def test_the_bayes_factor_example_gives_the_published_evidences():
-    with torch.random.fork_rng():
-        results = bayes_factor.main(["--draws", "200"])
-    for result, published in zip(results, (-310.1282855, -301.7046021), strict=True):
-        assert abs(result.mean - published) < 4 * result.mcse < 0.01
 
 
 @silent
