@@ -33,7 +33,8 @@ def rank_diagnostics(chains: Tensor) -> Tensor:
         return chains.new_full((3, chains.shape[2]), torch.nan)
     halves = torch.cat([chains[:, :half], chains[:, -half:]])
     ordered = halves.flatten(0, 1).sort(0).values
-    low, high, median = (ordered[int(level * (len(ordered) - 1))] for level in (*_TAILS, 0.5))
+    low, high = (ordered[int(level * (len(ordered) - 1))] for level in _TAILS)
+    median = (ordered[len(ordered) // 2 - 1] + ordered[len(ordered) // 2]) / 2
     bulk, folded = _normal_scores(halves), _normal_scores((halves - median).abs())
     tail = torch.fmin(*(effective_sample_size((halves <= end).to(halves)) for end in (low, high)))
     return torch.stack(
