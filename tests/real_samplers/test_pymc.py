@@ -45,7 +45,7 @@ def test_nutpies_gradients_give_the_closed_forms_and_arvizs_table(stored):
     assert list(ours.columns) == [*theirs.columns, "reliable"]
     # ArviZ 1 takes its tails further in than the 5% of Vehtari and others, which test_numpyro.py checks.
     rows = [label for label in ours.index if label.startswith(("a", "s"))]
-    for column, tolerance in ("r_hat", 1e-4), ("ess_bulk", 0.15), ("sd", 0.15):
+    for column, tolerance in ("r_hat", 1e-9), ("ess_bulk", 0.15), ("sd", 0.15):
         np.testing.assert_allclose(ours.loc[rows, column], theirs.loc[rows, column], rtol=tolerance)
 
 
