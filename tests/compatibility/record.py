@@ -21,6 +21,7 @@ from pyro.infer import MCMC
 
 import torchsecf as secf
 
+STAN = [Path(__file__).parents[1] / "adapters" / "stan" / f"common_{chain}.csv" for chain in (1, 2)]
 SHAPES = torch.tensor([2.0, 3.5], dtype=torch.float64)
 
 
@@ -30,6 +31,16 @@ def log_prob(x):
 
 def model():
     pyro.sample("rate", dist.Gamma(SHAPES, 1.0).to_event(1))
+
+
+def guide():
+    pyro.sample("rate", dist.LogNormal(SHAPES.log(), 0.5).to_event(1))
+
+
+def stepped(elbo):
+    pyro.set_rng_seed(0)
+    elbo.loss(model, guide)
+    return elbo
 
 
 def points():
@@ -50,6 +61,7 @@ MODULES = {
     "zv": lambda: secf.ZV(2, subset=[1]),
     "zv, basis": lambda: secf.ZV(basis=torch.sin),
     "lasso": lambda: secf.ZV(2, penalty="lasso"),
+    "elastic net": lambda: secf.ZV(2, penalty="elasticnet"),
     "auto_zv": secf.AutoZV,
     "cf": lambda: secf.CF(gp.ScaleKernel(secf.RBFSteinKernel()) + secf.RQSteinKernel(), nugget=1e-6),
     "secf": lambda: secf.SECF(whiten=True, nugget=1e-6),
@@ -74,6 +86,7 @@ def objects():
             for parameter in module.parameters():
                 parameter.add_(0.25)
     named = secf.Draws({"a": x[:, 0], "b": x[:, 1:]}, {"a": u[:, 0], "b": u[:, 1:]})
+    stan = secf.from_cmdstan(STAN)
     return modules | {
         "draws": secf.Draws(x, u),
         "draws, named": named,
@@ -82,9 +95,17 @@ def objects():
         ),
         "draws, constrained": secf.Draws.from_log_prob(x.exp(), dist.Gamma(SHAPES, 1.0)),
         "draws, pyro": secf.from_pyro(model, {"rate": x.exp()}),
+        "draws, sites": secf.Draws(x, u, sites={"rate": x.exp()}),
+        "draws, stan": stan,
         "estimate": secf.estimate(torch.sin, secf.Draws(x, u), secf.SECF(nugget=1e-6)),
         "estimate, bare": secf.estimate(torch.sin, secf.Draws(x, u), secf.ZV(), diagnostics=False),
+        "estimate, quantile": secf.quantile(x, secf.Draws(x, u), [0.25, 0.5]),
+        "estimate, evidence": secf.log_evidence(secf.Draws(x, u), log_prob),
         "summary": secf.summary(named, secf.ZV(2)),
+        "summary, stan": secf.summary(stan),
+        "summary, plain": secf.summary(named, quantiles="plain"),
+        "elbo": secf.SteinELBO(8),
+        "elbo, used": stepped(secf.SteinELBO(8)),
         "mala": secf.MALA(model, step_size=0.5),
         "ula": secf.ULA(model, step_size=0.3, adapt_step_size=False, preconditioner=1 / SHAPES),
         "mala run": sampled(secf.MALA(model)),
@@ -102,13 +123,16 @@ def behaviour(thing):
     if isinstance(thing, secf.Draws | MCMC):
         return {site: row["mean"].flatten().tolist() for site, row in secf.summary(thing, secf.ZV()).items()}
     if isinstance(thing, secf.Estimate):
-        fields = ("mean", "mc_mean", "mcse", "mc_mcse", "gain", "ksd", "bound")
+        fields = ("mean", "mc_mean", "mcse", "mc_mcse", "gain", "ksd", "bound", "reliable")
         found = {name: getattr(thing, name) for name in fields}
         return {name: t.tolist() for name, t in found.items() if t is not None} | {"info": str(thing.info)}
     if isinstance(thing, secf.Summary):
         return {"text": str(thing), "html": thing._repr_html_(), **thing.to_pandas().to_dict("list")}
     if isinstance(thing, secf.MALA | secf.ULA):
         return sampled(thing).get_samples()["rate"][-1].tolist()
+    if isinstance(thing, secf.SteinELBO):
+        pyro.set_rng_seed(0)
+        return thing.loss(model, guide)
     return str(thing)
 
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import sklearn
 import torch
@@ -44,8 +45,10 @@ def assert_same(found, expected, name):
         # Auto is free to improve, so it need only stay within the plain average's standard error. An older
         # scikit-learn than the record's stops its lasso elsewhere.
         assert found == pytest.approx(expected, abs=0.05)
+    elif isinstance(expected, str):
+        assert found == expected, name
     else:
-        assert found == (expected if isinstance(expected, str) else pytest.approx(expected, rel=1e-7)), name
+        assert np.asarray(found) == pytest.approx(np.asarray(expected), rel=1e-7, nan_ok=True), name
 
 
 def test_every_public_name_takes_the_arguments_that_it_took(release):
