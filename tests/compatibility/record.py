@@ -40,7 +40,8 @@ def guide():
 def stepped(elbo):
     pyro.set_rng_seed(0)
     elbo.loss(model, guide)
-    return elbo
+    # Storing it drops its stream of particles, so the record must be of one that was stored.
+    return pickle.loads(pickle.dumps(elbo))
 
 
 def points():
