@@ -1,5 +1,7 @@
 """One model for every sampler: a scale, a simplex, a correlation matrix and a 2 × 3 array."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import stats
@@ -32,3 +34,20 @@ def check(table, rounding=1e-6):
                 column,
             )
     assert min(table[name]["gain"].min() for name in ("scale", "share", "a")) > 20
+
+
+def check_density(draws, tolerance):
+    """At the draws themselves, the density gives back their scores and sites; a far point spoils no other."""
+    density, x = draws._density, draws.samples
+    values, scores = density.with_score(x)
+    close = partial(torch.testing.assert_close, atol=tolerance, rtol=tolerance)
+    close(scores, draws.scores)
+    close(values, density.at(x))
+    close(density.sites(x), draws.sites)
+    far = x.clone()
+    far[1], far[2] = 1e30, torch.nan
+    spoilt = density.with_score(far)
+    assert not (spoilt[0][1:3] > values.min()).any()
+    close((spoilt[0][3:], spoilt[1][3:]), (values[3:], scores[3:]))
+    other = x.to(torch.float32 if x.dtype == torch.float64 else torch.float64)
+    assert {part.dtype for part in density.with_score(other)} == {other.dtype}

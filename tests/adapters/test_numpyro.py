@@ -48,6 +48,12 @@ def test_a_run_gives_the_closed_forms_and_the_samplers_own_scores(run):
         np.testing.assert_allclose(ours[column][:6], theirs[column][:6], rtol=tolerance)
 
 
+@pytest.mark.parametrize("room", [2**28, 2**14])
+def test_the_density_gives_the_scores_and_sites_at_new_points(run, room, monkeypatch):
+    monkeypatch.setattr("torchsecf.adapters.numpyro._CHUNK_BYTES", room)
+    common.check_density(secf.from_numpyro(run), 2e-4)
+
+
 def test_the_evidence_is_the_closed_form(run):
     result = secf.log_evidence(run, method=secf.ZV())
     assert abs(result.mean - common.LOG_EVIDENCE) < 4 * result.mcse < 0.05
@@ -124,6 +130,7 @@ def test_a_potential_gives_its_raw_draws_and_a_doubted_evidence():
     mcmc.run(jax.random.PRNGKey(0), init_params=jnp.zeros(2))
     draws = secf.from_numpyro(mcmc)
     torch.testing.assert_close(draws.scores, 3 - draws.sites["x"].exp())
+    common.check_density(draws, 1e-5)
     with pytest.warns(secf.SteinWarning, match="potential_fn"):
         result = secf.log_evidence(draws, method=secf.ZV())
     assert not result.reliable

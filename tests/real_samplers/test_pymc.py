@@ -58,6 +58,10 @@ def test_the_models_scores_are_nutpies(stored, model):
         secf.summary(bare)
 
 
+def test_the_density_gives_the_scores_and_sites_at_new_points(stored, model):
+    common.check_density(secf.from_pymc(stored, model), 1e-9)
+
+
 def test_pymcs_own_sampler_gives_the_closed_forms(model):
     with model:
         common.check(

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torch import Tensor
+
 from ..draws.draws import Density, Draws, Run, Source
+from ..draws.sites import Sites
 from ..errors import warn
 
 IMPROPER = "The prior of {} is improper or lacks its constant, so this is not the evidence. Normalise it."
@@ -31,6 +34,11 @@ def assemble(
             "model."
         )
     return draws
+
+
+def matching(points: Tensor, sites: Sites) -> Sites:
+    """`sites` on the device of `points`, and in their dtype unless they are whole numbers."""
+    return {k: v.to(points) if v.is_floating_point() else v.to(points.device) for k, v in sites.items()}
 
 
 def comes_from(thing: object, package: str) -> bool:

@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,19 @@ import torch
 from torch import Tensor
 
 from ..draws.draws import Density, Draws, Run, Source
-from ..draws.sites import Sites, unpack
+from ..draws.sites import Sites, pack, unpack
 from ..errors import listed, require_fields
 from ..linalg.tiling import split
 from ..progress import progress_bar
-from .assembly import IMPROPER, NO_MODEL, assemble, comes_from
+from .assembly import IMPROPER, NO_MODEL, assemble, comes_from, matching
 
 _CHUNK = 128  # draws at once: enough to amortise a call, and few enough for a model with much data
 _ROUNDED = 1e-4  # how far a float32 simplex may miss a sum of one
-_GIBBS = "log_evidence needs a run with no Gibbs steps. Sample with NUTS, which sums discrete sites out."
+_CHUNK_BYTES = 2**28  # for the work space of one batch of gradients
+_GIBBS = (
+    "This run has Gibbs steps, so its density is only that of some sites given the rest. Sample with NUTS, "
+    "which sums discrete sites out."
+)
 
 
 def from_numpyro(mcmc: Any) -> Draws:
@@ -57,31 +62,41 @@ def from_numpyro(mcmc: Any) -> Draws:
         return kernel._potential_fn(point if isinstance(given, Mapping) else point["x"])
 
     def point_and_gradient(draw: Any) -> Any:
-        import jax
-
         point = {name: draw[name] for name in names}
         if model is not None:
             # Enumerated sites are sampled on the way, and so need a seed.
             point = unconstrain_fn(handlers.seed(model, 0), args, arguments(draw), point)
             shrunk = (name for name in simplexes if point[name].shape[-1] == draw[name].shape[-1] - 1)
             point |= {name: _unbroken(draw[name]) for name in shrunk}
-        differentiate = jax.jacfwd if getattr(kernel, "_forward_mode_differentiation", False) else jax.grad
-        return point, differentiate(potential)(point, draw)
+        return point, _value_and_gradient(kernel, partial(potential, draw=draw), point)[1]
 
     points, gradients = _batched(point_and_gradient)({name: flat[name] for name in names + gibbs})
     points = {name: points[name] for name in names if points[name].numel()}
     empty = {name: gradients[name][:1] for name in names if name not in points}
 
-    potentials = _batched(lambda point: potential(point, None))
+    def named(x: Tensor) -> Sites:
+        parts = {k: v.to(points[k].dtype) for k, v in unpack(x.detach().cpu(), points).items()}
+        return parts | {k: v.expand(len(x), *v.shape[1:]) for k, v in empty.items()}
 
-    def log_density(x: Tensor) -> Tensor:
-        whole = unpack(x.cpu(), points) | {k: v.expand(len(x), *v.shape[1:]) for k, v in empty.items()}
-        return -potentials(whole).to(x.device)  # type: ignore[no-any-return]
+    potentials = _batched(lambda point: potential(point, None))
+    both = _in_one_batch(lambda point: _value_and_gradient(kernel, partial(potential, draw=None), point))
+    constrained = _batched(lambda point: kernel.postprocess_fn(args, kwargs)(point))
+
+    def with_score(x: Tensor) -> tuple[Tensor, Tensor]:
+        values, slopes = both(named(x))
+        return -values.to(x), -pack({name: slopes[name] for name in points}, 1).to(x)
+
+    def sites_at(x: Tensor) -> Sites:
+        values = constrained(named(x))
+        return matching(x, {name: values[name] for name in sites})
 
     density: Density | str = _GIBBS
     if not gibbs:
         density = Density(
-            log_density, lambda: NO_MODEL if model is None else _improper(model, args, kwargs, flat)
+            lambda x: -potentials(named(x)).to(x.device),
+            lambda: NO_MODEL if model is None else _improper(model, args, kwargs, flat),
+            with_score,
+            sites_at,
         )
     run = Run(int(np.sum(mcmc.get_extra_fields().get("diverging", 0))))
     x = {name: point.unflatten(0, lead) for name, point in points.items()}
@@ -126,27 +141,60 @@ def _unbroken(shares: Any) -> Any:
     return jnp.log(shares[..., :-1] / left * jnp.arange(left.shape[-1], 0, -1))
 
 
+def _value_and_gradient(kernel: Any, potential: Callable[[Any], Any], point: Any) -> Any:
+    import jax
+
+    if getattr(kernel, "_forward_mode_differentiation", False):
+        return potential(point), jax.jacfwd(potential)(point)
+    return jax.value_and_grad(potential)(point)
+
+
 def _batched(function: Callable[[Any], Any]) -> Callable[[Sites], Any]:
     """From a function of one draw to one of sites (n, *shape), as tensors, in the draws' own precision."""
     import jax
 
-    compiled = jax.jit(jax.vmap(function))
-    precision = importlib.import_module(
-        "jax" if hasattr(jax, "enable_x64") else "jax.experimental"
-    ).enable_x64
+    return partial(_in_chunks, jax.jit(jax.vmap(function)), _CHUNK, None)
+
+
+def _in_one_batch(function: Callable[[Any], Any]) -> Callable[[Sites], Any]:
+    """As `_batched`, for many calls with the same n: it compiles for all n at once, if memory allows."""
+    import jax
+
+    traced, plans = jax.jit(jax.vmap(function)), {}
+
+    def plan(sites: Sites, size: int) -> tuple[Any, int]:
+        with _precision(sites):
+            compiled = traced.lower({name: site[:size].numpy() for name, site in sites.items()}).compile()
+        pieces = -(-getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0) // _CHUNK_BYTES)
+        return (compiled, size) if pieces <= 1 else (traced, -(-size // pieces))
 
     def each(sites: Sites) -> Any:
-        n, parts = len(next(iter(sites.values()))), []
-        wide = any(site.dtype == torch.float64 for site in sites.values())
-        with precision(wide), progress_bar(n, "NumPyro", None) as advance:
-            for rows in split(n, _CHUNK):
-                # Every chunk has one shape, so that there is one compilation.
-                index = np.arange(rows.start, rows.start + _CHUNK) % n
-                parts.append(compiled({name: site.numpy()[index] for name, site in sites.items()}))
-                advance(rows.stop - rows.start)
-        return jax.tree_util.tree_map(lambda *leaves: torch.from_numpy(np.concatenate(leaves)[:n]), *parts)
+        if (n := len(next(iter(sites.values())))) not in plans:
+            plans[n] = plan(sites, n)
+        return _in_chunks(*plans[n], False, sites)
 
     return each
+
+
+def _in_chunks(compiled: Callable[[Any], Any], size: int, progress: bool | None, sites: Sites) -> Any:
+    import jax
+
+    n, parts = len(next(iter(sites.values()))), []
+    with _precision(sites), progress_bar(n, "NumPyro", progress) as advance:
+        for rows in split(n, size):
+            # Every chunk has one shape, so that there is one compilation.
+            index = np.arange(rows.start, rows.start + size) % n
+            parts.append(compiled({name: site.numpy()[index] for name, site in sites.items()}))
+            advance(rows.stop - rows.start)
+    return jax.tree_util.tree_map(lambda *leaves: torch.from_numpy(np.concatenate(leaves)[:n]), *parts)
+
+
+def _precision(sites: Sites) -> Any:
+    """A context in which JAX works in the dtype of `sites`."""
+    import jax
+
+    switch = importlib.import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64
+    return switch(any(site.dtype == torch.float64 for site in sites.values()))
 
 
 def _improper(model: Any, args: Any, kwargs: Any, sites: Sites) -> str | None:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,16 @@ from ..draws.draws import Density, Draws, Source
 from ..draws.sites import Sites
 from ..errors import listed
 from ..progress import progress_bar
-from .assembly import IMPROPER, assemble
+from .assembly import IMPROPER, assemble, matching
 from .containers import group, is_container, posterior
 
-_NEEDS_MODEL = "log_evidence needs the model too. Call log_evidence(from_pymc(trace, model))."
+_NEEDS_MODEL = "A trace has no density, so this needs the model too. Pass from_pymc(trace, model)."
 # Distributions that PyMC leaves without their constant, and transforms that cut or repeat a support.
 _UNNORMALISED = {"FlatRV", "HalfFlatRV", "CARRV", "ICARRV", "Ordered", "SumTo1", "CircularTransform"}
-_DISCRETE = "log_evidence needs every free variable to be continuous. Marginalise the discrete ones."
+_DISCRETE = (
+    "The run sampled discrete variables, so its density is only that of the others given them. Marginalise "
+    "them, and sample again."
+)
 
 
 def from_pymc(trace: Any, model: Any = None) -> Draws:
@@ -54,7 +57,7 @@ def from_pymc(trace: Any, model: Any = None) -> Draws:
         points, scores = _from_model(model, values)
     # PyMC ends the names of transformed variables with two underscores.
     sites = {name: value for name, value in values.items() if not name.endswith("__")}
-    return assemble(points, scores, sites, Source.SAVED, run, _density(model))
+    return assemble(points, scores, sites, Source.SAVED, run, _density(model, list(sites)))
 
 
 def _from_model(model: Any, values: Sites) -> tuple[Tensor, Tensor]:
@@ -107,28 +110,39 @@ def _unconstrainer(model: Any, values: Sites) -> Callable[[tuple[int, ...]], dic
     return lambda index: dict(zip(names, function(*(np.asarray(a[index]) for a in arrays)), strict=True))
 
 
-def _density(model: Any) -> Density | str:
+def _density(model: Any, reported: list[str]) -> Density | str:
     if model is None or model.discrete_value_vars:
         return _NEEDS_MODEL if model is None else _DISCRETE
-    compiled = cache(partial(model.compile_logp, jacobian=True))
 
-    def at(points: Tensor) -> Tensor:
-        start, log_prob = model.initial_point(0), compiled()
-        like = {v.name: start[v.name] for v in model.value_vars}
-        stops = np.cumsum([value.size for value in like.values()])[:-1]
+    def compiled(outputs: list[Any]) -> Callable[[Tensor], list[Tensor]]:
+        from pymc.pytensorf import join_nonshared_inputs
 
-        def one(row: Any) -> float:
-            parts = zip(like.items(), np.split(row, stops), strict=True)
-            return float(log_prob({k: part.reshape(v.shape).astype(v.dtype) for (k, v), part in parts}))
+        outputs, flat = join_nonshared_inputs(model.initial_point(0), outputs, model.value_vars)
+        function = model.compile_fn(outputs, inputs=[flat], point_fn=False)
 
-        return points.new_tensor(list(map(one, points.detach().cpu().numpy())))
+        def each(points: Tensor) -> list[Tensor]:
+            with np.errstate(all="ignore"):
+                rows = list(map(function, points.detach().cpu().numpy().astype(flat.dtype)))
+            return [torch.from_numpy(np.array(column)) for column in zip(*rows, strict=True)]
+
+        return each
+
+    both = cache(lambda: compiled([model.logp(), model.dlogp()]))
+    constrained = cache(lambda: compiled(model.replace_rvs_by_values([model[name] for name in reported])))
+
+    def with_score(points: Tensor) -> tuple[Tensor, Tensor]:
+        values, scores = both()(points)
+        return values.to(points), scores.to(points)
+
+    def sites(points: Tensor) -> Sites:
+        return matching(points, dict(zip(reported, constrained()(points), strict=True)))
 
     def doubt() -> str | None:
         kinds = {rv.name: _kinds(rv.owner.op, model.rvs_to_transforms.get(rv)) for rv in model.basic_RVs}
         names = [name for name, own in kinds.items() if own & _UNNORMALISED]
         return IMPROPER.format(listed(names)) if names else None
 
-    return Density(at, doubt)
+    return Density(lambda points: with_score(points)[0], doubt, with_score, sites, lambda: False)
 
 
 def _kinds(operator: Any, transform: Any) -> set[str]:

@@ -35,15 +35,23 @@ class Source(Enum):
 
 
 class Density(NamedTuple):
-    """The unnormalised log density of some draws, Jacobian included, for `log_evidence`.
+    """The unnormalised log density of some draws, Jacobian included, for `log_evidence` and `refine`.
 
     Attributes:
         at: From points (m, d) to (m,).
         doubt: Gives a reason that its constant may not be the model's, or None.
+        with_score: From points (m, d) to the log density (m,) and the scores (m, d), in one pass, on the
+            points' device and in their dtype. It is quickest if m stays the same. A point at which the model
+            fails gets -inf or NaN.
+        sites: From points (m, d) to the sites that the draws have, each (m, *shape).
+        batched: Gives False if `with_score` has to loop over the points.
     """
 
     at: Callable[[Tensor], Tensor]
     doubt: Callable[[], str | None] = lambda: None
+    with_score: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+    sites: Callable[[Tensor], Sites] | None = None
+    batched: Callable[[], bool] = lambda: True
 
 
 @dataclass(frozen=True)

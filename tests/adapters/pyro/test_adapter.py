@@ -14,6 +14,7 @@ from pyro.infer.mcmc.util import initialize_model
 from torch.testing import assert_close
 
 from examples.models import dipper, eight_schools
+from tests.adapters.common import check_density
 from tests.targets import skewed_log_prob
 from torchsecf import Draws, SteinWarning
 from torchsecf.adapters import as_draws, from_pyro
@@ -77,6 +78,8 @@ def test_scores_are_the_samplers_gradients(model):
     saved = from_pyro(model, mcmc.get_samples())
     assert_same(saved, points, scores)
     assert_close(saved.sites, draws.sites)
+    check_density(draws, 1e-9 if points.dtype == torch.float64 else 2e-4)
+    assert draws._density.batched() != looped
 
 
 @pytest.mark.parametrize("jit", [False, True])
@@ -174,6 +177,27 @@ def test_transforms_given_to_mcmc_do_not_reach_the_model():
     assert_same(draws, points, scores)
     sites = draws.sites
     assert_close(sites["theta"], sites["mu"][:, None] + sites["tau"].exp()[:, None] * sites["eta"])
+    assert_close(draws._density.sites(points), sites)
+
+
+@pytest.mark.parametrize("validate", [False, True])
+def test_a_point_at_which_the_model_fails_spoils_no_other(validate):
+    @counted
+    def model():
+        rho = pyro.sample("rho", dist.Normal(ZERO, 0.1))
+        covariance = torch.eye(2) + rho * (1 - torch.eye(2))
+        pyro.sample("y", dist.MultivariateNormal(ZERO.expand(2), covariance.double()), obs=DATA[:2])
+        pyro.sample("z", dist.Normal(ZERO, 1 + rho, validate_args=validate), obs=ONE)
+
+    density = from_pyro(sample(hmc(model, step_size=0.01), initial_params={"rho": ZERO}))._density
+    x = torch.linspace(-0.5, 0.5, 200, dtype=torch.float64)[:, None]
+    expected, model.calls = density.with_score(x), 0
+    x[7], x[150] = 2.0, -2.0
+    values, scores = density.with_score(x)
+    good = values.isfinite()
+    assert (~good).nonzero().flatten().tolist() == [7, 150]
+    assert_close((values[good], scores[good]), (expected[0][good], expected[1][good]))
+    assert model.calls <= (20 if validate else 1)
 
 
 def test_a_kernel_that_has_since_run_on_other_data():

@@ -11,17 +11,18 @@ from torch import Tensor
 
 from ...draws.draws import Density, Draws, Run, Source
 from ...draws.inputs import check_finite
-from ...draws.sites import Sites, unpack
+from ...draws.sites import Sites
 from ...errors import check_flag, check_progress
-from ..assembly import IMPROPER, NO_MODEL, assemble
+from ..assembly import assemble
 from ..containers import is_container, posterior
 from . import run, saved
-from .batching import draw_at, scores_at, values_at
+from .batching import draw_at, scores_at
 from .checks import check_model, check_potential, warn_if_wrapped
 from .continuity import warn_if_scores_miss_a_term
+from .density import density_of
 from .derived import derived_sites
 from .isolation import isolated
-from .model import Model, quoted
+from .model import Model
 from .transforms import constrain, unconstrain, warn_if_not_onto, warn_if_saturated
 
 
@@ -102,7 +103,8 @@ def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
     warn_if_saturated(points, transforms)
     scores = _scores(potential, points, progress) if record is None else record.scores
     run.warn_if_interrupted(mcmc)
-    facts, density = Run(run.divergences(mcmc)), _density(potential, points, model)
+    facts = Run(run.divergences(mcmc))
+    density = density_of(potential, points, model, transforms, mcmc.transforms, derived)
     return _assemble(points, scores, mcmc.num_chains, sites | derived, Source.RUN, facts, density)
 
 
@@ -114,8 +116,9 @@ def _from_saved(model: Model, sites: Sites, chains: int, facts: Run, progress: b
     points = unconstrain(values, transforms)
     warn_if_saturated(points, transforms)
     potential = model.potential(transforms)
-    scores, sites = _scores(potential, points, progress), values | derived_sites(model, values, progress)
-    draws = _assemble(points, scores, chains, sites, Source.SAVED, facts, _density(potential, points, model))
+    scores, derived = _scores(potential, points, progress), derived_sites(model, values, progress)
+    density = density_of(potential, points, model, transforms, transforms, derived)
+    draws = _assemble(points, scores, chains, values | derived, Source.SAVED, facts, density)
     saved.warn_if_resampled(draws.samples)
     return draws
 
@@ -124,24 +127,6 @@ def _scores(potential: Callable[[Sites], Tensor], points: Sites, progress: bool 
     scores = scores_at(potential, points, progress)
     warn_if_scores_miss_a_term(potential, points)
     return scores
-
-
-def _density(potential: Callable[[Sites], Tensor], points: Sites, model: Model | None) -> Density:
-    """Minus `potential`, at points in the layout of `points`, each `(n, *shape)`."""
-    like = {name: points[name][:0] for name in sorted(points)}
-    first = next(iter(like.values()))
-
-    def at(x: Tensor) -> Tensor:
-        with isolated(first.device):
-            sites = {name: value.to(like[name]) for name, value in unpack(x.detach(), like).items()}
-            return -values_at(potential, sites).to(x.device)
-
-    def doubt() -> str | None:
-        if model is None:
-            return NO_MODEL
-        return IMPROPER.format(quoted(names)) if (names := model.improper()) else None
-
-    return Density(at, doubt)
 
 
 def _assemble(
@@ -162,6 +147,7 @@ def _assemble(
         draws.samples, draws.scores = draws.samples[:, used], draws.scores[:, used]
         draws.labels = list(compress(draws.labels, used.tolist()))
         draws._density = (
-            "The density ignores some coordinates, as under obs_mask, so it has no integral. Remove them."
+            "The density ignores some coordinates, as under obs_mask, so it has no integral, and a chain "
+            "would wander along them for ever. Write the model without them, and sample again."
         )
     return draws

@@ -1,6 +1,7 @@
 """Evaluating a function of one draw at every draw: in chunks by `vmap`, or else in a loop."""
 
 import inspect
+import math
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,12 +13,21 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...draws.sites import Sites
+from ...errors import check_not_memory
+from ...linalg.memory import available_bytes
+from ...linalg.tiling import split
 from ...progress import progress_bar
 
 _CHUNK_BYTES = 2**27  # for all the tensors that one chunk's forward pass makes
+_GPU_SHARE = 1 / 16  # of a GPU's free memory instead, if that is more: small chunks would leave it idle
 ROUNDINGS = 100.0  # allowed between two results whose sums were taken in different orders
 _VMAP_EXPONENT = -0.6  # vmap may cost eps^-0.6 roundings, 60% of the digits; another code path costs more
 _GET_DATA = inspect.getattr_static(Tensor, "data").__get__  # how a function mode sees `tensor.data`
+# These raise for a whole batch if one matrix fails. Their twins report which.
+_UNCHECKED = {
+    torch.linalg.cholesky: torch.linalg.cholesky_ex,
+    torch.linalg.inv: torch.linalg.inv_ex,
+}
 
 PerDraw = Callable[[Sites], Sites]
 
@@ -41,14 +51,64 @@ def scores_at(potential: Callable[[Sites], Tensor], points: Sites, progress: boo
     """Minus the gradient of `potential` at unconstrained `points`, each `(n, *shape)`."""
 
     def score(function: Callable[[Sites], Tensor], draws: Sites) -> Sites:
-        leaves = [value.requires_grad_() for value in draws.values()]
-        # Draws do not interact, so the gradient of the sum holds the gradient of each. Plain autograd
-        # also spares the second or two that torch.func.grad takes to import the compiler.
-        gradients = torch.autograd.grad(-function(draws).sum(), leaves, materialize_grads=True)
-        return dict(zip(draws, gradients, strict=True))
+        return differentiate(function, draws)[1]
 
     vectorised = partial(score, torch.func.vmap(potential, randomness="different"))
     return _run(partial(score, potential), vectorised, points, "Scores", progress, verify=True)
+
+
+def differentiate(potential: Callable[[Sites], Tensor], draws: Sites) -> tuple[Tensor, Sites]:
+    """Minus `potential` and its gradient, at one draw or at a batch: whichever `potential` takes."""
+    leaves = [value.requires_grad_() for value in draws.values()]
+    values = -potential(draws)
+    # Draws do not interact, so the gradient of the sum holds the gradient of each. Plain autograd
+    # also spares the second or two that torch.func.grad takes to import the compiler.
+    gradients = torch.autograd.grad(values.sum(), leaves, materialize_grads=True)
+    return values.detach(), dict(zip(draws, gradients, strict=True))
+
+
+class Repeated:
+    """A function of one draw that is wanted at many batches, so what suits it is found out once.
+
+    A draw at which it fails gets NaN, and does not spoil the others.
+
+    Args:
+        single: The function.
+        vectorised: The same for draws `(m, *shape)`.
+        examples: Draws `(n, *shape)` at which it is known to work.
+    """
+
+    def __init__(self, single: PerDraw, vectorised: PerDraw, examples: Sites) -> None:
+        self.single, self.vectorised = single, vectorised
+        trial = _attempt(vectorised, draw_at(examples, slice(2)))
+        with _Footprint() as footprint:
+            self.first = single(draw_at(examples, 0))
+        device = next(iter(examples.values())).device
+        room = _GPU_SHARE * available_bytes(device) if device.type == "cuda" else 0
+        self.chunk = max(footprint.chunk, int(room / footprint.bytes) if math.isfinite(room) else 0)
+        if trial is None or trial.keys() != self.first.keys() or not _matches(trial, self.first):
+            self.chunk = 1
+
+    def __call__(self, sites: Sites) -> Sites:
+        parts = [self._part(sites, rows) for rows in split(num_draws(sites), self.chunk)]
+        return {name: torch.cat([part[name] for part in parts]) for name in self.first}
+
+    def _part(self, sites: Sites, rows: slice) -> Sites:
+        if (count := rows.stop - rows.start) == 1:
+            return {name: value[None] for name, value in self._one(draw_at(sites, rows.start)).items()}
+        if (whole := _attempt(self.vectorised, draw_at(sites, rows), lenient=True)) is not None:
+            return whole
+        halves = [self._part(sites, half) for half in split(rows, -(-count // 2))]
+        return {name: torch.cat([half[name] for half in halves]) for name in self.first}
+
+    def _one(self, draw: Sites) -> Sites:
+        try:
+            return self.single(draw)
+        except Exception as error:  # a model may fail in any way far from its draws
+            check_not_memory(error)
+        return {
+            k: torch.full_like(v, torch.nan if v.is_floating_point() else 0) for k, v in self.first.items()
+        }
 
 
 def draw_at(sites: Mapping[str, Tensor], index: int | slice | Tensor) -> Sites:
@@ -109,9 +169,9 @@ def _run(
     return result
 
 
-def _attempt(vectorised: PerDraw, sites: Sites) -> Sites | None:
+def _attempt(vectorised: PerDraw, sites: Sites, lenient: bool = False) -> Sites | None:
     try:
-        with warnings.catch_warnings(), _ForVmap():
+        with warnings.catch_warnings(), _ForVmap(lenient):
             warnings.filterwarnings("ignore", message="There is a performance drop")
             return vectorised(sites)
     except Exception:  # vmap fails in many ways; a fault of the model recurs in the loop
@@ -124,9 +184,19 @@ def _matches(part: Sites, first: Sites) -> bool:
 
 
 class _ForVmap(TorchFunctionMode):
-    """Replaces two calls that vmap refuses: Pyro's `tensor.data`, and older torch's check of an argument."""
+    """Replaces two calls that vmap refuses: Pyro's `tensor.data`, and older torch's check of an argument.
+
+    If `lenient`, a matrix that cannot be factorised gives NaN, and not an error.
+    """
+
+    def __init__(self, lenient: bool) -> None:
+        super().__init__()
+        self.lenient = lenient
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self.lenient and func in _UNCHECKED:
+            result, failed = _UNCHECKED[func](*args, **(kwargs or {}))
+            return torch.where(failed[..., None, None] > 0, torch.nan, result)
         # Only a check may ask whether all the draws pass. A model's own branch must be taken draw by draw.
         if func is Tensor.all and sys._getframe(1).f_globals is vars(torch.distributions.distribution):
             return torch._is_all_true(args[0])

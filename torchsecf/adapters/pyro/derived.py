@@ -1,5 +1,6 @@
 """Sites that Pyro does not save: deterministic ones, and the originals of reparameterised ones."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,11 +30,7 @@ def derived_sites(model: Model, values: Sites, progress: bool | None) -> Sites:
         names = [name for name in names if name not in large]
     if not names:
         return {}
-
-    def compute(draw: Sites) -> Sites:
-        nodes = model.run(draw)
-        return {name: nodes[name]["value"].detach() for name in names if name in nodes}
-
+    compute = partial(values_of, model, names)
     # Discrete sites get new random values in each run, so they show up as fresh noise does.
     with torch.no_grad():
         some = evenly_spaced(values, _RECHECKED)
@@ -48,6 +45,12 @@ def derived_sites(model: Model, values: Sites, progress: bool | None) -> Sites:
             "mean instead."
         )
     return {name: sites[name] for name in kept if not _is_data(model.nodes[name], sites[name])}
+
+
+def values_of(model: Model, names: list[str], draw: Sites) -> Sites:
+    """The values that those sites take when the model is run at one `draw`."""
+    nodes = model.run(draw)
+    return {name: nodes[name]["value"].detach() for name in names if name in nodes}
 
 
 def _is_point_mass(site: Any) -> bool:
