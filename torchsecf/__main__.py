@@ -4,6 +4,7 @@ import argparse
 import csv
 import fnmatch
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -53,6 +54,14 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="only this variable or element, such as theta, 'theta[2]' or 'sigma*'; may be repeated",
     )
+    table.add_argument(
+        "--sites",
+        action="extend",
+        nargs="+",
+        type=_names,
+        metavar="NAME",
+        help="only these, as for --include, with spaces or commas between them; put the files first",
+    )
     table.set_defaults(command=_summarise)
     about = "Check every method on a GPU against the CPU, and time both."
     gpu = commands.add_parser("gpu", help="check and time every method on a GPU", description=about)
@@ -95,6 +104,11 @@ def _probability(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must lie between 0 and 1, as 0.9 does, not {text}")
 
 
+def _names(text: str) -> list[str]:
+    # The comma in a[1,2] separates nothing.
+    return [name.strip() for name in re.split(r",(?![^[]*\])", text) if name.strip()] or [text]
+
+
 def _summarise(options: argparse.Namespace) -> int:
     if options.csv is not None:
         _check_target(options.csv)
@@ -104,7 +118,8 @@ def _summarise(options: argparse.Namespace) -> int:
         assert draws.sites is not None
         # Stan counts from one.
         draws._run = replace(draws._run, first_index=1)
-        draws.sites = _included(draws.sites, options.include) if options.include else draws.sites
+        wanted = [*(options.include or ()), *(name for names in options.sites or () for name in names)]
+        draws.sites = _included(draws.sites, wanted) if wanted else draws.sites
         n, d = draws.samples.shape
         _say(f"Read {n:,} draws of {d:,} parameter(s) in {draws.num_chains} chain(s). Fitting.")
         table = summary(draws, prob=options.prob)
@@ -124,7 +139,8 @@ def _included(sites: Sites, patterns: list[str]) -> Sites:
         whole = {
             pattern
             for pattern in patterns
-            if pattern == name or ("[" not in pattern and fnmatch.fnmatchcase(name, pattern))
+            if pattern in (name, re.split("[.:]", name)[0])
+            or ("[" not in pattern and fnmatch.fnmatchcase(name, pattern))
         }
         labels = scalar_labels({name: site.shape[1:]}, 1)
         single = {pattern for pattern in patterns if pattern.replace(" ", "") in labels}

@@ -14,6 +14,7 @@ from .draws.draws import Draws
 from .draws.inputs import as_result, result_dtype, to_float64
 from .draws.integrand import integrand_values
 from .draws.problem import Problem
+from .draws.rounding import Rounding
 from .errors import check_flag, check_progress, warn
 from .linalg.ranks import Ranks
 from .linalg.tiling import as_list, wants_gradient
@@ -22,6 +23,7 @@ from .methods.base import Fit
 from .result import Estimate, Fitted
 from .score_check.check import check_scores
 from .uncertainty.assess import assess
+from .uncertainty.doubts import named
 from .uncertainty.standard_error import HeldOut, gain
 
 _SOLVE_ROUNDING = 2e-15  # even an exact fit loses about ten units in the last place of float64
@@ -89,9 +91,11 @@ def estimate_named(
     problem = prepare(draws, names, generator, progress)
     values = to_float64(values).contiguous().view(batch.numel(), n, -1)
     top = ranks.bounds(values)[1].nan_to_num(neginf=0) if log else None
+    rounding = Rounding(draws, problem, values.nan_to_num(neginf=0)) if diagnostics else None
     values = values if top is None else (values - top[:, None]).exp()
     fields, fit = integrate(problem, values, method, diagnostics, result_dtype(draws.samples))
     fields = fields if top is None else on_log_scale(fields, top, result_dtype(draws.samples))
+    fields = fields if rounding is None else within_rounding(problem, fields, rounding, rounding.of_mean)
     fitted = None if log else Fitted(fit.interpolant, batch, problem.x.shape[2], draws._names)
     info = {"method": type(method).__name__, **{key: _readable(v, batch) for key, v in fit.info.items()}}
     results = {name: as_result(value.reshape(shape), draws.samples) for name, value in fields.items()}
@@ -143,6 +147,17 @@ def integrate(
             fields |= {"ksd": fit.ksd, "bound": scale * fit.bound}
     standard = fit.interpolant
     return fields, replace(fit, interpolant=lambda x, u: centre[:, None] + scale[:, None] * standard(x, u))
+
+
+def within_rounding(
+    problem: Problem, fields: dict[str, Tensor], rounding: Rounding, least: Tensor
+) -> dict[str, Tensor]:
+    """`fields` (B, ..., k) with no error below `least`, and with a doubt where the rounding is coarse."""
+    mcse, plain = (fields[key].maximum(least) for key in ("mcse", "mc_mcse"))
+    if rounding.coarse.any():
+        warn(rounding.doubt(named(problem, rounding.coarse.cpu())))
+    reliable = fields["reliable"] & ~(rounding.coarse if mcse.dim() == 2 else rounding.coarse[:, None])
+    return fields | {"mcse": mcse, "mc_mcse": plain, "gain": gain(plain, mcse), "reliable": reliable}
 
 
 def on_log_scale(

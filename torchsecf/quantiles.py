@@ -8,15 +8,15 @@ from torch import Tensor
 from .adapters import as_draws
 from .draws.inputs import as_result, as_tensor, result_dtype, to_float64
 from .draws.integrand import integrand_values
+from .draws.rounding import Rounding
 from .errors import warn
-from .estimation import check_method, check_options, passes_score_check, prepare
+from .estimation import check_method, check_options, passes_score_check, prepare, within_rounding
 from .linalg.tiling import wants_gradient
 from .marginals.distribution import Solver, probabilities, quantiles
 from .methods import Auto, Method
 from .result import Estimate
 from .uncertainty.doubts import named, reliable
 from .uncertainty.series import Series
-from .uncertainty.standard_error import gain
 
 
 def quantile(
@@ -136,7 +136,13 @@ def _estimate(
                 "mc_mcse": found.mc_mcse,
                 "reliable": trusted[:, None] & ~found.beyond,
             }
-            fields["gain"] = gain(found.mc_mcse, found.mcse)
+            rounding = Rounding(draws, problem, values)
+            least = (
+                rounding.of_probability(points, found.mean)
+                if solve is probabilities
+                else rounding.of_quantile(found.mean, found.mc_mcse)
+            )
+            fields = within_rounding(problem, fields, rounding, least)
             if found.beyond.any():
                 warn(
                     "Under five draws lie beyond a level or threshold of "

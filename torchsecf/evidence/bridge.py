@@ -29,6 +29,7 @@ from ..draws.draws import Draws
 from ..draws.inputs import as_result, result_dtype
 from ..draws.modes import find_modes
 from ..draws.problem import Problem
+from ..draws.rounding import Rounding
 from ..errors import warn
 from ..estimation import check_method, check_options, integrate, on_log_scale, passes_score_check, prepare
 from ..methods import Auto, Method
@@ -108,9 +109,10 @@ def log_evidence(
     bounded = target.at is not None or 2 * overlap > ratio.numel()
     found = [_log_mean(side, logs, method, bounded) for side, logs in sides]
     fields = _combined(constant + offset, found)
-    rounding = max(
-        target.rounding, torch.finfo(result_dtype(draws.samples)).eps * float(fields["mean"].abs())
-    )
+    given = Rounding(draws, problem, target.values[None, :, None], stored=True)
+    doubts += [given.doubt("a coordinate")] if given.coarse_points.any() else []
+    result_rounding = torch.finfo(result_dtype(draws.samples)).eps * float(fields["mean"].abs())
+    rounding = max(target.rounding, float(given.of_evidence), result_rounding)
     fields |= {key: fields[key].clamp_min(rounding) for key in ("mcse", "mc_mcse")}
 
     doubts += _doubts(problem, moved, ratio, target, overlap, float(fields["mcse"]))

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import re
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +13,7 @@ from torch import Tensor
 from ..adapters import as_draws
 from ..draws.draws import Draws, integrand_argument
 from ..draws.inputs import as_result, result_dtype, to_float64
+from ..draws.rounding import Rounding
 from ..draws.sites import Sites, pack, scalar_labels
 from ..errors import check_positive, check_progress, listed, printable, warn
 from ..estimation import check_method, prepare
@@ -27,6 +30,7 @@ def summary(
     prob: float = 0.9,
     progress: bool | None = None,
     quantiles: str = "reduced",
+    sites: Iterable[str] | None = None,
 ) -> Summary:
     """Summarise every scalar of every site. Unnamed draws are one site, `x`, on their original scale.
 
@@ -41,6 +45,7 @@ def summary(
         prob: The mass between the two outer quantiles.
         progress: Whether to show progress bars. By default one appears after a couple of seconds.
         quantiles: "plain" gives the draws' own quantiles, as Pyro does, and none of the other errors.
+        sites: The names of the sites to tabulate, in that order. By default, all of them.
     """
     if check_positive("prob", prob) >= 1:
         raise ValueError(f"prob must lie between 0 and 1, as in prob=0.9, not {prob}.")
@@ -49,11 +54,11 @@ def summary(
     draws, method = one_problem(draws, "summary", progress), Auto() if method is None else method
     check_method(method, draws)
     check_progress(progress)
-    sites = named_values(draws)
-    shapes = {name: site.shape[1:] for name, site in sites.items()}
+    chosen = named_values(draws, sites)
+    shapes = {name: site.shape[1:] for name, site in chosen.items()}
     labels = scalar_labels(shapes, draws._run.first_index)
     with torch.no_grad():
-        values = pack({name: to_float64(site) for name, site in sites.items()}, 1)
+        values = pack({name: to_float64(site) for name, site in chosen.items()}, 1)
         finite = values.isfinite().all(0)
         values = values.where(finite, 0)
         # Constants need no solve, unless there is nothing else.
@@ -61,11 +66,16 @@ def summary(
         names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
         problem = prepare(draws, names, progress=progress)
         found, reliable = moments(problem, values, solved, method, result_dtype(draws.samples))
-        binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in sites.values()])
+        rounding = Rounding(draws, problem, values[None], stored=True)
+        found, coarse = _no_finer(found, rounding.of_mean[0]), rounding.coarse[0] & finite
+        if coarse.any():
+            warn(rounding.doubt(listed(list(itertools.compress(labels, coarse.tolist())))))
+        reliable = reliable & ~coarse
+        binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in chosen.values()])
         found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
         reduced = quantiles == "reduced" and method._uses_scores and problem.weights is None
         ends, shortfalls = central_interval(
-            problem, values, float(prob), method if reduced else MC(), result_dtype(draws.samples)
+            problem, values, float(prob), method if reduced else MC(), result_dtype(draws.samples), rounding
         )
         columns, errors = _columns(values, found, ends, draws, float(prob))
     notes = _notes(draws, method, reduced, found, labels, torch.stack([finite, reliable, *shortfalls]))
@@ -94,13 +104,32 @@ def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
     return result
 
 
-def named_values(draws: Draws) -> Sites:
-    """The real-valued sites that the rows of a summary come from, each (n, *shape)."""
+def named_values(draws: Draws, names: Iterable[str] | None = None) -> Sites:
+    """The real-valued sites that the rows of a summary come from, each (n, *shape): all, or those named."""
     given = integrand_argument(draws)
     sites: Sites = {}
     for name, site in given.items() if isinstance(given, dict) else [("x", given)]:
         sites |= {f"{name}.real": site.real, f"{name}.imag": site.imag} if site.is_complex() else {name: site}
-    return sites
+    if names is None:
+        return sites
+    if not isinstance(names, Iterable):
+        raise TypeError(f'sites must be a list of names, as in sites=["mu", "tau"], not {names!r:.40}.')
+    chosen: Sites = {}
+    for name in [names] if isinstance(names, str) else names:
+        # A complex number or a tuple is asked for by its own name, and has a site for each part.
+        part = re.compile(re.escape(str(name)) + r"(:\d+)*(\.real|\.imag)?")
+        if not (found := {key: site for key, site in sites.items() if part.fullmatch(str(key))}):
+            raise ValueError(f"There is no site {name!r}. Choose from {listed(list(map(str, sites)), 20)}.")
+        chosen |= found
+    if not any(site.numel() for site in chosen.values()):
+        raise ValueError("sites leaves nothing to tabulate. Name a site that has entries, or pass None.")
+    return chosen
+
+
+def _no_finer(found: Moments, least: Tensor) -> Moments:
+    """`found`, with no error below `least` (k,)."""
+    mcse, mc_mcse, std_mcse = (error.maximum(least) for error in (found.mcse, found.mc_mcse, found.std_mcse))
+    return replace(found, mcse=mcse, mc_mcse=mc_mcse, std_mcse=std_mcse)
 
 
 def _columns(

@@ -7,6 +7,7 @@ from pyro.ops import stats
 from torch import Tensor
 
 from ..draws.problem import Problem
+from ..draws.rounding import Rounding
 from ..estimation import integrate
 from ..marginals.distribution import quantiles
 from ..methods import Method
@@ -71,7 +72,7 @@ def moments(
 
 
 def central_interval(
-    problem: Problem, values: Tensor, prob: float, method: Method, dtype: torch.dtype
+    problem: Problem, values: Tensor, prob: float, method: Method, dtype: torch.dtype, rounding: Rounding
 ) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """(3, k) the median and the ends of the interval of mass `prob` of `values` (n, k), and their errors.
 
@@ -82,7 +83,8 @@ def central_interval(
         # Pyro's median is the lower of the two middle draws.
         levels[0] = last // 2 / last
     found = quantiles(problem, values[None], levels, method, dtype)
-    return (found.mean[0], found.mcse[0]), torch.stack(
+    mcse = found.mcse.maximum(rounding.of_quantile(found.mean, found.mc_mcse))
+    return (found.mean[0], mcse[0]), torch.stack(
         [(found.mcse == found.mc_mcse)[0].all(0), found.beyond[0].any(0)]
     )
 

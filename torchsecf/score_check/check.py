@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..draws.draws import Source
 from ..draws.problem import Problem
+from ..draws.rounding import rounded_share
 from ..errors import listed, warn
 from . import causes
 from .identities import Identities, check_identities
@@ -13,6 +14,8 @@ from .sample import Sample
 
 _FEWEST_DRAWS = 10  # fewer can fail no test
 _WIDE = 20  # so many coordinates a draw are more often a mistake than a model
+# A coordinate rounded by this share of its spread fails for that alone, and its own warning says so.
+_ROUNDED = 0.2
 
 
 @torch.no_grad()
@@ -27,6 +30,7 @@ def check_scores(problem: Problem) -> Tensor:
 def _failures(problem: Problem) -> Tensor:
     # The ranks find these together, so none may return before them.
     coordinates, n = problem.varying or list(range(problem.x.shape[2])), problem.span[1]
+    rounded = rounded_share(problem)
     d, none = problem.x.shape[2], problem.x.new_zeros(len(problem.x), dtype=torch.bool)
     if problem.source is None and d >= max(_WIDE * n, 5 * _WIDE):
         warn(
@@ -47,6 +51,8 @@ def _failures(problem: Problem) -> Tensor:
         failed = failed | (backwards & _is_negative(sample, identities))
     if problem.source is not Source.RUN:
         early = find_warm_up(sample)
+    legible = rounded[:, sample.coordinates] < _ROUNDED
+    failed, early, unequal, lags = (flags * legible for flags in (failed, early, unequal, lags))
     failures = (failed | early | unequal | (lags != 0)).any(1)
     if not (faulty := [number for number, fails in enumerate(failures.tolist()) if fails]):
         return failures

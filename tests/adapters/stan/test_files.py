@@ -219,6 +219,19 @@ def test_the_command_refuses_in_one_line(options, cause, capsys):
     assert re.fullmatch(f"torchsecf: .*{cause}.*\n", capsys.readouterr().err)
 
 
+def test_sites_chooses_the_rows(clean, capsys):
+    whole, some = (secf.summary(clean, secf.ZV(), sites=sites) for sites in (None, ["z", "scale", "pair"]))
+    assert list(some) == ["z.real", "z.imag", "scale", "pair:1", "pair:2"]
+    torch.testing.assert_close(some["scale"], whole["scale"])
+    assert list(secf.summary(clean, secf.MC(), sites="scale")) == ["scale"]
+    for sites, cause in (["sigma"], "no site 'sigma'. Choose from scale"), ([], "nothing to tabulate"):
+        with pytest.raises(ValueError, match=cause):
+            secf.summary(clean, sites=sites)
+    assert main(["summary", str(HERE / NAMES[0]), "--sites", "scale,a[1,2]", "z"]) == 0
+    rows = capsys.readouterr().out.split("\n\n")[0].splitlines()[1:]
+    assert [row.split()[0] for row in rows] == ["scale", "a[1,2]", "z.real", "z.imag"]
+
+
 def test_the_command_has_help_and_imports_no_sampler():
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "torchsecf", "summary", "--help"],
