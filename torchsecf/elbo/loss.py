@@ -1,16 +1,18 @@
 """`SteinELBO`: Pyro's `Trace_ELBO`, on weighted particles."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
-from pyro import poutine
+import torch
 from pyro.infer import Trace_ELBO
 
-from ..errors import check_flag, check_integer, check_not_memory, printable, require_fields, warn
-from .mixing import Subsamples, mixed_site
+from ..errors import check_flag, check_integer, require_fields
+from .calls import Call
 from .particles import Particles, stream
-from .sites import Supply
+from .plan import Plan
+
+_MOST_PLANS = 64  # a loss that is given a new model at every step must not grow for ever
 
 
 class SteinELBO(Trace_ELBO):
@@ -23,8 +25,8 @@ class SteinELBO(Trace_ELBO):
     Args:
         num_particles: How many times the model is evaluated in a step.
         max_plate_nesting: The depth of the model's plates. By default the first step finds it.
-        vectorize_particles: False runs the particles one at a time. So does a model that is found not to
-            broadcast, with a warning.
+        vectorize_particles: False runs the particles one at a time. Otherwise a model that is found not
+            to broadcast runs under `vmap`, or failing that one at a time, with a warning.
         **options: `Trace_ELBO`'s others, such as `retain_graph`.
     """
 
@@ -50,63 +52,58 @@ class SteinELBO(Trace_ELBO):
         # How many Gaussian coordinates the guide has, and whether it has nothing else.
         self._layout: tuple[int, bool] | None = None
         self._stream: Iterator[Particles] | None = None
+        self._plans: dict[Hashable, Plan] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_stream": None}
+        return {**self.__dict__, "_stream": None, "_plans": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_plans": {}, **state})
 
     def _get_traces(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Iterator[Any]:
-        if self._layout is None:
-            self._first_run(model, guide, args, kwargs)
-        yield from self._run(self._particles(), model, guide, args, kwargs)
-
-    def _first_run(self, model: Any, guide: Any, args: Any, kwargs: Any) -> None:
-        """Find the depth of the plates, and the guide's layout."""
-        given = self.max_plate_nesting
-        self._guess_max_plate_nesting(model, guide, args, kwargs)
-        if given != math.inf or not self.vectorize_particles:
-            self.max_plate_nesting = given
-        with poutine.block():
-            fault = self._fault(model, guide, args, kwargs) if self.vectorize_particles else None
-            if fault is not None:
-                warn(
-                    f"The model or the guide does not broadcast over particles ({fault}), so they run one at "
-                    "a time, which is far slower. Index and sum from the right, and check max_plate_nesting; "
-                    "or pass vectorize_particles=False."
-                )
-                self.vectorize_particles, self.max_plate_nesting, self._layout = False, math.inf, None
-            if self._layout is None:
-                next(self._run(self._particles(), model, guide, args, kwargs))
-
-    def _fault(self, model: Any, guide: Any, args: Any, kwargs: Any) -> str | None:
-        """What goes wrong with all the particles at once, if anything does."""
+        call = Call(model, guide, args, kwargs)
+        plan = self._plan(call)
+        particles = self._particles()
+        run, faults = plan.run_at_once(call, particles)
+        if run is not None:
+            plan.drop(faults)
+            self._make_room(run.layout)
+            yield run.traces
+            return
+        assert plan.in_turn is not None
+        retain_graph = self.retain_graph
         try:
-            with Subsamples() as subsamples:
-                trace, _ = next(self._run(self._particles(), model, guide, args, kwargs))
-        except (RuntimeError, ValueError, IndexError, AssertionError) as error:
-            check_not_memory(error)
-            return printable(str(error).partition("\n")[0])
-        site = mixed_site(model, args, kwargs, trace, subsamples.indices)
-        return None if site is None else f"site {site!r} mixes them"
+            for count, run in enumerate(plan.in_turn.runs(call, particles), 1):
+                # Pyro calls backward for each particle, and an argument's own graph must last until the end.
+                self.retain_graph = retain_graph if count == self.num_particles else True
+                self._make_room(run.layout)
+                yield run.traces
+        finally:
+            self.retain_graph = retain_graph
+        plan.drop(faults)
+
+    def _plan(self, call: Call) -> Plan:
+        kind = call.kind(), self.num_particles, self.max_plate_nesting, self.vectorize_particles
+        # Later checks leave the generator alone, so that a stored loss carries on as it would have.
+        with torch.random.fork_rng([], enabled=self._layout is not None):
+            if (plan := self._plans.get(kind)) is None:
+                if len(self._plans) == _MOST_PLANS:
+                    self._plans.clear()
+                plan = self._plans[kind] = Plan(self, call)
+            plan.check_if_due(call)
+        self._make_room(plan.layout)
+        return plan
+
+    def _make_room(self, asked: tuple[int, bool]) -> None:
+        """Widen later steps' particles. Until then a new site gets independent noise, with no bias."""
+        d, complete = self._layout or (0, True)
+        if (layout := (max(d, asked[0]), complete and asked[1])) != self._layout:
+            self._layout, self._stream = layout, None
 
     def _particles(self) -> Particles:
         n, (d, complete) = self.num_particles, self._layout or (0, False)
-        # Weights would add to the noise of a site that they know nothing of.
-        self._stream = self._stream or stream(n, d, weighted=complete)
-        return next(self._stream)
-
-    def _run(self, particles: Particles, model: Any, guide: Any, args: Any, kwargs: Any) -> Iterator[Any]:
-        noise, weights = particles
-        supplies, trace = [Supply(particles, self.max_plate_nesting)], self._get_vectorized_trace
-        if not self.vectorize_particles:
-            rows = (
-                Particles(row[None], None if weights is None else weights[i]) for i, row in enumerate(noise)
-            )
-            supplies, trace = [Supply(row, None) for row in rows], self._get_trace
-        for supply in supplies:
-            with supply:
-                traces = trace(model, guide, args, kwargs)
-            # A site that the layout lacks gets independent noise, so the step stays unbiased.
-            d, complete = self._layout or (0, True)
-            if (layout := (max(d, supply.used), complete and supply.complete)) != self._layout:
-                self._layout, self._stream = layout, None
-            yield traces
+        if self._stream is None or len((particles := next(self._stream)).noise) != n:
+            # Weights would add to the noise of a site that they know nothing of.
+            self._stream = stream(n, d, weighted=complete)
+            return next(self._stream)
+        return particles

@@ -10,29 +10,29 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, distributions
 
-from .particles import Particles, antithetic
+from .particles import antithetic
 
 
 class Supply(Messenger):
-    """Gives each Gaussian site its columns of `particles`, and scales every site by their weights.
+    """Gives each Gaussian site its columns of `noise` (n, d).
 
     Args:
-        nesting: The depth of the plate of particles, or None if the particles are run one at a time.
-
-    Attributes:
-        used: How many coordinates the last run asked for.
-        complete: Whether every site that it drew was Gaussian.
+        nesting: The depth of the plate of particles, or None if there is one particle and no plate.
     """
 
-    def __init__(self, particles: Particles, nesting: int | None) -> None:
+    def __init__(self, noise: Tensor, nesting: int | None) -> None:
         super().__init__()
-        self.particles, self.nesting = particles, nesting
+        self.noise, self.nesting = noise, nesting
         self.used, self.complete = 0, True
-        self._weights: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    @property
+    def layout(self) -> tuple[int, bool]:
+        """How many Gaussian coordinates the run asked for, and whether it drew nothing else."""
+        return self.used, self.complete
 
     def _pyro_sample(self, msg: Any) -> None:
         fn = msg["fn"]
-        if msg["value"] is not None or site_is_subsample(msg) or _is_point_mass(fn):
+        if msg["value"] is not None or site_is_subsample(msg) or is_point_mass(fn):
             return
         leading = self.nesting is None or len(getattr(fn, "batch_shape", ())) == self.nesting
         drawn = _draw(fn, self._noise) if leading and not (msg["args"] or msg["kwargs"]) else None
@@ -41,22 +41,8 @@ class Supply(Messenger):
         else:
             msg["value"], msg["fn"] = drawn
 
-    def _pyro_post_sample(self, msg: Any) -> None:
-        weights, value = self.particles.weights, msg["value"]
-        if weights is None or site_is_subsample(msg) or msg["mask"] is False:
-            return
-        floating = isinstance(value, Tensor) and value.is_floating_point()
-        key = value.dtype if floating else torch.get_default_dtype(), getattr(value, "device", weights.device)
-        if key not in self._weights:
-            shape = () if self.nesting is None else (-1, *[1] * (self.nesting - 1))
-            self._weights[key] = weights.to(key[0]).to(key[1]).view(shape)
-        scale = msg["scale"]
-        msg["scale"] = (
-            self._weights[key] if isinstance(scale, float) and scale == 1 else self._weights[key] * scale
-        )
-
     def _noise(self, shape: torch.Size, like: Tensor) -> Tensor:
-        given = self.particles.noise
+        given = self.noise
         start, self.used = self.used, self.used + shape.numel() // len(given)
         noise = given[:, start : self.used].to(like.dtype).to(like.device)
         if missing := self.used - start - noise.shape[1]:
@@ -64,7 +50,7 @@ class Supply(Messenger):
         return noise.reshape(shape)
 
 
-def _is_point_mass(fn: Any) -> bool:
+def is_point_mass(fn: Any) -> bool:
     while hasattr(fn, "base_dist"):
         fn = fn.base_dist
     return isinstance(fn, dist.Delta)
