@@ -1,6 +1,7 @@
 """Time to a given gap in the ELBO, and the error of one gradient: `python -m benchmarks.elbo`.
 
-Under a mean-field normal guide each model's ELBO is known, in closed form or by quadrature.
+Under a mean-field normal guide each model's ELBO is known, in closed form or by quadrature. The last table,
+`network`, gives the cost of a step for a model that does not broadcast over particles.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import logging
 import math
 import statistics
 import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -17,6 +19,7 @@ import pyro.distributions as dist
 import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal, init_to_feasible
+from pyro.nn import PyroModule, PyroSample
 from torch.nn.functional import logsigmoid
 
 import torchsecf as secf
@@ -78,6 +81,24 @@ class Groups:
         prior = -tau - (2 * v_tau - 2 * tau).exp() * ((effect - mu).square() + v + v_mu) / 2
         fit = self.y.sum(0) * effect - 5 * (effect + v / 2).exp()
         return (prior + fit).sum(-1) - (mu.square() + v_mu + tau.square() + v_tau)[..., 0] / 2
+
+
+class Network(PyroModule):
+    """A regression by one hidden layer, with normal priors on the weights of `nn.Linear`."""
+
+    def __init__(self, rows, width):
+        super().__init__()
+        self.x = torch.randn(rows, 5, generator=torch.Generator().manual_seed(0))
+        self.y = self.x.sum(1).sin()
+        self.hidden, self.out = PyroModule[torch.nn.Linear](5, width), PyroModule[torch.nn.Linear](width, 1)
+        for layer in self.hidden, self.out:
+            for name, shape in [(name, p.shape) for name, p in layer.named_parameters()]:
+                setattr(layer, name, PyroSample(dist.Normal(0.0, 1.0).expand(shape).to_event()))
+
+    def forward(self):
+        mean = self.out(self.hidden(self.x).tanh()).squeeze(-1)
+        with pyro.plate("rows", len(self.y)):
+            pyro.sample("y", dist.Normal(mean, 0.3), obs=self.y)
 
 
 MODELS = {
@@ -203,30 +224,50 @@ def gradients(model, raw, loss, repeats):
     )
 
 
-def step_costs(model):
-    """The least processor seconds of a step with 32 particles, for each loss, in alternating rounds."""
+def step_costs(model, losses, steps=128):
+    """The least processor seconds of a step, for each of the named `losses`, in alternating rounds."""
     guide, _ = fresh_guide(model, 0)
-    runs = {name: SVI(model, guide, pyro.optim.Adam({"lr": 1e-3}), make(32)) for name, make in LOSSES.items()}
+    runs = {name: SVI(model, guide, pyro.optim.Adam({"lr": 1e-3}), loss) for name, loss in losses.items()}
     costs = dict.fromkeys(runs, math.inf)
     for _, (name, svi) in itertools.product(range(3), runs.items()):
         start = time.process_time()
-        for _ in range(128):
+        for _ in range(steps):
             svi.step()
-        costs[name] = min(costs[name], (time.process_time() - start) / 128)
+        costs[name] = min(costs[name], (time.process_time() - start) / steps)
     return costs
+
+
+def print_network_costs():
+    rows = []
+    for size in (100, 16), (1000, 50):
+        losses = {
+            "Trace_ELBO(), one particle": Trace_ELBO(),
+            "Trace_ELBO(32)": Trace_ELBO(32),
+            "SteinELBO(), under vmap": secf.SteinELBO(),
+            "SteinELBO, one at a time": secf.SteinELBO(vectorize_particles=False),
+        }
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*they run under vmap")
+            costs = step_costs(Network(*size), losses, steps=16)
+        single = next(iter(costs.values()))
+        rows += [[*size, name, 1000 * cost, cost / single] for name, cost in costs.items()]
+    print_table("network", ["Rows", "Hidden units", "Loss", "Step, ms", "Ratio"], rows)
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.elbo", description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(MODELS))
+    parser.add_argument("models", nargs="*", default=[*MODELS, "network"])
     parser.add_argument("--limit", type=float, default=8.0, help="seconds for one run")
     parser.add_argument("--no-race", action="store_true", help="only the cost and the error of a step")
     options = parser.parse_args()
     torch.set_num_threads(1)
     logging.getLogger("pyro").setLevel(logging.WARNING)
     for title in options.models:
+        if title == "network":
+            print_network_costs()
+            continue
         model, rows = MODELS[title](), []
-        raw, costs = optimum(model), step_costs(model)
+        raw, costs = optimum(model), step_costs(model, {name: make(32) for name, make in LOSSES.items()})
         for name, make in LOSSES.items():
             # The exact gradient is zero there. Errors are in units of the guide's scales.
             found = gradients(model, raw, make(32), 500) * torch.nn.functional.softplus(raw[1])
