@@ -26,19 +26,20 @@ def ridge_factor(gram: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
     A repeated or empty column gets a coefficient, and a matrix that still fails gets the coefficients zero.
     """
     diagonal = gram.detach().diagonal(0, -2, -1)
-    added = LEAST_RIDGE * diagonal + (diagonal <= 0) + ridge
     matrix = gram.clone()
-    matrix.diagonal(0, -2, -1).add_(added)
+    matrix.diagonal(0, -2, -1).add_(diagonal.mul(LEAST_RIDGE).add_(diagonal <= 0) + ridge)
     factor, status = torch.linalg.cholesky_ex(matrix)
+    # CUDA can report success on NaN input, and can leave NaN anywhere in a factor that failed.
+    bad = (status != 0) | factor.diagonal(0, -2, -1).sum(-1).isnan()
     # Autograd keeps the factor, so it must not be changed in place.
-    factor = factor.clone() if factor.requires_grad else factor
-    factor.diagonal(0, -2, -1).masked_fill_((status != 0)[..., None], _FAILED)
+    factor = (factor.clone() if factor.requires_grad else factor).masked_fill_(bad[..., None, None], 0)
+    factor.diagonal(0, -2, -1).masked_fill_(bad[..., None], _FAILED)
     return factor  # type: ignore[no-any-return]
 
 
 def failed(factor: Tensor) -> Tensor:
-    """(...) whether a `ridge_factor` stands for a matrix that had none."""
-    return factor[..., 0, 0] == _FAILED
+    """(..., 1, 1) whether a `ridge_factor` stands for a matrix that had none."""
+    return factor[..., :1, :1] == _FAILED
 
 
 def screening_product(left: Tensor, right: Tensor) -> Tensor:

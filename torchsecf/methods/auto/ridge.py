@@ -82,7 +82,7 @@ def fit(name: str, features: Features, rows: Rows, window: int = 1) -> Outcome:
             identity = torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
             deleted = ridge_factor(identity - z @ z.mT)
             # With a leverage of one, a block cannot be left out, and its residuals would look perfect.
-            usable = usable & ~failed(deleted)[:, None]
+            usable = usable & ~failed(deleted)[:, 0]
             # The constant is not part of a control variate. It is last, so L⁻¹ only rescales its direction.
             whitened[..., -1] -= 1 / factor[:, -1, -1:]
             probes = torch.cat([whitened, direction.mT], 1)

@@ -1,0 +1,46 @@
+"""The one ridge regression: β = (X'X + diag(penalty))⁻¹ X'y, with all the folds and without each.
+
+A cross-fitted result has F + 1 sets of slopes along its first dimension. Set b was fitted without fold b, and
+the last with every fold.
+"""
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from .cholesky import solve_cholesky
+from .columns import failed, ridge_factor
+
+
+def solve_ridge(gram: Tensor, moments: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
+    """(..., p, k) the slopes, from X'X (..., p, p), X'y (..., p, k) and a `penalty` (..., p)."""
+    return solve_cholesky(ridge_factor(gram, penalty), moments)
+
+
+def cross_fit(grams: Tensor, moments: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
+    """(F + 1, ..., p, k) the slopes, from each fold's X'X (F, ..., p, p) and X'y (F, ..., p, k)."""
+    # Adding up the other folds is safer than subtracting one that may hold an outlier.
+    kept = 1 - torch.eye(len(grams) + 1, len(grams), dtype=grams.dtype, device=grams.device)
+    return solve_ridge(torch.tensordot(kept, grams, 1), torch.tensordot(kept, moments, 1), penalty)
+
+
+def regress(columns: Tensor, targets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
+    """`cross_fit` of `targets` (..., F, r, k) on `columns` (..., F, r, p), in F folds of r rows.
+
+    With more columns than rows in a fold, Woodbury's identity saves the refits. Let CC' = X'X + penalty and
+    Z = XC⁻ᵀ. Leaving out fold b takes C⁻ᵀZ_b'(I - Z_bZ_b')⁻¹e_b from the slopes, where e are the residuals.
+    """
+    folds, rows, width = columns.shape[-3:]
+    if width <= rows:
+        return cross_fit(*((columns.mT @ t).movedim(-3, 0) for t in (columns, targets)), penalty)
+    x, y = columns.flatten(-3, -2), targets.flatten(-3, -2)
+    factor = ridge_factor(x.mT @ x, penalty)
+    slopes = solve_cholesky(factor, x.mT @ y)
+    with torch.no_grad():
+        z = solve_triangular(factor.mT, x, upper=True, left=False)
+        back = solve_triangular(factor, z, upper=False, left=False)
+        z, back, residuals = (t.unflatten(-2, (folds, rows)) for t in (z, back, y - x @ slopes))
+        deleted = ridge_factor(torch.eye(rows, dtype=z.dtype, device=z.device) - z @ z.mT)
+        # With a leverage of one, a fold cannot be left out, and its residuals would look perfect.
+        change = back.mT @ solve_cholesky(deleted, residuals).masked_fill_(failed(deleted), torch.nan)
+    return torch.cat([slopes.detach() - change.movedim(-3, 0), slopes[None]])

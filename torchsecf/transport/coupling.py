@@ -1,0 +1,84 @@
+"""Which units interact: sparse linear regression, within blocks that are small enough to treat densely."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..linalg.columns import strongest
+from ..linalg.ridge import solve_ridge
+from .basis import SIGNIFICANT
+
+_LARGEST_BLOCK = 256  # bounds the cubic work, so that the cost is linear in the dimension
+_NEIGHBOURS = 4  # enough for chains and small groups, and so few that a hub cannot join everything up
+
+
+def blocks(n: int, d: int) -> list[slice]:
+    """Nearly equal slices of d coordinates. n draws can regress one on three copies of itself."""
+    count = -(-d // max(min(_LARGEST_BLOCK, n // 4), 1))
+    return [slice(d * i // count, d * (i + 1) // count) for i in range(count)]
+
+
+def neighbourly_order(u: Tensor) -> list[int]:
+    """An order that puts coordinates in one block if they interact, from scores `u` (n, d).
+
+    E[uu'] is the mean Hessian of -log p, so the scores' correlations show the graph.
+    """
+    n, d = u.shape
+    if len(blocks(n, d)) == 1:
+        return list(range(d))
+    size, index = strongest(u - u.mean(0), u, _NEIGHBOURS + 1)
+    # The largest of d² null statistics is about 2 √log d.
+    nearest = index.where(size > 2 * (np.log(d) / n) ** 0.5, -1).cpu().numpy()
+    rows, places = np.nonzero(nearest >= 0)
+    graph = coo_matrix((np.ones(len(rows)), (rows, nearest[rows, places])), (d, d)).tocsr()
+    return [int(j) for j in reverse_cuthill_mckee(graph.multiply(graph.T).tocsr(), symmetric_mode=True)]
+
+
+def sparse_fit(xs: Sequence[Tensor], ys: Sequence[Tensor], rounds: int = 2) -> list[Tensor]:
+    """For each block, (p, k) least squares of each of y (n, k) on those of x (n, p) that are significant.
+
+    Both are centred. It starts from the dense fit, which sees through collinearity. Each later round adds
+    what the residuals show, so a large and collinear support needs more `rounds`.
+    """
+    n, p, k = len(xs[0]), max(x.shape[1] for x in xs), max(y.shape[1] for y in ys)
+
+    def padded(parts: Iterable[Tensor], rows: int, columns: int) -> Tensor:
+        return torch.stack([pad(t, (0, columns - t.shape[1], 0, rows - len(t))) for t in parts])
+
+    matrix, right = padded((x.T @ x for x in xs), p, p), padded(map(torch.mm, (x.T for x in xs), ys), p, k)
+    squares, diagonal = padded((y.square().sum(0, True) for y in ys), 1, k), matrix.diagonal(0, 1, 2)
+    inverse = solve_ridge(matrix, torch.ones_like(diagonal).diag_embed(), 1e-10 * diagonal)
+    slopes, diagonal = inverse @ right, diagonal[..., None].clamp_min(1e-300)
+    noise = (squares - (slopes * right).sum(1, True)).maximum(1e-12 * squares) / max(n - p, 1)
+    kept = slopes.square() > SIGNIFICANT**2 * noise * inverse.diagonal(0, 1, 2)[..., None]
+    for done in range(rounds):
+        residual = right.baddbmm(matrix, slopes.mul_(kept), alpha=-1)
+        if done:
+            kept = kept | (residual.square() > SIGNIFICANT**2 * noise * diagonal)
+        # Conjugate gradients on each column's own support: s iterations solve for s slopes.
+        scale, direction, size = kept / diagonal, torch.zeros_like(slopes), torch.ones_like(squares)
+        for _ in range(_NEIGHBOURS + rounds * done):
+            step = residual * scale
+            size, previous = torch.linalg.vecdot(residual, step, dim=1)[:, None].clamp_min_(1e-200), size
+            direction = step.addcmul_(direction, size / previous)
+            image = matrix @ direction
+            length = size / torch.linalg.vecdot(direction, image, dim=1)[:, None].clamp_min_(1e-200)
+            slopes.addcmul_(direction, length)
+            residual.addcmul_(image, length, value=-1)
+    return [own[: x.shape[1], : y.shape[1]] for own, x, y in zip(slopes, xs, ys, strict=True)]
+
+
+def precisions(w: Tensor, u: Tensor) -> list[Tensor]:
+    """For each block, H (b, b) in u ≈ -wH, from centred points `w` and scores `u` (n, d)."""
+    parts = blocks(*w.shape)
+    return sparse_fit([w[:, block] for block in parts], [-u[:, block] for block in parts])
+
+
+def off_diagonal(matrices: list[Tensor]) -> list[Tensor]:
+    """Each matrix with zeros on its diagonal."""
+    return [matrix - matrix.diagonal().diag() for matrix in matrices]

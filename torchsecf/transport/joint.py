@@ -1,0 +1,52 @@
+"""Learning the last layers, which treat a few coordinates jointly: a warp, a linear map and another warp.
+
+With s the score in the new coordinates z, they minimise the Fisher divergence E|s + z|². That has n d
+equations, and no use for the density's constant.
+"""
+
+import torch
+from torch import Tensor
+
+from ..draws.problem import Problem
+from ..draws.whitening import whitening
+from ..linalg.descent import lbfgs
+from .basis import HubBasis, Table, Terms
+from .layers import Affine, Layer, Linear, Warp, chain
+from .varying import Varying
+
+_STEPS = 100  # of L-BFGS, which then costs about as much as a fit by `Auto`
+_DRAWS = 1000  # to learn from; each step costs some hundred passes over them
+
+
+def learn_joint(basis: HubBasis, x: Tensor, u: Tensor) -> list[Layer]:
+    """From nearly standardised points and their scores (n, d). Only the constant of `basis` is used."""
+    x, u = (t[:: -(-len(x) // _DRAWS)] for t in (x, u))
+    (n, d), frame = x.shape, whitening(Problem(x[None], u[None]).all_distinct())
+    assert frame.centre is not None and frame.scale is not None
+    centre, precision = frame.centre[0].T, frame.scale[0].T ** -2
+    start = Affine(Varying([basis.constant] * 2, [centre * precision, -precision]), 0 * precision[:, 0])
+    table = constant_table(x)
+    points, _, push = start(table, x)
+    root = torch.eye(d, dtype=x.dtype, device=x.device) if frame.mixing is None else frame.mixing[1][0]
+    # The caller may be in inference mode, whose tensors autograd refuses.
+    with torch.inference_mode(False), torch.enable_grad():
+        points, scores, root, table = points.clone(), push(u)[0].clone(), root.clone(), constant_table(x)
+        constant = [Terms(*(t.clone() for t in basis.constant))] * 4
+
+        def layers(theta: Tensor) -> list[Layer]:
+            *warps, mixing = theta.view(d, -1).split([4, 4, d], 1)
+            first, last = (Warp(Varying(constant, own.split(1, 1))) for own in warps)
+            return [first, Linear.of([root + root @ mixing]), last]
+
+        def divergence(theta: Tensor) -> tuple[Tensor, Tensor]:
+            z, _, push = chain(layers(leaf := theta.detach().requires_grad_()), table, points)
+            # The prior only keeps unused parameters from drifting.
+            value = ((z + push(scores)[0]).square().sum() + leaf.square().sum() / n).log()
+            return value.detach(), torch.autograd.grad(value, leaf)[0]
+
+        return [start, *layers(lbfgs(divergence, points.new_zeros(d * (8 + d)), _STEPS))]
+
+
+def constant_table(like: Tensor) -> Table:
+    """The table of no hubs, whose one row serves every point."""
+    return Table(like.new_ones(1, 1), like.new_zeros(1, 1), like.new_zeros(1, 0))

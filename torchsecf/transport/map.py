@@ -1,0 +1,131 @@
+"""`Transport`: the units are made standard normal given the hubs, and then the hubs are too."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..draws.problem import Problem
+from .basis import HubBasis
+from .coupling import neighbourly_order
+from .hubs import find_hubs
+from .joint import constant_table, learn_joint
+from .layers import Layer, Step, chain
+from .units import Gaussian, learn_gaussian, learn_shape
+
+FEWEST_DRAWS = 100  # distinct ones, to look for hubs: a unit's regression has up to forty slopes
+MOST_DRAWS = 4096  # to learn from; with more, a fit is limited by its form and not by noise
+_MOST_JOINT = 64  # coordinates; the joint layers have d² parameters, and would double the cost of a large map
+
+
+class Moved(NamedTuple):
+    """Points `z` and their `scores` (n, d), and `log_volume` (n,), which is log |∂x/∂z|."""
+
+    z: Tensor
+    scores: Tensor
+    log_volume: Tensor
+
+
+@dataclass(frozen=True)
+class Transport:
+    """An invertible map from points x to z, which is nearly N(0, I). It is differentiable in its inputs.
+
+    Attributes:
+        hubs: Their coordinates.
+        order: (d,) the coordinates that move, hubs first. `centre` and `spread` standardise them.
+        basis: Functions of the hubs.
+        gaussian, shape: The layers for the units given the hubs, or None and none.
+        joint: The last layers, for the first `width` coordinates.
+    """
+
+    hubs: list[int]
+    order: Tensor
+    centre: Tensor
+    spread: Tensor
+    basis: HubBasis
+    gaussian: Gaussian | None = None
+    shape: Sequence[Layer] = ()
+    joint: Sequence[Layer] = ()
+    width: int = 0
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The units' layers."""
+        return [*(self.gaussian.layers if self.gaussian else []), *self.shape]
+
+    def split(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Points and scores (n, d) as standardised hubs and units, then as their scores."""
+        x, u, cut = (
+            (x[:, self.order] - self.centre) / self.spread,
+            u[:, self.order] * self.spread,
+            len(self.hubs),
+        )
+        return x[:, :cut], x[:, cut:].contiguous(), u[:, :cut], u[:, cut:].contiguous()
+
+    def __call__(self, x: Tensor, u: Tensor) -> Moved:
+        """From points and scores (n, d)."""
+        h, w, _, _ = self.split(x, u)
+        units = chain(self.layers, self.basis.at(h), w)
+        first, rest = torch.cat([h, units.points], 1).tensor_split([self.width], 1)
+        joint = chain(self.joint, constant_table(x), first)
+        log_volume, push = self._combined(units, joint)
+        return Moved(torch.cat([joint.points, rest], 1), push(u), log_volume)
+
+    def pull(self, z: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """The x (n, d) that go to `z`; log |∂x/∂z| (n,); and a function from the scores at x to z's."""
+        joint = chain(self.joint, constant_table(z), z[:, : self.width], inverse=True)
+        h, w = torch.cat([joint.points, z[:, self.width :]], 1).tensor_split([len(self.hubs)], 1)
+        units = chain(self.layers, self.basis.at(h), w.contiguous(), inverse=True)
+        x = self.centre.addcmul(self.spread, torch.cat([h, units.points], 1))
+        return x.index_select(1, self.order.argsort()), *self._combined(units, joint)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        """The points (n, d) that go to `z`."""
+        return self.pull(z)[0]
+
+    def _combined(self, units: Step, joint: Step) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        def push(u: Tensor) -> Tensor:
+            hub_scores, scores = (u.index_select(1, self.order) * self.spread).tensor_split(
+                [len(self.hubs)], 1
+            )
+            scores, gained = units.push(scores)
+            first, rest = torch.cat([hub_scores + gained, scores], 1).tensor_split([self.width], 1)
+            return torch.cat([joint.push(first)[0], rest], 1)
+
+        return self.spread.log().sum() + units.log_volume + joint.log_volume, push
+
+    @classmethod
+    @torch.no_grad()
+    def learn(cls, x: Tensor, u: Tensor) -> "Transport":
+        """The whole map, from points and scores (n, d) of which no coordinate is constant."""
+        x, u = (t[0] for t in Problem(x[None], u[None]).evenly_spaced(MOST_DRAWS)[:2])
+        (n, d), found = x.shape, cls._standardiser(x, u, list(range(x.shape[1])))
+        # Each draw gives d equations for the d² parameters.
+        small = d <= min(_MOST_JOINT, n // 2 - 1)
+        found = found._with_units(x, u) if found.hubs or not small else found
+        if not (width := d if small else len(found.hubs)):
+            return found
+        z, scores, _ = found(x, u)
+        return replace(found, joint=learn_joint(found.basis, z[:, :width], scores[:, :width]), width=width)
+
+    @classmethod
+    def _standardiser(cls, x: Tensor, u: Tensor, varying: list[int]) -> "Transport":
+        """With its hubs and no layers, from distinct points and scores (n, d), where `varying` move."""
+        centre, spread = x.mean(0), x.std(0).clamp_min(1e-300)
+        x, u = (x - centre) / spread, u * spread
+        order = [varying[j] for j in neighbourly_order(u if len(varying) == u.shape[1] else u[:, varying])]
+        index = torch.tensor(order, device=x.device)
+        found = find_hubs(x[:, index], u[:, index], spread[index]) if len(x) >= FEWEST_DRAWS else []
+        hubs = [order[j] for j in found]
+        index = torch.tensor(hubs + [j for j in order if j not in hubs], device=x.device) if hubs else index
+        first, rest = index.tensor_split([len(hubs)])
+        return cls(
+            hubs, index, centre[index], spread[index], HubBasis(x[:, first], spread[first], u[:, rest])
+        )
+
+    def _with_units(self, x: Tensor, u: Tensor) -> "Transport":
+        _, w, hub_scores, scores = self.split(x, u)
+        gaussian = learn_gaussian(self.basis, w, scores, hub_scores)
+        return replace(self, gaussian=gaussian, shape=learn_shape(self.basis, gaussian, w, scores))

@@ -1,0 +1,101 @@
+"""Varying-coefficient regression: yⱼ ≈ Σᵣ θⱼᵣ(h) bⱼᵣ, for every column j at once.
+
+Each regressor b belongs to its own column, and θⱼᵣ = Σₐ θⱼᵣₐ ψₐ(h) uses terms ψ that the columns share. So
+every block of every column's Gram matrix comes from one matrix product, and no design is ever built.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.ridge import solve_ridge
+from .basis import HubBasis, Table, Terms
+
+#: For all the regressors of a column together: each costs a thousand draws 0.1% of their variance.
+MOST_TERMS = 36
+_POOLED = 24  # columns that choose the shared terms; more would cost time and choose the same
+
+
+class Design(NamedTuple):
+    """`regressors`, each (..., n, d), and their terms `psi`, each (..., n, a); p terms in all."""
+
+    regressors: Sequence[Tensor]
+    psi: Sequence[Tensor]
+
+    def gram(self) -> Tensor:
+        """(..., d, p, p) each column's X'X."""
+        rows: list[list[Tensor]] = []
+        for r, (b, p) in enumerate(zip(*self, strict=True)):
+            row = [earlier[r].mT for earlier in rows]
+            for c, s in zip(self.regressors[r:], self.psi[r:], strict=True):
+                products = (p[..., None] * s[..., None, :]).flatten(-2)
+                row.append(((b * c).mT @ products).unflatten(-1, (p.shape[-1], -1)))
+            rows.append(row)
+        return torch.cat([torch.cat(row, -1) for row in rows], -2)
+
+    def moments(self, targets: Tensor) -> Tensor:
+        """(..., d, p, m) each column's X'y, for `targets` (m, ..., n, d)."""
+        return torch.cat([(b * targets).mT @ p for b, p in zip(*self, strict=True)], -1).movedim(0, -1)
+
+    def predict(self, slopes: Tensor) -> Tensor:
+        """(m, ..., n, d) from `slopes` (..., d, p, m)."""
+        parts = slopes.movedim(-1, 0).mT.split([p.shape[-1] for p in self.psi], -2)
+        total = self.regressors[0] * (self.psi[0] @ parts[0])
+        for b, p, part in zip(self.regressors[1:], self.psi[1:], parts[1:], strict=True):
+            total.addcmul_(b, p @ part)
+        return total
+
+    def solve(self, targets: Tensor) -> Tensor:
+        """(d, p, m) the slopes for `targets` (m, n, d), with the `shrinkage`."""
+        gram, moments = self.gram(), self.moments(targets)
+        return solve_ridge(gram, moments, shrinkage(gram, moments, targets))
+
+
+@torch.no_grad()
+def shrinkage(gram: Tensor, moments: Tensor, targets: Tensor) -> Tensor:
+    """(d, p) a penalty that shrinks a slope with t-statistic t by t² / (t² + 3): to a quarter if it is noise.
+
+    It vanishes as a fit becomes exact. X'X is (d, p, p), X'y is (d, p, m) and `targets` are (m, n, d).
+    """
+    slopes, squares = solve_ridge(gram, moments), targets.square().sum(1).T
+    variance = (squares - (slopes * moments).sum(1)).maximum(1e-16 * squares).clamp_min(1e-100)
+    variance = variance / max(targets.shape[1] - gram.shape[1], 1)
+    return (slopes.square() / variance[:, None]).mean(-1).clamp_min(1e-100).reciprocal() * 3
+
+
+def choose_terms(basis: HubBasis, regressors: Sequence[Tensor], targets: Tensor, count: int) -> list[Terms]:
+    """Up to `count` terms in all for the `regressors` (n, d), to explain `targets` (m, n, d)."""
+    stride = -(-targets.shape[2] // _POOLED)
+    pooled = torch.stack([b[:, ::stride].T for b in regressors], 1)
+    return basis.choose(pooled, targets[..., ::stride].permute(2, 0, 1).contiguous(), count)
+
+
+class Varying(NamedTuple):
+    """For each regressor, its terms and their slopes (d, a)."""
+
+    terms: Sequence[Terms]
+    slopes: Sequence[Tensor]
+
+    @classmethod
+    def fit(
+        cls, regressors: Sequence[Tensor], targets: Tensor, basis: HubBasis, count: int = MOST_TERMS
+    ) -> "Varying":
+        """Fit `targets` on `regressors`, each (n, d)."""
+        terms = choose_terms(basis, regressors, targets[None], count)
+        return cls.of(terms, Design(regressors, list(map(basis.table, terms))).solve(targets[None])[..., 0])
+
+    @classmethod
+    def of(cls, terms: Sequence[Terms], slopes: Tensor) -> "Varying":
+        """From all the `slopes` (d, p) side by side."""
+        return cls(terms, slopes.split([len(own.numbers) for own in terms], 1))
+
+    def coefficients(self, table: Table) -> list[Tensor]:
+        """Each θ, (n, d)."""
+        return [table(terms) @ slopes.T for terms, slopes in zip(*self, strict=True)]
+
+    def gradient(self, table: Table, weights: Sequence[Tensor]) -> Tensor:
+        """(n, q) Σⱼᵣ `weights`ⱼᵣ ∇θⱼᵣ(h), for one (n, d) of `weights` a regressor."""
+        parts = (table.gradient(terms, w @ slopes) for terms, slopes, w in zip(*self, weights, strict=True))
+        return sum(parts, weights[0].new_zeros(()))
