@@ -1,8 +1,10 @@
 """Real CmdStan runs, through cmdstanpy and from their files."""
 
+import re
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import cmdstanpy
@@ -26,6 +28,18 @@ def model(tmp_path_factory):
     return cmdstanpy.CmdStanModel(stan_file=source, cpp_options={"O": 0})
 
 
+@pytest.fixture(scope="module")
+def transit(tmp_path_factory):
+    """A date that six figures cannot hold, data, and a parameter named like another's momentum."""
+    source = tmp_path_factory.mktemp("stan") / "transit.stan"
+    source.write_text("""
+        data { real seen; }
+        parameters { real onset; real<lower=0> p_onset; real epoch; }
+        model { seen ~ normal(onset, 1); p_onset ~ gamma(3, 2); epoch ~ normal(58000.13, 0.02); }
+    """)
+    return cmdstanpy.CmdStanModel(stan_file=source, cpp_options={"O": 0})
+
+
 def test_a_fit_gives_the_closed_forms_under_stans_names(model):
     fit = model.sample(**OPTIONS, **KEEP)
     common.check(secf.summary(fit))
@@ -46,6 +60,73 @@ def test_cmdstans_own_naming_of_several_chains_is_followed(model, tmp_path):
     )
     subprocess.run([model.exe_file, *command.split()], cwd=tmp_path, check=True, capture_output=True)
     assert secf.from_cmdstan(tmp_path / "out_*.csv").samples.shape == (100, 12)
+
+
+def test_lists_of_names_in_cmdstans_arguments_are_followed(model, tmp_path):
+    command = "sample num_samples=50 num_chains=2 output file=a.csv,b.csv diagnostic_file=u.csv,latent/v.csv"
+    (tmp_path / "latent").mkdir()
+    command = command.replace("latent", str(tmp_path / "latent"))
+    subprocess.run([model.exe_file, *command.split()], cwd=tmp_path, check=True, capture_output=True)
+    assert secf.from_cmdstan([tmp_path / "b.csv", tmp_path / "a.csv"]).samples.shape == (100, 12)
+    assert secf.from_cmdstan(tmp_path / "b.csv").samples.shape == (50, 12)
+
+
+def test_parameters_called_x_and_p_x_are_read(transit):
+    table = secf.summary(transit.sample({"seen": 3.0}, **OPTIONS, **KEEP, sig_figs=15))
+    for name, exact in ("onset", 3), ("p_onset", 1.5), ("epoch", 58000.13):
+        assert abs(table[name]["mean"] - exact) < 4 * table[name]["mcse"] < 1e-6
+        assert table[name]["reliable"]
+
+
+def test_a_parameter_rounded_beyond_its_spread_is_doubted_alone(transit):
+    fit = transit.sample({"seen": 3.0}, **OPTIONS, **KEEP, sig_figs=6)
+    with pytest.warns(secf.SteinWarning, match="spread of epoch,.*6 significant figures.*sig_figs"):
+        onset, epoch = secf.summary(fit, sites=["onset", "epoch"]).values()
+    assert abs(epoch["mean"] - 58000.13) < 2 * epoch["mcse"]
+    assert abs(onset["mean"] - 3) < 4 * onset["mcse"] < 1e-3
+    assert [bool(row["reliable"]) for row in (onset, epoch)] == [True, False]
+
+
+@pytest.mark.parametrize("gone", [False, True])
+@pytest.mark.parametrize("seen", [3.0, 3.5])
+def test_jobs_with_temporary_data_files_are_pooled_and_doubted_if_they_differed(
+    transit, seen, gone, tmp_path
+):
+    for seed, value in enumerate([3.0, seen], 1):
+        options = OPTIONS | {"seed": seed, "output_dir": tmp_path / str(seed)}
+        fit = transit.sample({"seen": value}, **options, **KEEP)
+        if not gone:
+            header = Path(getattr(fit, "runset", fit).csv_files[0]).read_text()
+            Path(re.search(r"file = (.*json)", header)[1]).write_text(f'{{"seen": {value}}}')
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert secf.from_cmdstan([tmp_path / "1", tmp_path / "2"]).num_chains == 4
+    assert ["data files probably differed" in str(w.message) for w in caught] == [True] * (seen != 3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"seed": None},
+        {"seed": [5, 9], "chain_ids": [3, 4], "inits": 0.5, "thin": 2, "save_warmup": True},
+        {"adapt_delta": 0.9, "max_treedepth": 6, "metric": "dense_e", "step_size": 0.1, "sig_figs": 10},
+        {"force_one_process_per_chain": False, "adapt_init_phase": 50, "adapt_step_size": 30},
+    ],
+)
+def test_the_calls_in_the_message_repeat_a_run_that_kept_no_gradients(transit, options, tmp_path):
+    data = {"seen": 3.0}
+    fit = transit.sample(data, **OPTIONS | options)
+    with pytest.raises(ValueError, match="data went to a temporary file") as refusal:
+        secf.summary(fit)
+    python, shell = re.findall("`(.*?)`", str(refusal.value))
+    (tmp_path / "data.json").write_text('{"seen": 3.0}')
+    shutil.copy(transit.exe_file, tmp_path)
+    subprocess.run(shell, shell=True, cwd=tmp_path, check=True, capture_output=True)
+    calls = python.replace("save_diagnostics", next(iter(KEEP))).split("; ")
+    fits = [eval(call, {"model": transit, "data": data}) for call in calls]
+    for sources in fits, [tmp_path]:
+        found = torch.cat([secf.from_cmdstan(source).sites["onset"] for source in sources])
+        torch.testing.assert_close(found, torch.tensor(fit.stan_variable("onset")), rtol=1e-12, atol=0)
 
 
 def test_a_fit_with_no_diagnostic_files_is_told_the_option(model):

@@ -32,6 +32,8 @@ class Source(Enum):
 
     SAVED = "samples and their model"
     RUN = "a finished run"
+    STAN = "Stan's files"
+    STAN_SAVED = "Stan's files without their comments, which count the warm-up"
 
 
 class Density(NamedTuple):

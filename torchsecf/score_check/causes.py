@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..draws.draws import Source
 from .identities import Identities
 from .sample import Sample
 
@@ -43,25 +44,34 @@ def out_of_step(lags: Tensor, unequal: Tensor) -> Cause | None:
     return None
 
 
-def warm_up(early: Tensor) -> Cause | None:
+def warm_up(early: Tensor, source: Source | None) -> Cause | None:
     """From the coordinates (d,) that start far from where they end."""
     if not early.any():
         return None
-    return Cause(
-        early,
-        "warm-up was left in",
-        "The first draws are far from the later ones. Discard each chain's draws, and their scores, until "
-        "it has settled.",
-    )
+    remedy = "Discard each chain's draws, and their scores, until it has settled."
+    if source is Source.STAN_SAVED:
+        remedy = "Pass CmdStan's original files, whose comments count the warm-up, or raise num_warmup."
+    elif source is not None:
+        remedy = "Discard each chain's draws until it has settled, or tune for longer."
+    return Cause(early, "warm-up was left in", f"The first draws are far from the later ones. {remedy}")
 
 
-def from_a_model(failed: Tensor) -> Cause:
-    """For `failed` (d,) scores that came from the user's model, which rules most mistakes out."""
+def from_a_sampler(failed: Tensor, source: Source) -> Cause:
+    """For `failed` (d,) scores that an adapter found, which rules most mistakes out."""
+    if source in (Source.STAN, Source.STAN_SAVED):
+        # Stan wrote each gradient beside its point, so the model cannot have changed.
+        return Cause(
+            failed,
+            "the density has an edge or a jump that Stan does not know of, or the draws do not represent it",
+            "Coordinates count from 0 along the diagnostic file's parameters. Declare every bound with "
+            "<lower=...> or <upper=...>, and look for an improper or periodic density, or a branch on a "
+            "parameter. Or run the sampler for longer, with a higher adapt_delta.",
+        )
     return Cause(
         failed,
         "the model has changed since it was sampled, or the draws do not represent it",
-        "Its data and parameters must be as they were, with no module switched to eval() or loaded with "
-        "draws. If they are, look for an improper or periodic density, or run the sampler for longer.",
+        "Its data and parameters must be as they were, and any network in the mode that it was in. If they "
+        "are, look for an improper or periodic density, or run the sampler for longer.",
     )
 
 

@@ -49,7 +49,7 @@ def _failures(problem: Problem) -> Tensor:
         consecutive = sample if sample.stride == 1 else Sample.of(problem, coordinates, consecutive=True)
         (lags, backwards), unequal = compare_steps(consecutive), find_unequal_repeats(consecutive)
         failed = failed | (backwards & _is_negative(sample, identities))
-    if problem.source is not Source.RUN:
+    if problem.source not in (Source.RUN, Source.STAN):
         early = find_warm_up(sample)
     legible = rounded[:, sample.coordinates] < _ROUNDED
     failed, early, unequal, lags = (flags * legible for flags in (failed, early, unequal, lags))
@@ -59,9 +59,9 @@ def _failures(problem: Problem) -> Tensor:
 
     first = faulty[0]
     one = sample.select(first)
-    cause = causes.out_of_step(lags[first], unequal[first]) or causes.warm_up(early[first])
+    cause = causes.out_of_step(lags[first], unequal[first]) or causes.warm_up(early[first], problem.source)
     if cause is None and problem.source is not None:
-        cause = causes.from_a_model(failed[first])
+        cause = causes.from_a_sampler(failed[first], problem.source)
     cause = cause or causes.explain(one, check_identities(one), failed[first])
     where = _name(cause.where, sample.coordinates, problem.labels)
     if len(problem.x) > 1:

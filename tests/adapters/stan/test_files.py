@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import io
 import re
 import subprocess
 import sys
@@ -44,6 +45,11 @@ def with_warm_up(text, flag):
         "num_samples = 449",
         re.sub("thin = 1.*", "thin = 3", re.sub("save_warmup = .*", f"save_warmup = {flag}", text)),
     )
+
+
+def through_pandas(change, **options):
+    """A change to the table, which is then saved as pandas saves it, with no comments."""
+    return lambda text: change(pd.read_csv(io.StringIO(text), comment="#")).to_csv(**options)
 
 
 def contents(draws):
@@ -89,6 +95,21 @@ SAME = {
         with_warm_up(text, "1").replace("num_samples = 449", "iter=1449").replace("num_warmup = ", "warmup=")
     ),
     "a large lp__": rows(lambda row: f"{float(row.partition(',')[0]) - 1e7:.8g},{row.partition(',')[2]}"),
+    "pandas's index": through_pandas(lambda frame: frame),
+    "R's row names": through_pandas(
+        lambda frame: frame.rename(lambda row: str(row + 1)),
+        sep=" ",
+        index_label=False,
+        quoting=csv.QUOTE_NONNUMERIC,
+    ),
+    "R's names": lambda text: re.sub(r"(\b(?:[pg]_)?a\.\d\.\d)", r"\1.", text),
+    "added columns": through_pandas(
+        lambda frame: frame.assign(X=frame.index + 1, chain=1, note="fine, so far", **{".draw": 7}),
+        index=False,
+    ),
+    "the sampler's columns last": through_pandas(
+        lambda frame: frame[[*frame.columns[7:], *frame.columns[:7].str.lower()]], index=False
+    ),
     "brackets": lambda text: re.sub(r"(\b(?:[pg]_)?a)\.(\d)\.(\d)", r'"\1[\2,\3]"', text),
 }
 
@@ -112,6 +133,72 @@ def test_the_files_are_found_however_they_are_named_or_given(clean, tmp_path):
         (folders[2] / "common_*.csv", [folders[2] / "latent_2.csv", folders[2] / "latent_1.csv"]),
     ):
         torch.testing.assert_close(contents(secf.from_cmdstan(source, diagnostics)), contents(clean))
+
+
+@pytest.mark.parametrize("only", [NAMES, NAMES[1::2], NAMES[2:]])
+@pytest.mark.parametrize(
+    "change",
+    [lambda frame: frame[sorted(frame)], lambda frame: frame.iloc[:, ::-1].rename(columns=str.upper)],
+)
+def test_reordered_and_recased_columns_keep_each_gradient_with_its_point(change, only, clean, tmp_path):
+    draws = secf.from_cmdstan(copy(tmp_path, through_pandas(change), only))
+    torch.testing.assert_close({name.lower(): site for name, site in draws.sites.items()}, clean.sites)
+    ours, theirs = (found.samples[0].argsort() for found in (draws, clean))
+    torch.testing.assert_close(draws.samples[:, ours], clean.samples[:, theirs])
+    torch.testing.assert_close(draws.scores[:, ours], clean.scores[:, theirs])
+
+
+def test_chains_stacked_in_one_table_are_split(clean, tmp_path):
+    frames = [pd.read_csv(HERE / name, comment="#") for name in NAMES[:2]]
+    pd.concat(frames, keys=[1, 2], names=["chain__", "iter__"]).to_csv(tmp_path / "draws.csv")
+    draws = secf.from_cmdstan(tmp_path / "draws.csv", HERE / "*diagnostic*.csv")
+    torch.testing.assert_close(contents(draws), contents(clean))
+
+
+def test_warm_up_that_pandas_left_unmarked_in_one_file_is_dropped(clean, tmp_path):
+    outputs = copy(tmp_path, SAME["warm-up"])
+    for path in outputs:
+        pd.read_csv(path, comment="#").to_csv(path)
+    torch.testing.assert_close(contents(secf.from_cmdstan(outputs)), contents(clean))
+
+
+def test_a_folder_gives_its_draws_and_not_its_other_tables(clean, tmp_path):
+    (tmp_path / "summary.csv").write_text("name,Mean\nlp__x,1\n")
+    (tmp_path / "stansummary.csv").write_text('name,Mean\n"lp__",-7.2\n"accept_stat__",0.9\n')
+    (tmp_path / "mode.csv").write_text("# method = optimize\nlp__,scale\n-1,1.5\n")
+    with pytest.raises(ValueError, match="no CSV file of Stan's MCMC draws"):
+        secf.from_cmdstan(tmp_path)
+    first, second = copy(tmp_path)
+    for source in tmp_path, f"{first},{second}":
+        torch.testing.assert_close(contents(secf.from_cmdstan(source)), contents(clean))
+    second.write_text(second.read_text()[:500])
+    with pytest.raises(ValueError, match=NAMES[1]):
+        secf.from_cmdstan(tmp_path)
+
+
+@pytest.mark.parametrize("save", [str, through_pandas(lambda frame: frame)])
+@pytest.mark.parametrize("name", ["p_scale", "g_scale"])
+def test_a_parameter_named_like_a_momentum_or_a_gradient_is_a_point(name, save, clean, tmp_path):
+    outputs = copy(tmp_path, lambda text: save(text.replace("share.1,", f"{name},")))
+    draws = secf.from_cmdstan(outputs)
+    torch.testing.assert_close((draws.samples, draws.scores), (clean.samples, clean.scores))
+
+
+def test_a_repeated_name_out_of_cmdstans_order_is_refused(tmp_path):
+    def reverse(text):
+        text = text.replace("share.1,", "p_scale,")
+        return re.sub(r"(?m)^[^#].*$", lambda line: ",".join(line[0].split(",")[::-1]), text)
+
+    with pytest.raises(ValueError, match="name is repeated"):
+        secf.from_cmdstan(copy(tmp_path, reverse, NAMES[2:]))
+
+
+def test_named_data_files_that_differ_are_refused(tmp_path):
+    def change(text):
+        return text.replace("#   file =  (Default)", f"#   file = week{text.count('common_2')}.json")
+
+    with pytest.raises(ValueError, match=r"has the data file 'week1\.json'"):
+        secf.from_cmdstan(copy(tmp_path, change))
 
 
 def test_six_figures_give_the_same_answer(clean, tmp_path):
@@ -249,3 +336,10 @@ def test_a_function_that_no_index_follows_keeps_a_sound_quantile(clean):
     result = secf.quantile(lambda s: s["factor"][:, 2, 2], clean, levels)
     assert ((result.mean - levels**0.125).abs() < 3 * result.mc_mcse).all()
     assert (result.mcse < 1.5 * result.mc_mcse).all()
+
+
+def test_a_failed_score_check_gives_advice_for_stan(tmp_path):
+    spoiled = rows(lambda row: f"{row.rpartition(',')[0]},{float(row.rpartition(',')[2]) / 5 + 1:.8g}")
+    with pytest.warns(secf.SteinWarning, match="scores do not fit.*<lower=") as caught:
+        secf.summary(secf.from_cmdstan(copy(tmp_path, spoiled, NAMES[2:])), secf.ZV(), sites=["scale"])
+    assert not any(re.search("eval|from_pyro|has changed", str(w.message)) for w in caught)
