@@ -70,7 +70,7 @@ def intervals(
     ax.axvline(0, color="0.85", linewidth=0.8, zorder=0)
     ax.set(xlim=(-limit, limit), ylim=(len(rows) - 0.4, -0.6))
     ax.set_xlabel("Distance from the estimate, in posterior standard deviations")
-    ax.set_yticks(y, [printable(table._labels[row]) for row in rows], **_AS_TEXT)
+    ax.set_yticks(y, [printable(table._printed_labels[row]) for row in rows], **_AS_TEXT)
     right = ax.secondary_yaxis("right")
     right.set_yticks(y, list(map(_plus_minus, mean, _Z * mcse, std)), **_AS_TEXT)
     for axes in (ax, right):

@@ -18,6 +18,8 @@ import torchsecf as secf
 from tests.adapters.pyro.runs import double, sample
 from tests.targets import gaussian, generator, mixing, shapes, skewed, skewed_mean
 from tests.test_devices import DEVICES, NoMeta
+from torchsecf.draws.draws import Run
+from torchsecf.report.history import scalar_values
 from torchsecf.report.layout import Table, digits, shown_rows, two_digits
 
 UNPRINTED = ["mcse_std", "mcse_median", "mcse_5.0%", "mcse_95.0%", "reliable"]
@@ -421,3 +423,40 @@ def test_pandas_and_pickle_keep_every_digit():
     assert list(frame.index) == ["w[0,0]", "w[0,1]", "w[1,0]", "w[1,1]", "s"]
     assert frame.loc["w[1,0]"].tolist() == [table["w"][column][1, 0].item() for column in frame]
     close(dict(pickle.loads(pickle.dumps(table))), dict(table), rtol=0, atol=0)
+
+
+def test_coordinates_label_the_printed_rows_and_their_warnings():
+    x, u = skewed(100, 2)
+    sites = {"effect": x.clone(), "plain": x[:, None], "grid": x[:, None]}
+    sites["effect"][0, 1] = math.inf
+    draws = secf.Draws(x, u, sites=sites)
+    counted, named = [["0"], ["0", "1"]], [["2020"], ["low", "high"]]
+    draws._run = Run(coordinates={"effect": [["Leeds", "<York>"]], "plain": counted, "grid": named})
+    with pytest.warns(secf.SteinWarning, match=r"infinity in effect\[<York>\]"):
+        table = secf.summary(draws, secf.MC())
+    labels = ["effect[Leeds]", "effect[<York>]", "plain[0,0]", "plain[0,1]", "grid[2020, low]"]
+    lines = str(pickle.loads(pickle.dumps(table))).splitlines()[1:6]
+    assert [line.split("  ")[0] for line in lines] == labels
+    assert "effect[&lt;York&gt;]" in table._repr_html_()
+    assert list(table.to_pandas().index[:2]) == ["effect[0]", "effect[1]"]
+    assert scalar_values("grid[2020, high]", draws, True).equal(scalar_values("grid[0,1]", draws, True))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("quantiles", ["reduced", "plain"])
+def test_a_large_number_with_a_small_error_prints_in_full(dtype, quantiles):
+    x, u = (t.to(dtype) for t in skewed(200, 1))
+    steps = (x[:, 0] - x.median()).round()
+    table = secf.summary(
+        secf.Draws(x, u, sites={"tied": 2459000.5 + steps, "fixed": 2459000.5 + 0 * steps}),
+        secf.ZV(),
+        quantiles=quantiles,
+    )
+    for line in str(table).splitlines()[1:3]:
+        assert "e+" not in line
+        assert float(line.split()[3]) == 2459000.5
+
+
+@pytest.mark.parametrize(("prob", "name"), [(0.975, "eti97_lb"), (0.9, "eti90_lb"), (0.999, "eti99_lb")])
+def test_arvizs_columns_truncate_the_percentage(prob, name):
+    assert secf.summary(secf.Draws(*skewed(50, 1)), secf.MC(), prob=prob).to_arviz().columns[2] == name

@@ -7,7 +7,8 @@ import torch
 from pyro.ops.stats import gelman_rubin
 from torch import Tensor
 
-from ..draws.sites import Shapes
+from ..draws.draws import Run
+from ..draws.sites import Shapes, scalar_labels
 from ..uncertainty.autocorrelation import effective_sample_size
 
 _TAILS = (0.05, 0.95)
@@ -23,6 +24,16 @@ def arviz_labels(shapes: Shapes, coordinates: Mapping[str, list[list[str]]]) -> 
         labels += [
             f"{name}[{', '.join(index)}]" if index else str(name) for index in itertools.product(*axes)
         ]
+    return labels
+
+
+def row_labels(shapes: Shapes, run: Run) -> list[str]:
+    """What people read: ArviZ's labels for a site whose coordinates say more than counting does."""
+    labels = []
+    for name, shape in shapes.items():
+        axes, own = run.coordinates.get(name, []), {name: shape}
+        named = tuple(map(len, axes)) == shape and any(a != list(map(str, range(len(a)))) for a in axes)
+        labels += arviz_labels(own, run.coordinates) if named else scalar_labels(own, run.first_index)
     return labels
 
 

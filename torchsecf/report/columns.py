@@ -14,11 +14,12 @@ from ..adapters import as_draws
 from ..draws.draws import Draws, integrand_argument
 from ..draws.inputs import as_result, result_dtype, to_float64
 from ..draws.rounding import Rounding
-from ..draws.sites import Sites, pack, scalar_labels
+from ..draws.sites import Sites, pack
 from ..errors import check_positive, check_progress, listed, printable, warn
 from ..estimation import check_method, prepare
 from ..methods import MC, Auto, Method
 from ..uncertainty.standard_error import gain
+from .arviz import row_labels
 from .marginals import Moments, central_interval, mixing, moments
 from .table import DOUBTED, PRINTED, Summary
 
@@ -56,7 +57,7 @@ def summary(
     check_progress(progress)
     chosen = named_values(draws, sites)
     shapes = {name: site.shape[1:] for name, site in chosen.items()}
-    labels = scalar_labels(shapes, draws._run.first_index)
+    labels = row_labels(shapes, draws._run)
     with torch.no_grad():
         values = pack({name: to_float64(site) for name, site in chosen.items()}, 1)
         finite = values.isfinite().all(0)
@@ -83,9 +84,8 @@ def summary(
     if quantiles == "plain":
         columns = dict(list(columns.items())[:PRINTED])
     columns["reliable"] = as_result(reliable & finite, draws.samples)
-    return Summary(
-        shapes, columns, errors, found, notes, draws._run, values.unflatten(0, (draws.num_chains, -1))
-    )
+    chains = values.unflatten(0, (draws.num_chains, -1))
+    return Summary(shapes, columns, errors, found, notes, draws._run, chains, float(prob))
 
 
 def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:

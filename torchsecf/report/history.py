@@ -16,6 +16,7 @@ from ..errors import SteinWarning, check_flag, listed, printable, warn
 from ..estimation import estimate_named
 from ..methods import Method
 from ..result import Estimate
+from .arviz import row_labels
 from .columns import named_values, one_problem
 
 _FEWEST_DRAWS, _FEWEST_A_CHAIN = 20, 4  # a standard error from fewer is not worth drawing
@@ -103,7 +104,10 @@ def scalar_values(f: Any, draws: Draws, vectorized: bool) -> Tensor:
 def _row(label: str, draws: Draws) -> Tensor:
     known = []
     for name, site in named_values(draws).items():
-        labels = scalar_labels({name: site.shape[1:]})
+        # A row goes by its printed label, or by its position.
+        labels = row_labels({name: site.shape[1:]}, draws._run)
+        if label not in labels and label in (counted := scalar_labels({name: site.shape[1:]})):
+            labels = counted
         if label in labels or (label == name and len(labels) == 1):
             return site.reshape(len(site), -1).select(1, labels.index(label) if label != name else 0)
         known += labels

@@ -15,13 +15,17 @@ _KEPT = 5  # rows at each end of a site that is shortened: enough to show its pa
 _NARROWEST_NOTES = 60  # characters, so that notes stay readable under a narrow table
 
 
-def digits(value: float, resolution: float, most: int = 15) -> str:
+def digits(value: float, resolution: float, most: int = 15, spread: float = 0.0) -> str:
     """`value` down to the leading digit of `resolution`, in at most `most` significant digits.
 
-    With no finite, positive resolution, a whole number is given in full and any other in six digits.
+    With no finite, positive resolution, a whole number is given in full. Any other has six digits, or as many
+    as show three decimals and a hundredth of `spread`.
     """
-    if not (math.isfinite(value) and 0 < resolution < math.inf):
-        return f"{value:.{most if float(value).is_integer() else 6}g}"
+    if not math.isfinite(value) or (float(value).is_integer() and not 0 < resolution < math.inf):
+        return f"{value:.{most}g}"
+    if not 0 < resolution < math.inf:
+        last = min(-3, _exponent(spread) - 2) if 0 < spread < math.inf else -3
+        return f"{value:.{min(max(_exponent(abs(value)) - last + 1, 6), most)}g}"
     first = _exponent(max(abs(value), resolution))
     last = max(_exponent(resolution), first - most + 1)
     # Adding zero drops the sign of -0.00.

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..draws.draws import Run
 from ..draws.sites import Shapes, scalar_labels
 from ..errors import check_integer, listed, printable
-from .arviz import arviz_labels, rank_diagnostics
+from .arviz import arviz_labels, rank_diagnostics, row_labels
 from .layout import FINEST, Table, digits, shown_rows, two_digits
 from .marginals import Moments
 
@@ -28,6 +28,8 @@ class Summary(Mapping[str, dict[str, Tensor]]):
 
     _run = Run()
     _chains: Tensor | None = None
+    _prob: float | None = None
+    _named: list[str] | None = None
 
     def __init__(
         self,
@@ -38,8 +40,10 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         notes: list[str],
         run: Run | None = None,
         chains: Tensor | None = None,
+        prob: float | None = None,
     ) -> None:
-        self._run, self._chains = run or Run(), chains
+        self._run, self._chains, self._prob = run or Run(), chains, prob
+        self._named = row_labels(shapes, self._run)
         self._shapes, self._columns, self._moments, self._notes = shapes, columns, found, notes
         self._errors, self._labels = errors, scalar_labels(shapes, self._run.first_index)
         self._sizes = [shape.numel() for shape in shapes.values()]
@@ -87,7 +91,8 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         """
         own = self._columns
         lower, upper = list(own)[3:5]
-        mass = f"{float(upper[:-1]) - float(lower[:-1]):g}"
+        # ArviZ truncates, so 0.975 is eti97. An older stored table has only its columns' names to go by.
+        mass = int(float(upper[:-1]) - float(lower[:-1]) + 1e-9 if self._prob is None else self._prob * 100)
         columns = {
             "mean": own["mean"],
             "sd": own["std"],
@@ -106,6 +111,10 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         columns |= {"reliable": own["reliable"]} if "reliable" in own else {}
         return _frame(columns, arviz_labels(self._shapes, self._run.coordinates))
 
+    @property
+    def _printed_labels(self) -> list[str]:
+        return self._named or self._labels
+
     @cached_property
     def _by_ranks(self) -> Tensor:
         if self._chains is None:  # a table stored by 0.1.0
@@ -113,7 +122,7 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         return rank_diagnostics(self._chains)
 
     def _table(self, most: int | None) -> Table:
-        labels, shown = self._labels, shown_rows(self._sizes, most)
+        labels, shown = self._printed_labels, shown_rows(self._sizes, most)
         rows: list[list[str] | None] = []
         for previous, row, cells in zip([-1, *shown], shown, self._cells(shown), strict=False):
             rows += [None] * (row > previous + 1) + [[labels[row], *cells]]
@@ -132,7 +141,7 @@ class Summary(Mapping[str, dict[str, Tensor]]):
 
     def _cells(self, rows: list[int]) -> Iterator[list[str]]:
         """Each number to the leading digit of its own standard error."""
-        most = 15 if self._columns["mean"].dtype == torch.float64 else 7  # the digits that the dtype holds
+        most = 15 if self._columns["mean"].dtype == torch.float64 else 8  # the digits that the dtype holds
         numbers = torch.stack(list(self._columns.values())[:PRINTED], 1)
         # A table stored by 0.1.0 has no such column.
         reliable = self._columns.get("reliable", torch.ones_like(self._moments.plain_std))
@@ -145,7 +154,7 @@ class Summary(Mapping[str, dict[str, Tensor]]):
             yield [
                 digits(mean, min(max(error, finest), std), most),
                 digits(std, min(max(std_error, finest), std / 10), most) + "*" * plain,
-                *(digits(end, end_error, most) for end, end_error in zip(ends, errors, strict=True)),
+                *(digits(end, end_error, most, std) for end, end_error in zip(ends, errors, strict=True)),
                 two_digits(mcse) + DOUBTED * doubted,
                 two_digits(gain),
                 f"{n_eff:.0f}",
