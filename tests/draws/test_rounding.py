@@ -27,9 +27,9 @@ FORMATS = {
 }
 
 
-def exact(scale, seed=0):
+def exact(scale, n=300):
     """Two log-gamma coordinates and their scores. The second is a date: CENTRE plus `scale` times one."""
-    z = torch.tensor(LOG_GAMMA.rvs((300, 2), random_state=seed))
+    z = torch.tensor(LOG_GAMMA.rvs((n, 2), random_state=0))
     scales = torch.tensor([1.0, scale], dtype=torch.float64)
     return z * scales + z.new_tensor([0, CENTRE]), (SHAPE - z.exp()) / scales
 
@@ -117,6 +117,15 @@ def test_rounded_values_at_exact_points_are_doubted(dtype, centre):
     with pytest.warns(secf.SteinWarning, match="Rounding is near"):
         result = secf.estimate((centre + scale * x[:, 0]).to(dtype), secf.Draws(x, u), secf.ZV(2))
     assert abs(result.mean - centre - scale * LOG_GAMMA.mean()) < 3 * result.mcse
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_long_run_and_a_batch_are_judged_problem_by_problem(weighted):
+    x, u = (torch.stack(pair).float() for pair in zip(exact(0.002, 5000), exact(1.0, 5000), strict=True))
+    logs = torch.zeros(2, 5000).masked_fill(torch.arange(5000) % 3 == 0, -math.inf) if weighted else None
+    with pytest.warns(secf.SteinWarning, match=r"entry 1 of f in problem\(s\) 0 of"):
+        result = secf.estimate(x, secf.Draws(x, u, log_weights=logs), secf.ZV())
+    assert result.reliable.tolist() == [[True, False], [True, True]]
 
 
 def test_rounded_scores_limit_an_exact_fit():

@@ -15,6 +15,7 @@ The grid is read from the numbers themselves, so it is found after any change of
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -25,6 +26,8 @@ from .inputs import to_float64
 from .problem import Problem, once
 
 _COARSE = 0.05  # of the spread: the plain error of 400 draws, so rounding now matters as much as sampling
+_MOST_DRAWS = 2048  # enough for a spread or a correlation, whatever the size of the problem
+_MOST_PAIRS = 2**22  # of a site and an integrand, compared at once
 _ROWS = 64  # enough that all of them never lie on a grid by chance
 _COORDINATES = 32  # the coarsest are compared with f, which is taken to depend wholly on the next
 _CHANCE = 4.0  # standard errors, within which a correlation shows no dependence
@@ -68,12 +71,12 @@ class Rounding:
 
     @torch.no_grad()
     def __init__(self, draws: Draws, problem: Problem, values: Tensor, stored: bool = False) -> None:
-        self._problem = problem
-        self._points = _grid_of_points(problem)
+        rho, self._points, self._size = rounded_share(problem), _grid_of_points(problem), problem.span[1]
+        problem, self._pick = _thinned(problem)
+        self._problem, values = problem, self._pick(values)
         self._own = self._grid_of(values)
         z, self._spread = _standardised(problem, values)
         own, constant = problem.average(self._own.error(values)), self._spread == 0
-        rho = rounded_share(problem)
         inherited, is_site = torch.zeros_like(own), torch.ones_like(constant)
         if not stored:
             inherited, is_site = self._inherited(draws, values, z)
@@ -100,7 +103,7 @@ class Rounding:
     def of_quantile(self, quantiles: Tensor, plain_error: Tensor) -> Tensor:
         """The least errors of `quantiles` (B, m, k), whose plain standard errors are `plain_error`."""
         # Under a heavy tail, the spread near a quantile is far less than the standard deviation.
-        spread, local = self._spread[:, None], plain_error * math.sqrt(self._problem.span[1])
+        spread, local = self._spread[:, None], plain_error * math.sqrt(self._size)
         inherited = self._share[:, None] * local.minimum(spread).where(local > 0, spread)
         return self._own.error(quantiles).maximum(inherited)
 
@@ -149,28 +152,47 @@ class Rounding:
         """
         given, problem = integrand_argument(draws), self._problem
         parts = [
-            to_float64(site.real).reshape(*z.shape[:2], -1)
+            self._pick(to_float64(site.real).reshape(len(z), draws.samples.shape[-2], -1))
             for site in (given.values() if isinstance(given, dict) else [given])
             if site.numel()
         ]
         sites = torch.cat(parts or [problem.x], 2).nan_to_num(0, 0, 0)
         standard, spread = _standardised(problem, sites)
         rho = (problem.average(self._grid_of(sites).error(sites)) / spread).nan_to_num(0, 0)
-        linear = _correlations(problem, standard, z)
-        even = _correlations(problem, _standardised(problem, standard.square())[0], z)
-        closeness, nearest = linear.maximum(even).max(1)
-        # Copies of a site at another scale are as near as it is, so the mean tells which one this is.
-        gaps = (problem.average(sites)[..., None] - problem.average(values)[:, None]).abs()
-        is_site = ((linear > 1 - _SAME) & (gaps <= _SAME * spread[..., None])).any(1)
-        return closeness * rho.gather(1, nearest), is_site
+        squares, means = _standardised(problem, standard.square())[0], problem.average(sites)[..., None]
+        shares, is_site, width = [], [], max(_MOST_PAIRS // rho.numel(), 1)
+        for part, mean in zip(z.split(width, 2), problem.average(values).split(width, 1), strict=True):
+            linear = _correlations(problem, standard, part)
+            closeness, nearest = linear.maximum(_correlations(problem, squares, part)).max(1)
+            shares.append(closeness * rho.gather(1, nearest))
+            # Copies of a site at another scale are as near as it is, so the mean tells which one this is.
+            same_mean = (means - mean[:, None]).abs() <= _SAME * spread[..., None]
+            is_site.append(((linear > 1 - _SAME) & same_mean).any(1))
+        return torch.cat(shares, 1), torch.cat(is_site, 1)
 
 
 @once
 def rounded_share(problem: Problem) -> Tensor:
     """(B, d) ρ, the share of its spread by which each coordinate was rounded."""
     with torch.no_grad():
-        error = problem.average(_grid_of_points(problem).error(problem.x))
-        return error * _standardised(problem, problem.u)[1]
+        some = _thinned(problem)[0]
+        return some.average(_grid_of_points(problem).error(some.x)) * _standardised(some, some.u)[1]
+
+
+def _thinned(problem: Problem) -> tuple[Problem, Callable[[Tensor], Tensor]]:
+    """Evenly spaced draws, or else the heaviest; and what picks the same from any columns (B, n, k)."""
+    n, weights = problem.x.shape[1], problem.weights
+    heaviest = None if weights is None else weights.topk(min(n, _MOST_DRAWS)).indices.sort().values
+
+    def pick(columns: Tensor) -> Tensor:
+        if heaviest is None:
+            return columns[:, :: -(-n // _MOST_DRAWS)]
+        return columns.take_along_dim(heaviest[..., None], 1)
+
+    if weights is not None:
+        weights = pick(weights[..., None])[..., 0]
+        weights = weights / problem.ranks.sum(weights.sum(1, keepdim=True))
+    return Problem(pick(problem.x), pick(problem.u), weights, ranks=problem.ranks), pick
 
 
 @once
