@@ -235,6 +235,7 @@ REFUSED = {
     "nan or inf in a parameter": (rows(lambda row: row.rsplit(",", 1)[0] + ",nan"), 2),
     "nan or inf in lp__ at draw 1": (rows(lambda row: "nan," + row.split(",", 1)[1]), 1),
     "'#NAME?' on line": (rows(lambda row: "#NAME?," + row.split(",", 1)[1]), 0),
+    "without the rest of its point": (through_pandas(lambda frame: frame.iloc[:, :-1]), 2),
     "not CmdStan's output": (lambda text: "", 0),
 }
 

@@ -218,6 +218,11 @@ class StanFile:
         in_order = self.is_diagnostic and order == sorted(order)
         if len(set(used)) < len(used) and not in_order:
             raise self.error("has a column whose name is repeated. Use CmdStan's original")
+        extra = [self.names[j] for j in sorted({*range(len(self.names))} - {*order}) if self.is_diagnostic]
+        if lone := [name for name in extra if name.lower().startswith(("p_", "g_")) and is_variable(name)]:
+            raise self.error(
+                f"has {lone[0]} without the rest of its point, momentum and gradient. Use CmdStan's original"
+            )
 
     def _read_settings(self) -> None:
         previous = None
