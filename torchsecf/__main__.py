@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
         "files",
         nargs="+",
         metavar="FILE",
-        help="output files; diagnostic files are found beside them, or may be listed too",
+        help="output files, or their folder; diagnostic files are found beside them, or may be listed too",
     )
     table.add_argument("--csv", type=Path, metavar="FILE", help="also write every column there, unrounded")
     table.add_argument(
