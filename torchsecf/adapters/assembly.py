@@ -10,6 +10,10 @@ from ..draws.sites import Sites
 from ..errors import warn
 
 IMPROPER = "The prior of {} is improper or lacks its constant, so this is not the evidence. Normalise it."
+CUT = (
+    "The transform of {} cuts off part of its prior, and the rest was not normalised again, so this is not "
+    "the evidence. Use a prior whose own support is the one that you want."
+)
 NO_MODEL = (
     "The run has a potential_fn and no model, so this is the evidence only if that keeps every constant."
 )

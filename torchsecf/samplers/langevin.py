@@ -22,10 +22,11 @@ _USUAL_OVERSHOOTS = 0.01  # the share of rejected divergent proposals that is pu
 
 
 class Record(NamedTuple):
-    """The unconstrained points after warm-up and their scores, each site `(n, *shape)`."""
+    """After warm-up: unconstrained points and scores, each site `(n, *shape)`, and potentials `(n,)`."""
 
     points: Sites
     scores: Sites
+    potentials: Tensor | None = None
 
 
 class Diagnostics(dict[str, Any]):
@@ -142,7 +143,7 @@ class LangevinKernel(MCMCKernel):
         self._t += 1
         count = self._t - self._warmup_steps
         if count > 0:
-            self._kept.append((state.point, state.gradient))
+            self._kept.append((state.point, state.gradient, state.potential))
             self._moves += moved
             if log_ratio < -_MAX_ENERGY_ERROR:
                 self._divergences.append(count - 1)
@@ -163,8 +164,9 @@ class LangevinKernel(MCMCKernel):
         result = Diagnostics({"divergences": self._divergences, "acceptance rate": rate})
         result.harmless = self._harmless()
         if self._kept and self._repeatable:
-            points, gradients = map(torch.stack, zip(*self._kept, strict=True))
-            result.record = Record(self._proposal.unflatten(points), self._proposal.unflatten(-gradients))
+            points, gradients, potentials = zip(*self._kept, strict=True)
+            x, u = (self._proposal.unflatten(part) for part in (torch.stack(points), -torch.stack(gradients)))
+            result.record = Record(x, u, torch.tensor(potentials, dtype=torch.float64))
         return result
 
     def cleanup(self) -> None:
@@ -185,4 +187,4 @@ class LangevinKernel(MCMCKernel):
         self._t = self._moves = self._overshoots = 0
         self._mean_accept_prob = 0.0
         self._divergences: list[int] = []
-        self._kept: list[tuple[Tensor, Tensor]] = []
+        self._kept: list[tuple[Tensor, Tensor, float]] = []

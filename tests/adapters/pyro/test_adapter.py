@@ -68,10 +68,10 @@ def normal_scores(draws, data=DATA, scale=1.0):
 @pytest.mark.parametrize("model", VECTORISED + LOOPED, ids=lambda model: model.__name__)
 def test_scores_are_the_samplers_gradients(model):
     looped, model = model in LOOPED, counted(model() if isinstance(model, type) else model)
-    mcmc, points, scores = watched(hmc(model, step_size=0.03), draws=30)
+    mcmc, points, scores = watched(hmc(model, step_size=0.03), draws=36)
     model.calls = 0
     draws = from_pyro(mcmc)
-    assert (model.calls > 30) == looped
+    assert (model.calls > 36) == looped
     assert_same(draws, points, scores)
     for name, value in mcmc.get_samples().items():
         assert torch.equal(draws.sites[name], value)

@@ -4,11 +4,11 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.infer import MCMC, NUTS
+from pyro.infer import MCMC, NUTS, RandomWalkKernel
 from pyro.infer.mcmc.api import StreamingMCMC
 from pyro.infer.mcmc.util import initialize_model
 
-from torchsecf import SteinWarning
+from torchsecf import SteinWarning, log_evidence
 from torchsecf.adapters import as_draws, from_pyro
 from torchsecf.adapters.pyro import derived
 from torchsecf.samplers import MALA
@@ -267,3 +267,70 @@ def test_sites_padded_by_predictive():
 
     w = torch.randn(20, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     torch.testing.assert_close(from_pyro(model, {"w": w[:, None]}).scores, double(1.0, 2.0, 3.0) - 2 * w)
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+@pytest.mark.parametrize("kernel", [MALA, RandomWalkKernel])
+def test_data_that_changed_after_a_kernel_recorded_its_potential(kernel, deterministic):
+    def model(data):
+        mu = pyro.sample("mu", dist.Normal(ZERO, 1.0))
+        pyro.sample("y", dist.Normal(mu, 1.0).expand([5]).to_event(1), obs=data)
+        if deterministic:
+            pyro.deterministic("residual", data - mu)
+
+    data = DATA.clone()
+    mcmc = sample(kernel(model), data, draws=150, warmup=100)
+    before = from_pyro(mcmc)
+    data += 0.01
+    if kernel is MALA and not deterministic:
+        assert torch.equal(from_pyro(mcmc).scores, before.scores)
+    with pytest.raises(ValueError, match="that the sampler recorded"):
+        log_evidence(mcmc)
+
+
+def test_a_container_with_other_observations():
+    az = pytest.importorskip("arviz")
+    saved = {k: v.numpy() for k, v in sample(hmc(models.normal)).get_samples(group_by_chain=True).items()}
+    groups = {"posterior": saved, "observed_data": {"y": DATA.numpy()}}
+    trace = az.from_dict(**groups) if az.__version__ < "1" else az.from_dict(groups)
+    assert from_pyro(models.normal, trace).samples.shape == (12, 2)
+    with pytest.raises(ValueError, match="observations of 'y'"):
+        from_pyro(models.normal, trace, model_args=(DATA + 0.01,))
+
+
+@pytest.mark.filterwarnings("error:The model's argument")
+def test_a_container_with_other_predictors():
+    def model(x):
+        pyro.sample(
+            "y", dist.Normal(pyro.sample("slope", dist.Normal(ZERO, 1.0)) * x, 1.0).to_event(1), obs=DATA
+        )
+
+    az = pytest.importorskip("arviz")
+    groups = {"posterior": {"slope": DATA[None].numpy()}, "constant_data": {"x": DATA.numpy()}}
+    trace = az.from_dict(**groups) if az.__version__ < "1" else az.from_dict(groups)
+    from_pyro(model, trace, model_args=(DATA,))
+    for arguments in {"model_args": (1.05 * DATA,)}, {"model_kwargs": {"x": 1.05 * DATA}}:
+        with pytest.warns(SteinWarning, match="argument 'x' is not the trace's constant_data"):
+            from_pyro(model, trace, **arguments)
+
+
+def test_a_hard_constraint():
+    def model():
+        pyro.sample("free", dist.Normal(ZERO, 1.0))
+        pyro.factor("wall", torch.where(pyro.sample("x", dist.Normal(ZERO, 1.0)) > 0, 0.0, -torch.inf))
+
+    free, x = torch.randn(2, 100, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    with pytest.warns(SteinWarning, match="draws of 'x', so there is a bound"):
+        from_pyro(model, {"free": free, "x": x.abs()})
+
+
+@pytest.mark.parametrize("cut", [dist.transforms.ExpTransform(), dist.transforms.OrderedTransform()])
+def test_a_transform_that_cuts_the_prior_is_a_doubt_about_the_evidence(cut):
+    def model():
+        pyro.sample("x", dist.Normal(double(0.0, 0.0), 1.0).to_event(1))
+
+    def doubt(transform):
+        return from_pyro(sample(hmc(model, transforms={"x": transform.inv})))._density.doubt()
+
+    assert "transform of 'x' cuts" in doubt(cut)
+    assert doubt(dist.transforms.AffineTransform(1.0, 2.0)) is None

@@ -14,10 +14,10 @@ from ...draws.inputs import check_finite
 from ...draws.sites import Sites
 from ...errors import check_flag, check_progress
 from ..assembly import assemble
-from ..containers import is_container, posterior
+from ..containers import data, is_container, posterior
 from . import run, saved
 from .batching import draw_at, scores_at
-from .checks import check_model, check_potential, warn_if_wrapped
+from .checks import check_angles, check_bounds, check_model, check_potential
 from .continuity import warn_if_scores_miss_a_term
 from .density import density_of
 from .derived import derived_sites
@@ -66,8 +66,9 @@ def from_pyro(
         sites = run.samples_of(model)
         with isolated(next(iter(sites.values())).device):
             return _from_run(model, draw_at(sites, slice(None)), progress)
-    facts = Run()
+    facts, observed, constant = Run(), {}, {}
     if is_container(samples):
+        observed, constant = data(samples, "observed_data"), data(samples, "constant_data")
         (samples, facts), group_by_chain = posterior(samples), True
     if not callable(model) or isinstance(model, MCMCKernel) or not isinstance(samples, Mapping):
         raise TypeError(
@@ -81,6 +82,8 @@ def from_pyro(
     sites, chains = saved.join_chains(samples, group_by_chain)
     with isolated(next(iter(sites.values())).device):
         traced = Model(model, model_args, model_kwargs or {}, draw_at(sites, 0))
+        saved.check_observed(traced, sites, observed)
+        saved.warn_if_other_arguments(traced, constant)
         return _from_saved(traced, sites, chains, facts, progress)
 
 
@@ -96,22 +99,26 @@ def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
         # MCMC(transforms=) changes what get_samples() returns, but not what the model was given.
         values = sites if transforms is mcmc.transforms else constrain(points, transforms)
         check_model(model, values)
-        warn_if_wrapped(model, values)
+        check_angles(model, values)
         run.check_compiled(mcmc.kernel, points)
         warn_if_not_onto(model.latent, transforms, draw_at(points, 0))
         potential, derived = model.potential(transforms), derived_sites(model, values, progress)
+    # A kernel's own scores outlive a change to the model, but the sites that are derived from it do not.
+    changed = None if model is None else run.changed(mcmc, record, potential, points)
+    if changed and (record is None or derived):
+        raise ValueError(changed)
     warn_if_saturated(points, transforms)
     scores = _scores(potential, points, progress) if record is None else record.scores
     run.warn_if_interrupted(mcmc)
     facts = Run(run.divergences(mcmc))
-    density = density_of(potential, points, model, transforms, mcmc.transforms, derived)
+    density = changed or density_of(potential, points, model, transforms, mcmc.transforms, derived)
     return _assemble(points, scores, mcmc.num_chains, sites | derived, Source.RUN, facts, density)
 
 
 def _from_saved(model: Model, sites: Sites, chains: int, facts: Run, progress: bool | None) -> Draws:
     values = saved.latent_values(model, sites)
     check_model(model, values)
-    warn_if_wrapped(model, values)
+    check_angles(model, values)
     transforms = model.default_transforms()
     points = unconstrain(values, transforms)
     warn_if_saturated(points, transforms)
@@ -126,11 +133,18 @@ def _from_saved(model: Model, sites: Sites, chains: int, facts: Run, progress: b
 def _scores(potential: Callable[[Sites], Tensor], points: Sites, progress: bool | None) -> Sites:
     scores = scores_at(potential, points, progress)
     warn_if_scores_miss_a_term(potential, points)
+    check_bounds(potential, points)
     return scores
 
 
 def _assemble(
-    points: Sites, scores: Sites, chains: int, sites: Sites, source: Source, facts: Run, density: Density
+    points: Sites,
+    scores: Sites,
+    chains: int,
+    sites: Sites,
+    source: Source,
+    facts: Run,
+    density: Density | str,
 ) -> Draws:
     """Draws from three dicts whose entries are each `(chains * n, *shape)`."""
     # A site can have no coordinates: an empty plate, or a simplex of one component.

@@ -1,6 +1,5 @@
 """Models for which Stein's identity fails, found by running them at a few draws."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +11,9 @@ from torch.distributions import VonMises
 from torch.distributions.constraints import Constraint
 
 from ...draws.sites import Sites
-from ...errors import check_not_memory, warn
-from .batching import ROUNDINGS, agree, draw_at, num_draws
+from ...errors import SteinWarning, check_not_memory, warn
+from ..supports import warn_if_bounded, warn_if_wrapped
+from .batching import ROUNDINGS, agree, draw_at, num_draws, values_at
 from .model import Model, Nodes, sample_sites
 
 _REPEATS = 3  # runs at one draw; with two, discrete noise would more often repeat itself by chance
@@ -51,17 +51,28 @@ def check_potential(potential: Callable[[Sites], Tensor], points: Sites) -> None
         )
 
 
-def warn_if_wrapped(model: Model, values: Sites) -> None:
+def check_angles(model: Model, values: Sites) -> None:
     """Warn of an angle that has gone round the circle, which Pyro lets it do; `values` are `(n, *shape)`."""
     for name, site in model.latent.items():
         fn = site["fn"]
         while hasattr(fn, "base_dist"):
             fn = fn.base_dist
-        if isinstance(fn, VonMises) and (values[name].amax(0) - values[name].amin(0) > 2 * math.pi).any():
-            warn(
-                f"The angle {name!r} has wrapped around the circle, so its own mean and quantiles say "
-                "nothing. Estimate its cosine and sine, or sample it with ProjectedNormal."
-            )
+        if isinstance(fn, VonMises):
+            warn_if_wrapped(name, values[name], "sample it with ProjectedNormal")
+
+
+def check_bounds(potential: Callable[[Sites], Tensor], points: Sites) -> None:
+    """Warn if `potential` is not finite just beyond unconstrained `points`, each `(n, *shape)`."""
+
+    def shifted(rows: Tensor, shifts: Sites) -> Tensor:
+        return -values_at(potential, {name: points[name][rows] + shift for name, shift in shifts.items()})
+
+    try:
+        warn_if_bounded(points, shifted, "Give it a prior whose own support ends there")
+    except SteinWarning:  # the user has made warnings fatal
+        raise
+    except Exception as error:  # a model may refuse a point away from its draws
+        check_not_memory(error)
 
 
 def same_potential(a: Tensor, b: Tensor) -> bool:

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ...draws.draws import Density
 from ...draws.sites import Sites, pack, unpack
-from ..assembly import IMPROPER, NO_MODEL, matching
+from ..assembly import CUT, IMPROPER, NO_MODEL, matching
 from .batching import Repeated, differentiate, draw_at, values_at
 from .derived import values_of
 from .isolation import isolated
 from .model import Model, quoted
-from .transforms import Transforms, constrain
+from .transforms import Transforms, constrain, not_onto
 
 
 def density_of(
@@ -80,6 +80,9 @@ def density_of(
     def doubt() -> str | None:
         if model is None:
             return NO_MODEL
-        return IMPROPER.format(quoted(improper)) if (improper := model.improper()) else None
+        if improper := model.improper():
+            return IMPROPER.format(quoted(improper))
+        cut = not_onto(model.latent, transforms, draw_at(examples, 0))
+        return CUT.format(quoted(cut)) if cut else None
 
     return Density(at, doubt, with_score, sites, batched)

@@ -13,7 +13,7 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import Distribution, Transform, biject_to
 
 from ...draws.sites import Sites
 from ...errors import check_not_memory, listed, warn
@@ -92,7 +92,8 @@ class Model:
 
         def is_flat(fn: Any) -> bool:
             flat = isinstance(fn, ImproperUniform) or getattr(fn, "_mask", None) is False
-            return flat or (hasattr(fn, "base_dist") and is_flat(fn.base_dist))
+            nested = (part for part in vars(fn).values() if isinstance(part, Distribution))
+            return flat or any(map(is_flat, nested))
 
         return [name for name, site in self.latent.items() if is_flat(site["fn"]) or site["mask"] is False]
 

@@ -1,16 +1,19 @@
 """Reading a finished `MCMC` object, and refusing one that cannot give a right answer."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
-from pyro.infer import HMC, MCMC
+from pyro.infer import HMC, MCMC, RandomWalkKernel
 from pyro.infer.mcmc.util import initialize_model
+from torch import Tensor
 
 from ...draws.sites import Sites
 from ...errors import require_fields, warn
 from ...samplers.langevin import LangevinKernel, Record
-from .batching import agree, draw_at, evenly_spaced, num_draws
+from ..record import mismatch
+from .batching import agree, draw_at, evenly_spaced, num_draws, values_at
 from .checks import same_potential
 from .model import Model, quoted
 from .transforms import Transforms, constrain
@@ -81,7 +84,29 @@ def recorded(mcmc: MCMC, sites: Sites) -> Record | None:
     points = {name: torch.cat([record.points[name] for record in records]) for name in sites}
     if not all(agree(value, sites[name]) for name, value in constrain(points, mcmc.transforms).items()):
         return None
-    return Record(points, {name: torch.cat([record.scores[name] for record in records]) for name in sites})
+    scores = {name: torch.cat([record.scores[name] for record in records]) for name in sites}
+    potentials = None if records[0].potentials is None else torch.cat([r.potentials for r in records])
+    return Record(points, scores, potentials)
+
+
+def changed(
+    mcmc: MCMC, record: Record | None, potential: Callable[[Sites], Tensor], points: Sites
+) -> str | None:
+    """A refusal if `potential` is not what the kernel recorded at `points`, each `(n, *shape)`.
+
+    MALA and ULA record it at every draw, and a random walk at its last. HMC and NUTS erase theirs.
+    """
+    kernel, steps = mcmc.kernel, mcmc.num_chains * (mcmc.warmup_steps + mcmc.num_samples)
+    if record is not None and record.potentials is not None:
+        fault = mismatch(-record.potentials, points, lambda z: -values_at(potential, z))
+    elif isinstance(kernel, RandomWalkKernel) and kernel._t == steps:
+        energy, last = kernel._energy_last.detach().reshape(1), draw_at(points, slice(-1, None))
+        fault = mismatch(-energy, last, lambda z: -values_at(potential, z), shifted=False)
+    else:
+        return None
+    return fault and (
+        f"{fault} Its arguments or parameters have changed since the run. Restore them, or sample again."
+    )
 
 
 def model_of(mcmc: MCMC, points: Sites, sites: Sites) -> tuple[Model | None, Transforms]:

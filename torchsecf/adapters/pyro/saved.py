@@ -1,14 +1,18 @@
 """Reading saved `get_samples()` output, which comes with no guarantees."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...draws.sites import Sites, as_sites
 from ...errors import warn
-from .model import Model, quoted
+from ..record import changed_data
+from .batching import draw_at
+from .model import Model, quoted, sample_sites
 
 _COMPARED = 4  # coordinates: enough to tell draws apart, and cheap to sort
 _SCATTERED = 0.02  # share of draws; resampling repeats far more, and a chain none but by rounding
@@ -52,6 +56,45 @@ def latent_values(model: Model, sites: Sites) -> Sites:
             )
         values[name] = value.reshape(len(value), *shape).clone()
     return {name: values[name] for name in sorted(values)}
+
+
+def check_observed(model: Model, sites: Sites, observed: Sites) -> None:
+    """Raise unless the model has the `observed` data that were saved with `sites`, each `(n, *shape)`."""
+    if not observed:
+        return
+    first, last = (
+        {
+            k: site["value"]
+            for k, site in sample_sites(nodes).items()
+            if not site["infer"].get("_deterministic")
+        }
+        for nodes in (model.nodes, model.run(draw_at(sites, -1)))
+    )
+    # An observation that is computed from latent sites has no one value.
+    moving = changed_data(first, last)
+    if names := [name for name in changed_data(observed, first) if name not in moving]:
+        raise ValueError(
+            f"The model's observations of {quoted(names)} are not the trace's observed_data, so its scores "
+            "would give wrong answers. Pass the arguments that it was sampled with."
+        )
+
+
+def warn_if_other_arguments(model: Model, constant: Sites) -> None:
+    """Warn if an argument differs from the `constant` data of its name. Only the name links the two."""
+    try:
+        given = {**model.kwargs, **inspect.signature(model.function).bind_partial(*model.args).arguments}
+    except (TypeError, ValueError):  # it has no signature, or hides it
+        given = model.kwargs
+    arrays = {
+        name: value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+        for name, value in given.items()
+        if name in constant and isinstance(value, Tensor | np.ndarray | int | float)
+    }
+    if names := changed_data(constant, arrays):
+        warn(
+            f"The model's argument {quoted(names)} is not the trace's constant_data of that name. Unless the "
+            "model has the arguments that it was sampled with, its scores give wrong answers."
+        )
 
 
 def warn_if_resampled(points: Tensor) -> None:

@@ -70,19 +70,39 @@ def warn_if_saturated(points: Sites, transforms: Transforms) -> None:
 
 def warn_if_not_onto(latent: Mapping[str, Any], transforms: Transforms, point: Sites) -> None:
     """Warn of bounded `latent` sites whose transform has another range; `point` is one draw."""
-    for name, site in latent.items():
-        support = site["fn"].support
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
-        if not (hasattr(support, "lower_bound") or hasattr(support, "upper_bound")):
-            continue
-        wanted, reached = (_limits(t, point[name]) for t in (biject_to(support), transforms[name].inv))
-        if not torch.allclose(wanted, reached.to(wanted), atol=_SAME_BOUND):
+    for name in not_onto(latent, transforms, point):
+        if _is_bounded(_of_an_entry(latent[name]["fn"].support)):
             warn(
                 f"The transform of site {name!r} does not map onto its support, so the run's target is cut "
                 "off, and estimates are wrong if it has mass near the cut. Sample again with a new kernel "
                 "and no transforms=."
             )
+
+
+def not_onto(latent: Mapping[str, Any], transforms: Transforms, point: Sites) -> list[str]:
+    """The `latent` sites on a line or an interval whose transform has another range; `point` is one draw."""
+    names = []
+    for name, site in latent.items():
+        support = _of_an_entry(site["fn"].support)
+        if name not in transforms or not (support is constraints.real or _is_bounded(support)):
+            continue
+        to_support = transforms[name].inv
+        wanted, reached = (_limits(t, point[name]) for t in (biject_to(support), to_support))
+        # An ordered vector reaches both infinities, and is still only a part of the space.
+        narrower = _of_an_entry(to_support.codomain).event_dim > 0
+        if narrower or not torch.allclose(wanted, reached.to(wanted), atol=_SAME_BOUND):
+            names.append(name)
+    return names
+
+
+def _of_an_entry(support: Any) -> Any:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def _is_bounded(support: Any) -> bool:
+    return hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
 
 
 def _limits(to_support: Transform, like: Tensor) -> Tensor:

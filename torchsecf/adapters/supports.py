@@ -1,0 +1,60 @@
+"""Draws that do not have all of R^d to move in. Stein's identity then has a boundary term."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..draws.sites import Sites
+from ..errors import listed, warn
+
+_PROBES = 256  # draws that take a step; where the density ends abruptly, about one in ten crosses the edge
+_STEP = 0.25  # of the way to another draw, taken in the opposite direction
+_NEAR_THE_CUT = 3  # standard deviations beyond the last draw, within which the density is not yet negligible
+
+# From the indices (k,) of some draws, and shifts (k, *shape) of their points, to the log density (k,) there.
+Shifted = Callable[[Tensor, Sites], Tensor]
+
+
+def warn_if_bounded(points: Sites, log_density: Shifted, remedy: str) -> None:
+    """Warn if the density ends just beyond the unconstrained `points`, each (n, *shape).
+
+    This finds a bound from any source: a missing transform, the support of the data, or a hard constraint.
+    """
+    first = next(iter(points.values()))
+    rows = torch.arange(0, len(first), -(-len(first) // _PROBES), device=first.device)
+    others = rows.roll(len(rows) // 2)
+    steps = {name: _STEP * (point[rows] - point[others]) for name, point in points.items()}
+    outside = ~log_density(rows, steps).isfinite().to(rows.device)
+    if not outside.any():
+        return
+
+    def ends(site: str) -> bool:
+        alone = {name: step[outside] * (name == site) for name, step in steps.items()}
+        return not log_density(rows[outside], alone).isfinite().all()
+
+    names = [repr(name) for name in list(filter(ends, points)) or points]
+    warn(
+        f"The density is zero or undefined just beyond the draws of {listed(names)}, so there is a bound "
+        "that no transform removes. Unless the density falls smoothly to zero there, the estimates are "
+        f"wrong. {remedy}, or pass method=MC()."
+    )
+
+
+def warn_if_wrapped(name: str, angles: Tensor, remedy: str) -> None:
+    """Warn if `angles` (n, *shape), which were sampled on the whole line, have gone round the circle."""
+    if (angles.amax(0) - angles.amin(0) > 2 * math.pi).any():
+        warn(
+            f"The angle {name!r} has wrapped around the circle, so its own mean and quantiles say nothing. "
+            f"Estimate its cosine and sine, or {remedy}."
+        )
+
+
+def warn_if_cut(name: str, angles: Tensor, remedy: str) -> None:
+    """Warn if `angles` (n, *shape), which were folded into ±π after sampling, reach the cut there."""
+    if (angles.abs().amax(0) + _NEAR_THE_CUT * angles.std(0, correction=0) > math.pi).any():
+        warn(
+            f"The angle {name!r} has wrapped around the circle, or comes close to ±π. Its draws are cut "
+            f"there, so the estimates are wrong, even for its cosine. Pass method=MC(), or {remedy}."
+        )
