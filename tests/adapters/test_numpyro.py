@@ -19,7 +19,7 @@ import torchsecf as secf
 from tests.adapters import common
 from tests.test_docs import check_example
 
-pytestmark = pytest.mark.filterwarnings("error:The scores do not fit")
+pytestmark = pytest.mark.filterwarnings("error:The scores do not fit", "error:The density is zero")
 
 
 def sample(kernel, *args, n=100, fields=(), **options):
@@ -50,7 +50,7 @@ def test_a_run_gives_the_closed_forms_and_the_samplers_own_scores(run):
 
 @pytest.mark.parametrize("room", [2**28, 2**14])
 def test_the_density_gives_the_scores_and_sites_at_new_points(run, room, monkeypatch):
-    monkeypatch.setattr("torchsecf.adapters.numpyro._CHUNK_BYTES", room)
+    monkeypatch.setattr("torchsecf.adapters.numpyro.batching._CHUNK_BYTES", room)
     common.check_density(secf.from_numpyro(run), 2e-4)
 
 
@@ -92,6 +92,7 @@ def skewed(rate):
 
 KERNELS = {
     "Gibbs": lambda: sample(infer.DiscreteHMCGibbs(infer.NUTS(mixture)), n=300),
+    "mixed": lambda: sample(infer.MixedHMC(infer.HMC(mixture, trajectory_length=1.2)), n=300),
     "moving support": lambda: sample(infer.NUTS(nested)),
     "Barker": lambda: sample(infer.BarkerMH(skewed), 2.0, n=300, thinning=2),
     "traced arguments": lambda: sample(infer.HMC(skewed), 2.0, jit_model_args=True),
@@ -103,6 +104,69 @@ def test_other_kernels_give_the_closed_form(name):
     result = secf.estimate(lambda s: s["outer"], KERNELS[name](), secf.ZV(2))
     assert abs(result.mean - 2.15) < 4 * result.mcse + 1e-5
     assert result.gain > 2
+
+
+@pytest.mark.skipif(not hasattr(infer, "Gibbs"), reason="NumPyro 0.22 added it")
+def test_the_general_gibbs_kernel_has_the_scores_of_each_block_given_the_rest():
+    def model():
+        extra = numpyro.sample("extra", dist.Bernoulli(0.3))
+        outer = numpyro.sample("outer", dist.Gamma(4.0 + extra, 2.0))
+        numpyro.sample("inner", dist.Normal(outer, 1.0))
+
+    blocks = [
+        (infer.NUTS(model), ["outer"]),
+        (infer.DiscreteGibbs(model), ["extra"]),
+        (infer.NUTS(model), None),
+    ]
+    draws = secf.from_numpyro(sample(infer.Gibbs(blocks)))
+    extra, outer, inner = (draws.sites[name] for name in ("extra", "outer", "inner"))
+    exact = torch.stack([outer - inner, 4 + extra - 2 * outer + (inner - outer) * outer], 1)
+    torch.testing.assert_close(draws.scores, exact, atol=1e-4, rtol=1e-4)
+    with pytest.raises(ValueError, match="Gibbs steps"):
+        secf.log_evidence(draws)
+
+
+@pytest.mark.parametrize("fields", [(), ("potential_energy",)])
+def test_arguments_that_changed_after_sampling_are_refused(fields):
+    def model(data):
+        rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
+        numpyro.deterministic("forecast", {"week": 7 * rate, "pair": (rate, 2 * rate)})
+        numpyro.sample("counts", dist.Poisson(rate), obs=data["counts"])
+        numpyro.factor("constant", data["constant"])
+
+    data = {"counts": np.array([2, 0, 3, 5, 2]), "constant": 0.0}
+    mcmc = sample(infer.NUTS(model), data, fields=fields)
+    data["constant"] = 1.0
+    draws = secf.from_numpyro(mcmc)
+    assert set(draws.sites) == {"rate", "forecast.week", "forecast.pair.0", "forecast.pair.1"}
+    assert secf.estimate(lambda s: s["forecast.week"], draws, secf.ZV()).mean == pytest.approx(
+        7 * 14 / 6, 1e-4
+    )
+    data["counts"] = np.array([2, 0, 3, 5, 3])
+    with pytest.raises(ValueError, match=r"that the sampler recorded.*arguments"):
+        secf.from_numpyro(mcmc)
+
+
+@pytest.mark.filterwarnings("ignore:The sampler reported")
+def test_a_wrapped_angle_and_a_bound_with_no_transform_are_named():
+    def model():
+        with numpyro.handlers.reparam(config={"heading": infer.reparam.CircularReparam()}):
+            numpyro.sample("heading", dist.VonMises(0.0, 0.5))
+        numpyro.factor("wall", jnp.where(numpyro.sample("spread", dist.Normal()) > -0.5, 0.0, -jnp.inf))
+
+    mcmc = sample(infer.NUTS(model, max_tree_depth=4))
+    with pytest.warns(secf.SteinWarning) as caught:
+        secf.from_numpyro(mcmc)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "angle 'heading' has wrapped" in said and "draws of 'spread', so there is a bound" in said
+
+
+def test_a_trace_of_numpyro_is_told_to_pass_the_run(run):
+    trace = az.from_numpyro(run, log_likelihood=False)
+    for given in trace, trace.posterior:
+        with pytest.raises(ValueError, match="MCMC object itself") as caught:
+            secf.summary(given)
+        assert "from_pymc" not in str(caught.value)
 
 
 @pytest.mark.filterwarnings("ignore:The sampler reported")
@@ -143,6 +207,14 @@ def test_divergences_are_warned_of_and_noted_under_the_table():
     count = int(mcmc.get_extra_fields()["diverging"].sum())
     with pytest.warns(secf.SteinWarning, match=f"{count} divergence"):
         assert f"recorded {count} divergence" in str(secf.summary(mcmc, secf.MC()))
+
+
+def test_divergences_inside_a_gibbs_kernel_are_counted():
+    inner = infer.NUTS(mixture, step_size=2.0, adapt_step_size=False, adapt_mass_matrix=False)
+    mcmc = sample(infer.DiscreteHMCGibbs(inner), fields=("hmc_state.diverging", "hmc_state.potential_energy"))
+    count = int(mcmc.get_extra_fields()["hmc_state.diverging"].sum())
+    with pytest.warns(secf.SteinWarning, match=f"{count} divergence"):
+        secf.from_numpyro(mcmc)
 
 
 def test_the_manuals_example_gives_the_closed_form():
