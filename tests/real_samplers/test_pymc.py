@@ -12,7 +12,9 @@ import torchsecf as secf
 from tests.adapters import common
 from tests.test_docs import check_example
 
-pytestmark = pytest.mark.filterwarnings("error:The scores do not fit")
+from .runs import STRICT, edited
+
+pytestmark = STRICT
 OPTIONS = {"draws": 500, "tune": 500, "chains": 2, "cores": 1}
 
 
@@ -62,6 +64,17 @@ def test_the_density_gives_the_scores_and_sites_at_new_points(stored, model):
     common.check_density(secf.from_pymc(stored, model), 1e-9)
 
 
+def test_nutpies_record_refuses_another_model(stored, model):
+    other = pm.observe(model, {"count": common.COUNT + 1})
+    bare = edited(stored, lambda group: group.drop_vars("gradient"), "sample_stats")
+    with pytest.raises(ValueError, match=r"that the sampler recorded.*values of count"):
+        secf.from_pymc(bare, other)
+    # Stored gradients are the sampler's own, so only the density is refused.
+    draws = secf.from_pymc(stored, other)
+    with pytest.raises(ValueError, match="that the sampler recorded"):
+        secf.log_evidence(draws)
+
+
 def test_pymcs_own_sampler_gives_the_closed_forms(model):
     with model:
         common.check(
@@ -84,6 +97,10 @@ def test_a_moving_support_and_a_discrete_variable_are_handled():
     table = secf.summary(secf.from_pymc(trace, model))
     for name, exact in {"extra": 0.3, "outer": 2.15, "inner": 1.075}.items():
         assert abs(table[name]["mean"] - exact) < 4 * table[name]["mcse"]
+    with pytest.raises(ValueError, match="sampled discrete variables"):
+        secf.log_evidence(secf.from_pymc(trace, model))
+    with pytest.raises(ValueError, match="that the sampler recorded"):
+        secf.from_pymc(edited(trace, lambda group: group.assign(outer=1.01 * group["outer"])), model)
     del trace["posterior"]["outer"]
     with pytest.raises(ValueError, match="no draws of outer"):
         secf.from_pymc(trace, model)
