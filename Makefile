@@ -6,7 +6,7 @@ CONDA ?= micromamba
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-examples test-samplers test-oldest lint docs bench
+.PHONY: demo test test-examples test-samplers test-oldest test-oldest-samplers lint docs bench
 
 demo: $(READY)
 	$(BIN)/python -m examples.dipper
@@ -24,6 +24,11 @@ test-samplers: .envs/samplers/.ready
 
 test-oldest: .envs/oldest/.ready
 	$(ONE_THREAD) .envs/oldest/bin/python $(PYTEST) -o addopts=--ignore=tests/real_samplers
+
+# The nutpie and the LKJCorr of test_pymc.py need a newer PyMC.
+test-oldest-samplers: .envs/oldest/.ready
+	$(ONE_THREAD) $(CONDA) run -p $(CURDIR)/.envs/oldest python $(PYTEST) -o addopts= \
+		--ignore=tests/real_samplers/test_pymc.py tests/real_samplers tests/adapters/test_numpyro.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -47,11 +52,11 @@ $(READY): setup.cfg constraints.txt
 .envs/samplers/.ready: setup.cfg Makefile
 	rm -rf $(@D)
 	$(CONDA) create -y -q -p $(CURDIR)/$(@D) -c conda-forge --override-channels python=3.12 pip 'pytorch=2.13=cpu*' cmdstan=2.39
-	$(@D)/bin/python -m pip install --quiet -e ".[plot]" build cmdstanpy numpyro nutpie pymc pytest pytest-xdist
+	$(@D)/bin/python -m pip install --quiet -e ".[plot,bambi,numpyro,stan]" build nutpie pytest pytest-xdist
 	touch $@
 
 .envs/oldest/.ready: setup.cfg Makefile tests/oldest.txt
 	rm -rf $(@D)
-	$(CONDA) create -y -q -p $(CURDIR)/$(@D) -c conda-forge --override-channels python=3.10 pip 'pytorch=2.4.1=cpu*'
-	$(@D)/bin/python -m pip install --quiet -c tests/oldest.txt -e ".[test]"
+	$(CONDA) create -y -q -p $(CURDIR)/$(@D) -c conda-forge --override-channels python=3.10 pip 'pytorch=2.4.1=cpu*' cmdstan=2.39
+	$(@D)/bin/python -m pip install --quiet -c tests/oldest.txt -e ".[test,bambi,stan]" build
 	touch $@
