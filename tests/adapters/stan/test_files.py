@@ -86,6 +86,8 @@ SAME = {
     "UTF-16": lambda text: text.encode("utf-16"),
     "blank lines": lambda text: text.replace("\n", "\n \n,,\n"),
     "semicolons": lambda text: text.replace(",", ";"),
+    "R's write.csv2": lambda text: rows(lambda row: row.replace(".", ","))(text.replace(",", ";")),
+    "pasted from a page": lambda text: f"```csv\n{text}\n```\n",
     "tabs": lambda text: text.replace(",", "\t"),
     "quoted": lambda text: re.sub(r"[^,\n]+", r'"\g<0>"', text),
     "no comments": lambda text: re.sub(r"(?m)^#.*\n", "", text),
@@ -130,6 +132,7 @@ def test_the_files_are_found_however_they_are_named_or_given(clean, tmp_path):
         (copy(folders[0], lambda text: gzip.compress(text.encode()), rename="{}.gz".format), None),
         (copy(folders[1], rename=lambda name: name.replace("_diagnostic", "-diagnostic")), None),
         (str(folders[1] / "*.csv"), None),
+        (copy(tmp_path, rename=lambda name: name.replace(".csv", ".CSV")), None),
         (folders[2] / "common_*.csv", [folders[2] / "latent_2.csv", folders[2] / "latent_1.csv"]),
     ):
         torch.testing.assert_close(contents(secf.from_cmdstan(source, diagnostics)), contents(clean))
@@ -229,7 +232,7 @@ REFUSED = {
     "has the same draws": (lambda text: (HERE / NAMES[0]).read_text(), 1),
     "'variational'": (lambda text: text.replace("method = sample", "method = variational"), 0),
     "no draws from HMC": (lambda text: "lp__,log_p__,log_g__,scale\n0,1,1,1\n", 0),
-    "other separators": (lambda text: rows(lambda row: row.replace(".", ","))(text.replace(",", ";")), 2),
+    "other separators": (lambda text: rows(lambda row: row.replace(".", ",", 1))(text.replace(",", ";")), 2),
     "decimal commas": (rows(lambda row: row.replace(".", ",")), 0),
     "warm-up cannot be told": (lambda text: text.replace("save_warmup = false", "save_warmup = true"), 2),
     "nan or inf in a parameter": (rows(lambda row: row.rsplit(",", 1)[0] + ",nan"), 2),

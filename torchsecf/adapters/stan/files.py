@@ -20,7 +20,7 @@ from ...linalg.memory import require
 from .columns import find_gradients, is_variable, tidy
 
 _SETTING = re.compile(r"#\s*(\w+)\s*(?:=\s*(.*?)\s*(\(Default\))?)?\s*$")
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's error in the first column is not one
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|```")  # a spreadsheet's error in the first column is not one
 _SEPARATORS = ",;\t|"
 _BLANK = _SEPARATORS + ' \r\n"\x1a'
 _NUMBERS_PER_BYTE = 0.5  # ten bytes of text make a float64, which is copied some five times on its way
@@ -139,10 +139,14 @@ class StanFile:
         """A data frame of those `columns` after the warm-up, which stay text where they are not numbers."""
         import pandas
 
+        text = "".join(itertools.islice(rows.values(), self.warm_up, None)).encode()
+        # As R's write.csv2 saves. No sampler's numbers are all whole, so these commas do not group thousands.
+        commas = self._separator != "," and b"," in text and not re.search(rb"\d\.\d", text)
         try:
             table = pandas.read_csv(
-                io.BytesIO("".join(itertools.islice(rows.values(), self.warm_up, None)).encode()),
+                io.BytesIO(text),
                 sep=self._separator,
+                decimal="," if commas else ".",
                 header=None,
                 usecols=columns,
                 na_values=_NAN,

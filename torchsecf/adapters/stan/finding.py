@@ -10,6 +10,8 @@ from typing import Any
 from ...errors import printable
 from .files import NotDrawsError, StanFile, check_size
 
+_NAME = re.compile(r"(.*?)([_-]\d+)?(?:\.csv)?(?:\.gz)?", re.DOTALL | re.IGNORECASE)
+
 
 def find_files(*given: Any) -> tuple[list[StanFile], list[StanFile]]:
     """The output files and the diagnostic files, from paths, folders, patterns and lists of them."""
@@ -31,14 +33,14 @@ def find_files(*given: Any) -> tuple[list[StanFile], list[StanFile]]:
 
 def beside(output: StanFile) -> Path | None:
     """The diagnostic file by the name in the output's own settings, or by either cmdstanpy's naming."""
-    stem, chain = re.fullmatch(r"(.*?)([_-]\d+)?(?:\.csv)?(?:\.gz)?", output.path.name, re.DOTALL).groups("")  # type: ignore[union-attr]
+    stem, chain = _NAME.fullmatch(output.path.name).groups("")  # type: ignore[union-attr]
     written, listed = (output.settings.get(key, "").split(",") for key in ("file", "diagnostic_file"))
     own = [PureWindowsPath(name).name == output.path.name.removesuffix(".gz") for name in written]
     # With num_chains, CmdStan takes a list of names, or adds the chain's number to one.
     text = listed[own.index(True)] if any(own) and len(listed) == len(own) else listed[0]
     named = PureWindowsPath(text)
     names = [f"{named.stem}{chain}{named.suffix}", named.name] if named.name else []
-    usual = [f"{stem}{joint}diagnostic{chain}.csv" for joint in "_-"]
+    usual = [f"{stem}{joint}diagnostic{chain}.{end}" for end in ("csv", "CSV") for joint in "_-"]
     places = [output.path.parent / name for name in (*usual, *(names[::-1] if any(own) else names))]
     places += [Path(text).parent / name for name in names]
     found = (Path(f"{place}{suffix}") for place in places for suffix in ("", ".gz"))
