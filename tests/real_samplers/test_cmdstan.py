@@ -15,7 +15,7 @@ import torchsecf as secf
 from tests.adapters import common
 from tests.test_docs import check_example
 
-pytestmark = pytest.mark.filterwarnings("error:The scores do not fit")
+pytestmark = pytest.mark.filterwarnings("error:The scores do not fit", "error:The angle")
 ROOT = Path(__file__).parents[2]
 KEEP = {"save_latent_dynamics" if cmdstanpy.__version__ < "2" else "save_diagnostics": True}
 OPTIONS = {"chains": 2, "seed": 1, "iter_sampling": 500, "show_progress": False}
@@ -76,6 +76,20 @@ def test_parameters_called_x_and_p_x_are_read(transit):
     for name, exact in ("onset", 3), ("p_onset", 1.5), ("epoch", 58000.13):
         assert abs(table[name]["mean"] - exact) < 4 * table[name]["mcse"] < 1e-6
         assert table[name]["reliable"]
+
+
+def test_an_angle_and_a_bound_that_were_not_declared_are_named(tmp_path):
+    source = tmp_path / "loose.stan"
+    source.write_text("""
+        data { int wall; }
+        parameters { real x; }
+        model { if (wall) x ~ exponential(1); else x ~ von_mises(0, 2); }
+    """)
+    loose = cmdstanpy.CmdStanModel(stan_file=source, cpp_options={"O": 0})
+    with pytest.warns(secf.SteinWarning, match="angle 'x'"):
+        secf.from_cmdstan(loose.sample({"wall": 0}, **OPTIONS, **KEEP))
+    with pytest.warns(secf.SteinWarning, match="Declare every bound"):
+        assert not secf.summary(loose.sample({"wall": 1}, **OPTIONS, **KEEP))["x"]["reliable"]
 
 
 def test_a_parameter_rounded_beyond_its_spread_is_doubted_alone(transit):

@@ -75,6 +75,18 @@ def test_nutpies_record_refuses_another_model(stored, model):
         secf.log_evidence(draws)
 
 
+def test_stored_gradients_hide_neither_an_angle_nor_a_bound():
+    with pm.Model() as model:
+        pm.VonMises("heading", 0.0, 1.0)
+        pm.HalfNormal("spread", 1, default_transform=None, initval=3)
+    options = {"store_gradient": True, "store_unconstrained": True, "progress_bar": False}
+    trace = nutpie.sample(nutpie.compile_pymc_model(model), **OPTIONS, seed=1, **options)
+    with pytest.warns(secf.SteinWarning, match="angle 'heading'"):
+        secf.from_pymc(trace)
+    with pytest.warns(secf.SteinWarning, match="draws of 'spread', so there is a bound"):
+        secf.from_pymc(trace, model)
+
+
 def test_pymcs_own_sampler_gives_the_closed_forms(model):
     with model:
         common.check(

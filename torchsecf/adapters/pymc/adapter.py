@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -12,7 +13,7 @@ from ...draws.sites import Sites, pack, unpack
 from ...errors import listed, warn
 from .. import containers
 from ..assembly import assemble, comes_from, matching
-from ..supports import warn_if_bounded, warn_if_cut
+from ..supports import warn_if_bounded, warn_if_cut, warn_if_periodic
 from . import priors, sampled
 from .compiled import Compiled
 from .layout import Layout
@@ -22,6 +23,7 @@ _DISCRETE = (
     "The run sampled discrete variables, so its density is only that of the others given them. Marginalise "
     "them, and sample again."
 )
+_ON_AN_INTERVAL = "sample it with default_transform=transforms.Interval(-np.pi, np.pi)"
 _STAN = "Pass the cmdstanpy fit, or its files to from_cmdstan, after sampling with diagnostic files."
 # By the `inference_library` that ArviZ notes.
 _OTHER_SAMPLERS = {
@@ -58,9 +60,15 @@ def from_pymc(trace: Any, model: Any = None) -> Draws:
     # PyMC ends the names of transformed variables with two underscores.
     sites = {name: value for name, value in values.items() if not name.endswith("__")}
     if model is None:
-        return assemble(
-            stats["unconstrained_draw"], stats["gradient"], sites, Source.SAVED, run, _NEEDS_MODEL
-        )
+        points, scores = stats["unconstrained_draw"], stats["gradient"]
+        draws = assemble(points, scores, sites, Source.SAVED, run, _NEEDS_MODEL)
+        stored_points = containers.arrays(trace, "sample_stats")["unconstrained_draw"]
+        names = [
+            str(label).partition("_circular__")[0] for label in stored_points[stored_points.dims[-1]].values
+        ]
+        if len(names) == draws.samples.shape[-1]:
+            warn_if_periodic(draws.samples, draws.scores, names, _ON_AN_INTERVAL)
+        return draws
 
     layout = Layout(model, {k: array.dims[2:] for k, array in containers.arrays(trace, "posterior").items()})
     compiled = Compiled(layout.model)
@@ -73,14 +81,18 @@ def from_pymc(trace: Any, model: Any = None) -> Draws:
         sampled.match(compiled, trace, own, backend)
 
     if stored:
-        # The model is compiled and checked only if its density is called for.
         points, scores = stats["unconstrained_draw"], stats["gradient"]
+        # The model is compiled only if its density is called for, or if NUTS may have run into a bound.
+        if run.divergences:
+            with suppress(ValueError):  # these scores do not depend on the model
+                check()
+                _check_bounds(compiled, compiled.unconstrain(own))
     else:
         check()
         lead = next(iter(sites.values())).shape[:2]
         points, scores = (part.unflatten(0, lead) for part in _points_and_scores(compiled, own))
     for name in (name for name in priors.angles(layout.model) if name in own):
-        warn_if_cut(name, own[name], "sample it with default_transform=transforms.Interval(-np.pi, np.pi)")
+        warn_if_cut(name, own[name], _ON_AN_INTERVAL)
     density = _DISCRETE if layout.model.discrete_value_vars else _density(compiled, layout, own, sites, check)
     return assemble(points, scores, sites, Source.SAVED, run, density)
 
@@ -127,12 +139,16 @@ def _points_and_scores(compiled: Compiled, values: Sites) -> tuple[Tensor, Tenso
             "The model has no finite gradient at any draw. Pass the model that was sampled, with its data as "
             "they were."
         )
+    _check_bounds(compiled, whole)
+    return pack(points, 1).to(scores), scores
 
+
+def _check_bounds(compiled: Compiled, whole: Sites) -> None:
     def shifted(rows: Tensor, shifts: Sites) -> Tensor:
         return compiled.with_score({k: v[rows] + shifts.get(k, 0) for k, v in whole.items()})[0]
 
+    points = {name: whole[name] for name in compiled.continuous}
     warn_if_bounded(points, shifted, "Sample it with a transform onto its support")
-    return pack(points, 1).to(scores), scores
 
 
 def _density(

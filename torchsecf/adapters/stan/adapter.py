@@ -8,6 +8,7 @@ import torch
 
 from ...draws.draws import Draws, Run, Source
 from ..assembly import assemble, comes_from
+from ..supports import warn_if_periodic
 from .columns import as_variables
 from .finding import find_files
 from .pairing import read_pairs
@@ -44,6 +45,8 @@ def from_cmdstan(source: Any, diagnostic_files: Any = None) -> Draws:
             "has every draw rounded to the same point. Sample again with sig_figs=15, or centre the "
             "parameters near zero"
         )
+    variables = [name.partition(".")[0] for name in diagnostics[0].names]
+    warn_if_periodic(points.flatten(0, 1), gradients.flatten(0, 1), variables, "declare it as unit_vector[2]")
     counted = all(
         any("save_warmup" in chain.file.settings for chain in pair)
         for pair in zip(outputs, diagnostics, strict=True)
