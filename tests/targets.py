@@ -55,6 +55,25 @@ def hierarchy_mean(d):
     return torch.stack([centre, *[0.5 * centre + scale * (unit.digamma() - unit.log())] * (d - 1)])
 
 
+def random_walk(n, d, seed=0):
+    """A log-gamma log precision, then a walk of d - 1 steps with that precision, seen with unit noise.
+
+    The observations are zero, and the hub's prior cancels the walk's determinant, so draws are exact.
+    """
+    hub = (torch._standard_gamma(torch.full((n, 1), 20.0, dtype=torch.float64), generator(seed)) / 5).log()
+    steps = torch.eye(d - 1, dtype=torch.float64).diff(dim=0)
+    values, vectors = torch.linalg.eigh(steps.T @ steps)
+    precision = 1 + hub.exp() * values
+    y = torch.randn(n, d - 1, generator=generator(seed + 1), dtype=torch.float64) / precision.sqrt()
+    slope = 20 - 5 * hub.exp() + (hub.exp() * values * (1 / precision - y**2)).sum(1, True) / 2
+    return torch.cat([hub, y @ vectors.T], 1), torch.cat([slope, -precision * y @ vectors.T], 1)
+
+
+def funnels(n, d, seed=0):
+    """Each even coordinate sets the scale of the next one: too many scales for any to be a hub."""
+    return tuple(t.transpose(0, 1).flatten(1) for t in hierarchy(n, 2, seed, batch=(d // 2,)))
+
+
 def gaussian(n, d, seed=0):
     """Draws and scores of a correlated Gaussian, then its mean and covariance."""
     mean = torch.linspace(-1, 2, d, dtype=torch.float64)

@@ -9,9 +9,9 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import torchsecf as secf
 from tests.targets import integrands, skewed
+from torchsecf import device_check
 from torchsecf.__main__ import main
 from torchsecf.linalg import tiling
-from torchsecf.report import devices
 from torchsecf.solvers import nystrom
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
@@ -172,14 +172,14 @@ def test_autos_synchronisations_grow_with_neither_draws_nor_integrands(diagnosti
 def test_the_gpu_command_checks_each_job_and_says_when_there_is_none(capsys, monkeypatch):
     assert main(["gpu", "--device", DEVICES[-1], "--draws", "200"]) == 0
     assert capsys.readouterr().out.count("  ok\n") == 13
-    monkeypatch.setattr(devices, "first_gpu", lambda: None)
+    monkeypatch.setattr(device_check, "first_gpu", lambda: None)
     assert main(["gpu"]) == 1
     assert "There is no GPU" in capsys.readouterr().err
 
 
 def test_the_gpu_command_reports_a_device_that_disagrees(monkeypatch):
     monkeypatch.setattr(secf.Draws, "to", lambda self, device: secf.Draws(self.samples + 0.01, self.scores))
-    assert next(devices.checks(torch.device("cpu"), 200)).difference > devices.TOLERANCE
+    assert next(device_check.checks(torch.device("cpu"), 200)).difference > device_check.TOLERANCE
 
 
 def test_a_gpu_gets_tiles_large_enough_to_keep_it_busy():

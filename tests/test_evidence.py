@@ -13,7 +13,6 @@ from scipy import stats
 
 import torchsecf as secf
 from tests.targets import generator, hierarchy, hierarchy_log_prob, shapes, skewed, skewed_log_prob
-from torchsecf.evidence.transport import Transport
 
 silent = pytest.mark.filterwarnings("error::torchsecf.SteinWarning")
 CHEAP = secf.ZV(2)
@@ -40,19 +39,17 @@ def test_a_hierarchys_constant():
     assert result.mcse < 0.05
 
 
-@pytest.mark.parametrize(
-    "make", [lambda: skewed(150, 3), lambda: hierarchy(200, 12), lambda: skewed(120, 70)]
-)
-def test_the_map_inverts_and_has_autograds_volume_and_score(make):
-    x, u = make()
-    transport, log_prob = Transport.learn(x, u), hierarchy_log_prob if x.shape[1] == 12 else skewed_log_prob
-    z, scores, volume = transport(x[:2], u[:2])
-    torch.testing.assert_close(transport.inverse(z), x[:2])
-    jacobian = torch.autograd.functional.jacobian(lambda t: transport.inverse(t[None])[0], z[0])
-    torch.testing.assert_close(jacobian.slogdet()[1], volume[0])
-    points = transport.inverse(z.requires_grad_())
-    total = (log_prob(points) + transport(points, u[:2]).volume).sum()
-    torch.testing.assert_close(torch.autograd.grad(total, z)[0], scores)
+@silent
+def test_the_error_covers_independent_skewed_variables():
+    shape, away = 2 + torch.arange(6, dtype=torch.float64), []
+    for seed in range(8):
+        gamma = torch._standard_gamma(shape.expand(1000, 6).contiguous(), generator(seed))
+        result = secf.log_evidence(
+            secf.Draws(gamma.log(), shape - gamma), lambda x: (shape * x - x.exp()).sum(1)
+        )
+        away.append((result.mean - shape.lgamma().sum()) / result.mcse)
+        assert result.mcse < 2e-3
+    assert (torch.stack(away).abs() < 1.96).sum() >= 6
 
 
 @silent

@@ -14,10 +14,11 @@ from typing import NoReturn
 
 import torch
 
+from . import device_check
 from .adapters import from_cmdstan
 from .draws.sites import Sites, scalar_labels
 from .errors import SteinWarning, listed, printable
-from .report import Summary, devices, summary
+from .report import Summary, summary
 
 _OURS = b"name,mean,std,median,"
 _FORMULA = ("=", "+", "-", "@")  # how a cell starts that a spreadsheet would run
@@ -180,7 +181,9 @@ def _check_gpu(options: argparse.Namespace) -> int:
         raise ValueError(f"--draws must be at least 200, not {options.draws}.")
     try:
         device = (
-            devices.first_gpu() if options.device is None else torch.empty(0, device=options.device).device
+            device_check.first_gpu()
+            if options.device is None
+            else torch.empty(0, device=options.device).device
         )
     except (RuntimeError, AssertionError) as error:
         raise ValueError(
@@ -192,8 +195,8 @@ def _check_gpu(options: argparse.Namespace) -> int:
     print("The difference is in the plain average's standard errors.\n")
     print(f"{'':22}{'draws':>8}{'CPU, s':>9}{'device, s':>11}{'speed-up':>10}{'difference':>12}")
     failures = 0
-    for name, n, cpu, seconds, difference, failure in devices.checks(device, options.draws):
-        verdict = "ok" if difference <= devices.TOLERANCE else f"FAILED {printable(failure)}"
+    for name, n, cpu, seconds, difference, failure in device_check.checks(device, options.draws):
+        verdict = "ok" if difference <= device_check.TOLERANCE else f"FAILED {printable(failure)}"
         failures += verdict != "ok"
         print(
             f"{name:22}{n:8,}{cpu:9.3f}{seconds:11.3f}{cpu / seconds:10.1f}{difference:12.1e}  {verdict}",

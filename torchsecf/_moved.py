@@ -14,6 +14,12 @@ MOVED = {
     "pyro.samplers": ["samplers.mala"],
     "pyro.warmup": ["samplers.warmup"],
     "quality": ["thinning"],
+    "marginals": [],
+    "marginals.distribution": ["quantiles.distribution"],
+    "marginals.empirical": ["quantiles.empirical"],
+    "evidence.transport": ["transport.map"],
+    "report.devices": ["device_check"],
+    "report.marginals": ["moments"],
 }
 
 

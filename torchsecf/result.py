@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .draws.draws import Draws
 from .draws.inputs import check_device, coordinate_names, to_float64
-from .solvers.solver import Interpolant
+from .uncertainty.fit import Interpolant
 
 
 @dataclass(frozen=True)

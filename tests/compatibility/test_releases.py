@@ -14,9 +14,10 @@ import torch
 from matplotlib.figure import Figure
 from packaging.version import Version
 from pyro.infer import MCMC
+from scipy.special import gamma
 
 import torchsecf as secf
-from tests.compatibility.record import MODULES, behaviour, parameters, points
+from tests.compatibility.record import MODULES, SHAPES, behaviour, parameters, points
 
 RELEASES = sorted(Path(__file__).parent.glob("format_*"))
 pytestmark = [
@@ -41,9 +42,12 @@ def assert_same(found, expected, name):
     if isinstance(expected, dict):
         for key, value in expected.items():
             assert_same(found[key], value, f"{name}: {key}")
-    elif name == "auto" or (name == "auto_zv" and Version(sklearn.__version__) < Version("1.8")):
-        # Auto is free to improve, so it need only stay within the plain average's standard error. An older
-        # scikit-learn than the record's stops its lasso elsewhere.
+    elif name == "auto":
+        # Auto is free to improve, so it must be no further from E sin(log G) = Im Γ(a + i) / Γ(a).
+        truth = (gamma(SHAPES.numpy() + 1j) / gamma(SHAPES.numpy())).imag
+        assert (abs(found - truth) <= abs(expected - truth)).all()
+    elif name == "auto_zv" and Version(sklearn.__version__) < Version("1.8"):
+        # An older scikit-learn than the record's stops its lasso elsewhere.
         assert found == pytest.approx(expected, abs=0.05)
     elif isinstance(expected, str):
         assert found == expected, name

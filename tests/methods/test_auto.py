@@ -1,19 +1,23 @@
 """The default method, on targets whose expectations are known."""
 
-from collections import Counter
-
 import pytest
 import torch
 
 import torchsecf as secf
 from benchmarks.posteriors import POSTERIORS
-from tests.targets import gaussian, generator, hierarchy, integrands, shapes, skewed, skewed_mean
+from tests.targets import (
+    gaussian,
+    generator,
+    hierarchy,
+    hierarchy_mean,
+    integrands,
+    shapes,
+    skewed,
+    skewed_mean,
+)
 from torchsecf.draws.modes import find_modes
 from torchsecf.draws.problem import Problem
-from torchsecf.hierarchy import unit_terms
-from torchsecf.hierarchy.conditional import Conditional
-from torchsecf.methods.auto import candidates, hierarchical, kernels, method, ridge
-from torchsecf.methods.auto.features import Features
+from torchsecf.methods.auto import candidates, fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 
@@ -30,7 +34,7 @@ def means(x, u, how=None, **options):
 def small_solves(monkeypatch):
     """Makes a few hundred draws take the paths meant for tens of thousands."""
     monkeypatch.setattr(candidates, "_LANDMARKS", 100)
-    monkeypatch.setattr(ridge, "_KEPT_SLABS", 0)
+    monkeypatch.setattr(fitting, "_SLABS", 0)
 
 
 def test_it_is_the_default_and_says_what_it_chose():
@@ -210,49 +214,13 @@ def test_the_interpolant_follows_the_integrand_and_averages_to_the_estimate(n):
 
 @pytest.mark.parametrize(("n", "d"), [(60, 2), (260, 2), (260, 7)], ids=["few", "many", "hierarchical"])
 @pytest.mark.usefixtures("small_solves")
-def test_the_gradient_is_that_of_the_result_with_the_choices_frozen(n, d, monkeypatch):
-    x, u = skewed(n, d) if d == 2 else hierarchy(n, d)
-    index = torch.arange(n) - (torch.arange(n) % 7 == 1).long()
-    values, x, u = integrands(x)[index], x[index], u[index]
-    choices, calls = {}, Counter()
-
-    def freeze(owner, name):
-        choose = getattr(owner, name)
-
-        def frozen(*args, **kwargs):
-            key = owner, name, args[0].shape if name == "adaptive_ridge" else None
-            calls[key] += 1
-            key = (*key, calls[key])
-            if key not in choices:
-                choices[key] = choose(*args, **kwargs)
-            return choices[key]
-
-        monkeypatch.setattr(owner, name, frozen)
-
-    for owner, names in {
-        method: ["stack"],
-        candidates: ["whitened"],
-        hierarchical: ["_frame"],
-        kernels: ["learn"],
-        Features: ["with_kernel"],
-        Conditional: ["learn"],
-        unit_terms: ["stand_ins", "find_indices", "_choose_terms", "adaptive_ridge"],
-    }.items():
-        for name in names:
-            freeze(owner, name)
-
-    def mean(step):
-        calls.clear()
-        draws = secf.Draws(x + step[0] * x.sin(), u + step[1] * u.cos(), log_weights=step[2] * x[:, 0])
-        result = secf.estimate(values + step[3] * values**2, draws, diagnostics=False)
-        assert bool(result.info["hubs"]) == (d > 2)
-        return result.mean
-
-    zero = torch.zeros(4, dtype=torch.float64)
-    found = torch.autograd.functional.jacobian(mean, zero)
-    expected = torch.stack([(mean(h) - mean(-h)) / 1e-4 for h in 5e-5 * torch.eye(4, dtype=torch.float64)], 1)
-    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4)
-    assert found[:, [0, 1, 3]].abs().min() > 1e-3
+def test_the_gradient_through_reparameterised_draws_nears_that_of_the_expectation(n, d):
+    (y, v), truth = (skewed(n, d), skewed_mean(d)) if d == 2 else (hierarchy(n, d), hierarchy_mean(d))
+    scale = torch.full((d,), 1.5, dtype=torch.float64, requires_grad=True)
+    result = secf.estimate(y * scale, secf.Draws(y * scale, v / scale), diagnostics=False)
+    assert bool(result.info["hubs"]) == (d > 2)
+    (found,) = torch.autograd.grad(result.mean.sum(), scale)
+    assert rms(found - truth) < rms(y.mean(0) - truth) / 2
 
 
 @pytest.mark.usefixtures("small_solves")

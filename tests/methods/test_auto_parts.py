@@ -1,19 +1,19 @@
 """The pieces of Auto, each against a plainly written equivalent."""
 
-import numpy as np
 import pytest
 import torch
-from scipy.optimize import nnls
 
 import torchsecf as secf
 from tests.targets import dense_secf, design, generator, integrands, skewed, skewed_log_prob
+from torchsecf.draws.folds import FOLDS, Rows, by_fold, fold_plan
 from torchsecf.draws.problem import Problem
-from torchsecf.draws.repeats import fold_slices
 from torchsecf.draws.whitening import Frame
-from torchsecf.methods.auto import learning, ridge, stacking
-from torchsecf.methods.auto.features import Features, noise
-from torchsecf.methods.auto.rows import Rows, distinct_rows
-from torchsecf.methods.auto.warped import WarpedGram, count_parameters
+from torchsecf.linalg.ridge import regress
+from torchsecf.methods.auto import learning
+from torchsecf.methods.auto.fitting import Columns, fit, fit_out_of_fold
+from torchsecf.methods.auto.kernels import kernel_columns
+from torchsecf.methods.auto.polynomials import polynomial
+from torchsecf.methods.auto.warped import SHARED, WarpedGram, count_parameters
 
 
 def normal(*shape, seed=0):
@@ -46,78 +46,78 @@ def test_the_learned_kernel_is_a_covariance_and_its_paths_agree(d):
 
 
 @pytest.mark.parametrize("kernel", [True, False], ids=["kernel", "least squares"])
-def test_a_ridge_fit_equals_a_dense_solve_with_and_without_each_fold(kernel):
-    (x, u), folds = skewed(41, 2), fold_slices(41, 4)
-    values, columns, mass = integrands(x), design(x, u, 2), normal(41).softmax(0)
-    rows = Rows(x[None], u[None], values[None], mass[None], folds)
-    features, matrix, variances = Features.polynomial(Frame(), rows, 2, 1), torch.zeros(41, 41), 1 / mass
+def test_a_fit_equals_a_dense_solve_with_and_without_each_fold(kernel):
+    x, u = skewed(40, 2)
+    values, basis, mass = integrands(x), design(x, u, 2), normal(40).softmax(0)
+    rows = Rows(x[None], u[None], values[None], mass[None])
+    columns, matrix, variances = polynomial(Frame(), rows, most=2), torch.zeros(40, 40), 1 / mass
     if kernel:
-        gram, nugget = random_kernel(2), x.new_tensor([[1e-3, 1e-2]])
-        features, matrix = features.with_kernel(gram, nugget, rows, 41), gram.block(*[rows.x, rows.u] * 2)[0]
-        variances = noise(matrix.diagonal()[None], nugget, rows.present)[0]
+        columns = kernel_columns(Frame(), rows, random_kernel(2), x.new_tensor([[1e-3, 1e-2]]), 40)
+        matrix = random_kernel(2).block(*[rows.x, rows.u] * 2)[0]
+        variances = 1e-3 * matrix.diagonal() + 1e-2 * matrix.diagonal().log().mean().exp()
 
     def residuals(kept):
-        a, b = dense_secf((matrix + variances.diag())[kept][:, kept], columns[kept], values[kept])
-        return values - matrix.to(a)[:, kept] @ a - columns[:, 1:] @ b[1:]
+        a, b = dense_secf((matrix + variances.diag())[kept][:, kept], basis[kept], values[kept])
+        return values - matrix.to(a)[:, kept] @ a - basis[:, 1:] @ b[1:]
 
-    found, everything = ridge.fit("", features, rows), torch.arange(41)
-    torch.testing.assert_close(found.mean[0], mass @ residuals(everything))
-    for fold, move in zip(folds, found.moves[0], strict=True):
-        refit = residuals(everything[(everything < fold.start) | (everything >= fold.stop)])
-        torch.testing.assert_close(found.held_out[0, fold], refit[fold])
-        torch.testing.assert_close(found.mean[0] + move, mass @ refit)
+    found, fold = fit(columns, rows), torch.arange(40) * FOLDS // 40
+    refits = torch.stack([residuals(fold != left_out) for left_out in range(FOLDS)])
+    torch.testing.assert_close(found.mean[0], mass @ residuals(fold >= 0))
+    torch.testing.assert_close(found.held_out[0], refits[fold, torch.arange(40)])
+    torch.testing.assert_close(found.jackknife[0], (mass @ refits - found.mean).square().sum(0))
 
 
-@pytest.mark.parametrize(("features", "k"), [(4, 2), (4, 30), (20, 30)])
-def test_every_order_of_the_held_out_product_is_the_dense_one(features, k):
-    left, z, right = normal(1, 9, features), normal(1, 8, features), normal(1, 8, k)
-    matrix = z @ z.mT + torch.eye(8)
-    found = ridge._product(left, z, torch.linalg.cholesky(matrix), right)
-    torch.testing.assert_close(found, left @ z.mT @ matrix.inverse() @ right)
+@pytest.mark.parametrize(("width", "k"), [(4, 2), (20, 2), (20, 30)])
+def test_every_path_of_the_regression_is_a_refit_without_each_fold(width, k):
+    x, y, penalty = normal(5, 8, width), normal(5, 8, k, seed=1), normal(width, seed=2).square()
+    for left_out, slopes in enumerate(regress(x, y, penalty)):
+        a, b = (t[torch.arange(5) != left_out].flatten(0, 1) for t in (x, y))
+        torch.testing.assert_close(slopes, torch.linalg.solve(a.T @ a + penalty.diag(), a.T @ b))
+
+
+@pytest.mark.parametrize("kernel", [True, False], ids=["kernel", "least squares"])
+def test_the_gradient_of_a_fit_is_that_of_its_estimate(kernel):
+    x, u = skewed(30, 2, batch=(1,))
+    rows = Rows(x, u, integrands(x), normal(1, 30).softmax(1))
+    columns = polynomial(Frame(), rows)
+    if kernel:
+        columns = kernel_columns(Frame(), rows, random_kernel(2), x.new_tensor([[1e-3, 1e-2]]), 10)
+    inputs = [t.clone().requires_grad_() for t in vars(rows).values()]
+    assert torch.autograd.gradcheck(lambda *given: fit(columns, Rows(*given)).mean, inputs, fast_mode=True)
+
+
+def test_columns_that_memorise_their_training_values_gain_nothing_out_of_fold():
+    x, u = skewed(200, 1, batch=(1,))
+    rows = Rows(x, u, normal(1, 200, 1), torch.full_like(x[..., 0], 1 / 200))
+
+    def memorise(training, twice):
+        return Columns(lambda x, u: (x == training.x.mT).to(x) @ training.values, 1)
+
+    assert fit_out_of_fold(memorise, rows).held_out.var() == pytest.approx(float(rows.values.var()), rel=0.02)
 
 
 def test_the_learning_gradient_is_that_of_its_objective():
     x, u = skewed(45, 2, batch=(1,))
-    rows = Rows(x, u, integrands(x), torch.ones_like(x[..., 0]), [slice(0, 45)])
-    members = torch.tensor([[True, False, True]])
-    evidence = learning._Evidence(
-        rows,
-        Features.polynomial(Frame(), rows, 2, 1 / 3),
-        members,
-        x.new_full((1, 1, 1), 2.0),
-        x.new_full((1, 1), 1e-3),
-    )
-    theta = (0.3 * normal(1, 2 + count_parameters(2))).requires_grad_()
-
-    gram, nugget = evidence.unpack(theta)
-    matrix = (
-        gram.block(x, u, x, u)[0]
-        + noise(gram.diagonal(x, u), nugget + learning._STEADYING, rows.present)[0].diag()
-    )
-    columns, values = design(x[0], u[0], 2), rows.values[0][:, members[0]]
-    energy = (dense_secf(matrix, columns, values)[0] * values).sum(0).log().mean()
-    information = columns.T @ torch.linalg.solve(matrix, columns)
-    variance = energy + information.inverse()[0, 0].log()
-    prior = evidence.prior[0, 0] / 2 * theta[0, 5:].square().sum()
-    objective = (matrix.logdet() + information.logdet() + prior) / 39 + energy + learning._AIM * variance
+    rows, basis = Rows(x, u, integrands(x), torch.ones_like(x[..., 0])), design(x[0], u[0], 2)
+    objective = learning.Objective(rows, basis[None, :, 1:], torch.tensor([[True, False, True]]))
+    theta = 0.3 * normal(1, 2 + count_parameters(2))
+    theta[:, :2] += 2
+    gram, nugget = objective.unpack(theta.requires_grad_())
+    (own, typical), diagonal = nugget[0] + learning._JITTER, gram.diagonal(x, u)[0]
+    matrix = gram.block(x, u, x, u)[0] + (own * diagonal + typical * diagonal.log().mean().exp()).diag()
+    values, information = rows.values[0][:, ::2], basis.T @ torch.linalg.solve(matrix, basis)
+    energy = (dense_secf(matrix, basis, values)[0] * values).sum(0).log().mean()
+    prior = objective.prior[0, 0] / 2 * theta[0, 2 + SHARED :].square().sum()
+    total = (matrix.logdet() + information.logdet() + prior) / 39 + energy
+    total = total + learning._VARIANCE_WEIGHT * (energy + information.inverse()[0, 0].log())
     with torch.no_grad():
-        found = evidence.gradient(theta.detach())
-    torch.testing.assert_close(found, torch.autograd.grad(objective, theta)[0])
-
-
-def test_the_stacking_solver_agrees_with_scipy():
-    residuals = normal(50, 1) + 0.3 * normal(50, 8, seed=1)
-    matrix = residuals.T.corrcoef() + stacking._SHRINKAGE * torch.eye(8)
-    target = torch.linspace(0.8, 1, 8, dtype=torch.float64)
-    factor = np.linalg.cholesky(matrix.numpy())
-    expected = nnls(factor.T, np.linalg.solve(factor, target.numpy()))[0]
-    assert 0 < np.count_nonzero(expected) < 8
-    np.testing.assert_allclose(stacking._non_negative(matrix, target), expected, atol=1e-3)
+        found = objective.gradient(theta.detach())
+    torch.testing.assert_close(found, torch.autograd.grad(total, theta)[0])
 
 
 def test_thinning_keeps_the_remote_rows_and_the_total_mass():
     x, u = skewed(2000, 1, batch=(1,))
-    rows = Rows(x, u, x, torch.full_like(x[..., 0], 1 / 2000), fold_slices(2000, 4))
+    rows = Rows(x, u, x, torch.full_like(x[..., 0], 1 / 2000))
     priority = 0.1 + (x[..., 0] - x.mean()).abs() ** 3
     some = rows.thinned(400, priority)
     assert some.x.unique().numel() == 400
@@ -125,13 +125,15 @@ def test_thinning_keeps_the_remote_rows_and_the_total_mass():
     assert some.mass.sum() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("chains", [1, 3, 4, 12])
-def test_no_fold_straddles_two_chains(chains):
-    x, u = skewed(101, 2, batch=(chains,))
-    x[0, :60], u[0, :60] = x[0, 60], u[0, 60]
-    problem = Problem.of(secf.Draws(x, u, group_by_chain=True))
-    chain = torch.arange(chains, dtype=torch.float64).repeat_interleave(101)[None, :, None]
-    rows, distinct = distinct_rows(problem, chain)
-    assert len(rows.folds) >= 10
-    assert all(rows.values[:, fold].unique().numel() == 1 for fold in rows.folds)
-    assert torch.equal(distinct.expand(rows.x), problem.x)
+@pytest.mark.parametrize("n", [100, 101, 137])
+def test_the_folds_are_contiguous_and_no_draw_or_its_repeat_is_in_two(n):
+    x, u = skewed(n, 1, batch=(2,))
+    x[0, :60], u[0, :60], x[0, -1], u[0, -1] = x[0, 60], u[0, 60], x[0, 70], u[0, 70]
+    problem = Problem.of(secf.Draws(x, u))
+    plan = fold_plan(problem)
+    rows = plan.rows(problem, x)
+    torch.testing.assert_close(rows.average(rows.values), x.mean(1))
+    assert torch.equal(plan.expand(rows.x), x)
+    for own, folds in zip(x[..., 0], by_fold(rows.x[..., 0]), strict=True):
+        in_order = [value for fold in folds for value in dict.fromkeys(fold.tolist())]
+        assert in_order == list(dict.fromkeys(own.tolist()))

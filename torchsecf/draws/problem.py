@@ -1,9 +1,10 @@
 """Draws as a method sees them: in float64, with one batch dimension. One call prepares them once."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,6 +21,22 @@ T = TypeVar("T")
 _STUCK_CHANCE = 1e-6
 
 
+class Integrands(NamedTuple):
+    """What is known of the integrands beyond their values.
+
+    Attributes:
+        names: What warnings should call each quantity, or None to number them.
+        functions: The columns are some quantities, then `functions` - 1 more functions of each in turn.
+        bounded: They have no tail, however lopsided their values look.
+        smooth: False if they have kinks, like what Stein terms leave of an indicator. No fit is then close.
+    """
+
+    names: list[str] | None = None
+    functions: int = 1
+    bounded: bool = False
+    smooth: bool = True
+
+
 @dataclass(frozen=True)
 class Problem:
     """B independent problems of n draws in d dimensions.
@@ -33,10 +50,10 @@ class Problem:
         generator: The only source of randomness that a method may use.
         progress: Whether to show progress bars; None leaves it to how long the work takes.
         batch: The shape that B was flattened from, or None for (B,).
-        integrands: What warnings should call each of the k integrands, or None to number them.
+        integrands: What is known of the integrands.
         source: How an adapter got the draws, or None if the user gave the scores.
         tracked: Whether the caller had autograd on.
-        bounded: Whether the integrands are known to have no tail, however lopsided their values look.
+        derived: What `once` has kept.
     """
 
     x: Tensor
@@ -48,10 +65,10 @@ class Problem:
     generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
     progress: bool | None = False
     batch: torch.Size | None = None
-    integrands: list[str] | None = None
+    integrands: Integrands = field(default_factory=Integrands)
     source: Source | None = None
     tracked: bool = field(default_factory=torch.is_grad_enabled)
-    bounded: bool = False
+    derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(
@@ -86,6 +103,12 @@ class Problem:
             batch,
             source=draws._source,
         )
+
+    def about(self, integrands: Integrands) -> "Problem":
+        """The same draws, and all that is derived from them, for other integrands."""
+        twin = copy.copy(self)
+        vars(twin).update(integrands=integrands)
+        return twin
 
     def all_distinct(self) -> "Problem":
         """Itself, once told that no draw repeats and every coordinate moves, so that it need not look."""
@@ -194,7 +217,7 @@ def once(derive: Callable[[Problem], T]) -> Callable[[Problem], T]:
 
     @wraps(derive)
     def cached(problem: Problem) -> T:
-        kept: dict[str, T] = vars(problem)
+        kept: dict[str, T] = problem.derived
         if derive.__name__ not in kept:
             # The first to ask may be under no_grad, and a later one may need the gradient.
             with torch.set_grad_enabled(problem.tracked):

@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from ..linalg.columns import take_rows
 from ..linalg.ranks import Ranks
 from ..linalg.tiling import as_list
 
@@ -43,7 +44,7 @@ class Distinct:
 
     def select(self, tensor: Tensor) -> Tensor:
         """(B, n, k) to (B, m, k), taking the first of each set of repeats."""
-        return tensor if self.index is None else tensor.take_along_dim(self.index[..., None], 1)
+        return take_rows(tensor, self.index)
 
     def total(self, tensor: Tensor) -> Tensor:
         """(B, n, k) to (B, m, k), adding up each set of repeats. Padding is zero."""
@@ -59,7 +60,7 @@ class Distinct:
 
     def expand(self, tensor: Tensor) -> Tensor:
         """(B, m, k) to (B, n, k), giving every repeat its slot's value."""
-        return tensor if self.slot is None else tensor.take_along_dim(self.slot[..., None], 1)
+        return take_rows(tensor, self.slot)
 
     def share(self, weights: Tensor) -> Tensor:
         """(B, m) to (B, n), dividing each slot's weight equally among its repeats."""
@@ -120,26 +121,6 @@ def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS, live: Tensor | No
     fold = torch.searchsorted(widths.cumsum(1), kept.cumsum(1) - 1, right=True)
     index, slot, counts = _padded(first, fold, widths, most, x.dtype)
     return replace(whole, index=index, slot=slot, counts=counts, mask=counts > 0 if fewest < most else None)
-
-
-def by_chain(distinct: Distinct, x: Tensor, chains: int, fewest: int, most: int) -> Distinct:
-    """`distinct`, the repeats of `x` (B, n, d), in `fewest` to `most` folds that end where chains end."""
-    batch, n, _ = x.shape
-    draws = torch.arange(n, device=x.device).expand(batch, n)
-    first = distinct.expand(distinct.select(draws[..., None]))[..., 0]
-    kept, parts = (first == draws).long(), -(-fewest // chains)
-    count = min(chains * parts, most)
-    seen = kept.unflatten(1, (chains, -1)).cumsum(2)
-    part = ((seen - 1).clamp_min(0) * parts // seen[..., -1:].clamp_min(1)).flatten(1)
-    fold = (draws // (n // chains) * parts + part) * count // (chains * parts)
-    widths = kept.new_zeros(batch, count).scatter_add_(1, fold, kept)
-    edges = [0, *widths.amax(0).cumsum(0).tolist()]
-    folds = [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
-    distinct = replace(distinct, folds=folds)
-    if distinct.slot is None:
-        return distinct
-    index, slot, counts = _padded(first, fold, widths, edges[-1], x.dtype)
-    return replace(distinct, index=index, slot=slot, counts=counts, mask=None if batch == 1 else counts > 0)
 
 
 def _padded(

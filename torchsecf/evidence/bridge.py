@@ -16,7 +16,6 @@ A map that had seen the draws would bias either. So each half of every chain get
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -25,18 +24,21 @@ from scipy import optimize, stats
 from torch import Tensor
 
 from ..adapters import as_draws
+from ..arguments import check_method, check_options
 from ..draws.draws import Draws
 from ..draws.inputs import as_result, result_dtype
 from ..draws.modes import find_modes
-from ..draws.problem import Problem
+from ..draws.problem import Integrands, Problem
 from ..draws.rounding import Rounding
 from ..errors import warn
-from ..estimation import check_method, check_options, integrate, on_log_scale, passes_score_check, prepare
-from ..methods import Auto, Method
+from ..log_scale import on_log_scale
+from ..methods import MC, ZV, Method
+from ..pipeline import integrate, passes_score_check, prepare
 from ..result import Estimate
+from ..solvers.polynomials import DRAWS_PER_TERM, count_monomials
+from ..transport.map import Moved, Transport
 from ..uncertainty.standard_error import gain
 from .density import MISMATCH, Target, read_density
-from .transport import Moved, Transport
 
 _FEWEST_DRAWS = 40
 _PROPOSALS = 2000  # for each half, or as many as it has draws; they cost no sampling, but a fit and a density
@@ -64,7 +66,7 @@ def log_evidence(
             `Draws.from_log_prob`, all of which bring their density. Or other `Draws` of one problem.
         log_prob: The unnormalised log density on R^d, Jacobian and constants included. A callable gets points
             `(m, d)` like `draws.samples`. Its values at the draws also serve, but give less precision.
-        method: How to integrate; by default `Auto()`.
+        method: How to integrate; by default `ZV` of order 4 or 2, if the draws allow one.
         vectorized: False if the callable is written for one point.
         progress: Whether to show progress bars.
         generator: For the proposals, which are otherwise the same at every call.
@@ -73,11 +75,12 @@ def log_evidence(
         An `Estimate` whose `mean` is log Z. `mc_mean` is the same bridge with no control variates.
     """
     check_options(vectorized, True, progress, generator)
-    draws, method = as_draws(draws, progress), Auto() if method is None else method
-    check_method(method, draws)
+    draws = as_draws(draws, progress)
     problem = _problem(draws, generator, progress)
+    method = _polynomial(problem) if method is None else method
+    check_method(method, draws)
     target = read_density(log_prob, draws, problem, vectorized)
-    trusted, doubts = bool(passes_score_check(problem, Auto())), list(target.doubts)
+    trusted, doubts = bool(passes_score_check(problem, ZV())), list(target.doubts)
 
     if count := draws._run.divergences:
         doubts.append(
@@ -93,7 +96,7 @@ def log_evidence(
     moved = Moved(
         *map(torch.stack, zip(*(own(*half) for own, *half in zip(maps, x, u, strict=True)), strict=True))
     )
-    ratio = target.values[halves] - offset + moved.volume - _log_normal(moved.z)
+    ratio = target.values[halves] - offset + moved.log_volume - _log_normal(moved.z)
     weights = None if problem.weights is None else problem.weights[0, halves]
     weights = None if weights is None else weights / weights.sum(1, keepdim=True)
     posterior = Problem(
@@ -148,6 +151,15 @@ def _problem(draws: Draws, generator: torch.Generator | None, progress: bool | N
     return problem
 
 
+def _polynomial(problem: Problem) -> Method:
+    """The integrands are even. What a good map leaves of them is in the tails, where no close fit holds."""
+    fewest = min(problem.distinct.fewest // 2, 2 * _PROPOSALS)
+    for order in 4, 2:
+        if DRAWS_PER_TERM * count_monomials(problem.x.shape[2], order) <= fewest:
+            return ZV(order)
+    return MC()
+
+
 Side = tuple[Problem, Tensor]  # two problems, and the logarithms (2, n) of an integrand
 
 
@@ -175,10 +187,10 @@ def _bridge(
 def _ratio(transport: Transport, z: Tensor, target: Target) -> Tensor:
     """(m,) r at `z` (m, d)."""
     assert target.at is not None
-    points = transport.inverse(z)
+    points, log_volume, _ = transport.pull(z)
     finite = points.isfinite().all(1)
     points = points.where(finite[:, None], transport.inverse(0 * z[:1]))
-    values = target.at(points) + transport(points, points).volume - _log_normal(z)
+    values = target.at(points) + log_volume - _log_normal(z)
     # Far out, a model's transforms overflow where its density has long been zero.
     return values.where(finite & values.isfinite(), -torch.inf)
 
@@ -214,8 +226,9 @@ def _reciprocal(posterior: Problem, ratio: Tensor) -> tuple[list[Side], Tensor]:
 
 def _log_mean(side: Problem, logs: Tensor, method: Method, bounded: bool) -> dict[str, Tensor]:
     """The fields (2, 1) of log E[exp(`logs`)]."""
-    top, side = logs.amax(1, keepdim=True), replace(side, integrands=["the bridge function"], bounded=bounded)
-    fields, _ = integrate(side, (logs - top).exp()[..., None], method, True, torch.float64, checked=True)
+    top, side = logs.amax(1, keepdim=True), side.about(Integrands(["the bridge function"], bounded=bounded))
+    passed = torch.ones_like(top[:, 0], dtype=torch.bool)
+    fields, _ = integrate(side, (logs - top).exp()[..., None], method, passed, torch.float64)
     return on_log_scale(fields, top)
 
 

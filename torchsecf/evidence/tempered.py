@@ -5,17 +5,17 @@ of the means of e^(δℓ) ℓʳ at the rungs, where δ reweights a rung to a hig
 rung adds the mean of one integrand, whose standard error is therefore that rung's share of the whole.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..arguments import check_method, check_options
 from ..draws.draws import Draws
 from ..draws.inputs import as_result, as_tensor, result_dtype, to_float64
 from ..errors import warn
-from ..estimation import check_method, check_options, integrate, prepare
 from ..methods import Auto, Method
+from ..pipeline import integrate, passes_score_check, prepare
 from ..result import Estimate
 from ..uncertainty.standard_error import gain
 from .density import one_a_draw
@@ -61,7 +61,7 @@ def tempered_evidence(
         raise ValueError("draws must be a Draws of shape (T, n, d), with one problem a temperature.")
     method = Auto() if method is None else method
     check_method(method, draws)
-    problem = replace(prepare(draws, None, generator, progress), integrands=["the log likelihood"])
+    problem = prepare(draws, ["the log likelihood"], generator, progress)
     logs = to_float64(one_a_draw(log_likelihood, draws, "log_likelihood"))
     ladder = _Ladder(
         *_temperatures(temperatures, extra_temperatures, len(logs)),
@@ -71,7 +71,7 @@ def tempered_evidence(
     )
 
     columns, doubts = ladder.columns(), []
-    first, _ = integrate(problem, columns, method, False, torch.float64)
+    first, _ = integrate(problem, columns, method, None, torch.float64)
     # A mean of positive values whose estimate is not positive has no logarithm.
     lost = (first["mean"][:, :: ladder.powers] <= 0).any(1, keepdim=True)
     means = first["mean"].where(~lost, first["mc_mean"])
@@ -80,7 +80,7 @@ def tempered_evidence(
         total, bias = ladder.total(leaf)
         (slopes,) = torch.autograd.grad(total, leaf)
     influence = columns @ slopes[..., None]
-    found, fit = integrate(problem, influence, method, True, torch.float64)
+    found, fit = integrate(problem, influence, method, passes_score_check(problem, method), torch.float64)
     # A method that tunes itself fits this integrand afresh. For a linear one the correction is zero.
     correction = (found["mean"] - (slopes * means).sum(1, keepdim=True)).where(~lost, 0).sum()
     fields = {"mean": total.detach() + correction, "mc_mean": ladder.total(first["mc_mean"])[0]}

@@ -59,9 +59,9 @@ def strongest(probes: Tensor, columns: Tensor, count: int = 1) -> tuple[Tensor, 
 
 
 def orthonormal(columns: Tensor) -> Tensor:
-    """(n, p) with the same span, by Cholesky QR, which leaves zeros in place of what QR would invent."""
-    factor = ridge_factor(columns.T @ columns)
-    return torch.linalg.solve_triangular(factor.T, columns, upper=True, left=False)  # type: ignore[no-any-return]
+    """(..., n, p) with the same span, by Cholesky QR, which leaves zeros in place of what QR would invent."""
+    factor = ridge_factor(columns.mT @ columns)
+    return torch.linalg.solve_triangular(factor.mT, columns, upper=True, left=False)  # type: ignore[no-any-return]
 
 
 def thin_qr(columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,3 +95,13 @@ def running_sum(values: Tensor, dim: int) -> Tensor:
 def partial_out(columns: Tensor, basis: Tensor) -> Tensor:
     """What is left of `columns` (n, k) after least squares on the orthonormal `basis` (n, p)."""
     return columns.addmm(basis, basis.T @ columns, alpha=-1)
+
+
+def take_rows(tensor: Tensor, index: Tensor | None) -> Tensor:
+    """(B, q, k) the rows `index` (B, q) of `tensor` (B, n, k), or all. It beats `take_along_dim`."""
+    if index is None:
+        return tensor
+    batch, n, k = tensor.shape
+    if batch > 1:
+        index = index + torch.arange(0, batch * n, n, device=index.device)[:, None]
+    return tensor.reshape(batch * n, k).index_select(0, index.flatten()).view(*index.shape, k)

@@ -32,15 +32,22 @@ def regress(columns: Tensor, targets: Tensor, penalty: Tensor | float = 0.0) -> 
     """
     folds, rows, width = columns.shape[-3:]
     if width <= rows:
-        return cross_fit(*((columns.mT @ t).movedim(-3, 0) for t in (columns, targets)), penalty)
+        grams, moments = ((columns.mT @ t).movedim(-3, 0) for t in (columns, targets))
+        return cross_fit(grams, moments, penalty)
     x, y = columns.flatten(-3, -2), targets.flatten(-3, -2)
     factor = ridge_factor(x.mT @ x, penalty)
     slopes = solve_cholesky(factor, x.mT @ y)
     with torch.no_grad():
         z = solve_triangular(factor.mT, x, upper=True, left=False)
-        back = solve_triangular(factor, z, upper=False, left=False)
-        z, back, residuals = (t.unflatten(-2, (folds, rows)) for t in (z, back, y - x @ slopes))
+        z, residuals = (t.unflatten(-2, (folds, rows)) for t in (z, y - x @ slopes))
         deleted = ridge_factor(torch.eye(rows, dtype=z.dtype, device=z.device) - z @ z.mT)
         # With a leverage of one, a fold cannot be left out, and its residuals would look perfect.
-        change = back.mT @ solve_cholesky(deleted, residuals).masked_fill_(failed(deleted), torch.nan)
+        errors = solve_cholesky(deleted, residuals).masked_fill_(failed(deleted), torch.nan)
+        # C⁻ᵀ goes on whichever side is narrower.
+        few = errors.shape[-1] < rows
+        back = solve_triangular(
+            factor, (errors.mT @ z if few else z).flatten(-3, -2), upper=False, left=False
+        )
+        change = back.unflatten(-2, (folds, -1)).mT
+        change = change if few else change @ errors
     return torch.cat([slopes.detach() - change.movedim(-3, 0), slopes[None]])

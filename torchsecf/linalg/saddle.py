@@ -52,11 +52,6 @@ class Saddle:
         norm: Tensor = 1 / self.triangle[:, -1, -1].abs()
         return norm
 
-    def precision(self) -> Tensor:
-        """(B, n, n) Q."""
-        back = self._back(self.basis)
-        return torch.cholesky_inverse(self.factor).mT.baddbmm_(back, back.mT, alpha=-1)
-
     def solve(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """a (B, n, k) and b (B, m, k) for `values` (B, n, k)."""
         inside, outside = self._project(values)

@@ -10,7 +10,8 @@ from ..draws.problem import Problem
 from ..linalg.memory import fits
 from ..solvers.design import UndefinedEstimateError
 from ..solvers.polynomials import count_monomials
-from .base import Fit, Method
+from ..uncertainty.fit import Fit
+from .base import Method
 from .zv import ZV, check_penalisable
 
 _HIGHEST_ORDER = 10  # ends the search in few dimensions, where the limits below do not
@@ -54,7 +55,7 @@ class AutoZV(Method):
 
         interpolants = [one.fit.interpolant for one in candidates]
         held_out = [one.fit.held_out for one in candidates if one.fit.held_out is not None]
-        moves = [one.fit.moves for one in candidates if one.fit.moves is not None]
+        jackknife = [one.fit.jackknife for one in candidates if isinstance(one.fit.jackknife, Tensor)]
         info = {
             "order": chosen([one.method.order for one in candidates]),
             "lasso": chosen([one.method.penalty is not None for one in candidates]).bool(),
@@ -63,7 +64,7 @@ class AutoZV(Method):
             gather([one.fit.mean[:, None] for one in candidates])[:, 0],
             lambda x, u: gather([interpolant(x, u) for interpolant in interpolants]),
             gather(held_out) if diagnostics else None,
-            gather(moves) if diagnostics else None,
+            gather(jackknife) if diagnostics else 0.0,
             info=info,
         )
 

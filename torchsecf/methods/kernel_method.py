@@ -15,11 +15,12 @@ from ..kernels.binding import bind, check_kernel
 from ..kernels.gram import Gram
 from ..solvers.basis import Basis
 from ..solvers.design import build_design, can_leave_out
+from ..solvers.flux import edge_flux
 from ..solvers.polynomials import Family
 from ..solvers.solver import Setting, Solved, Solver
 from ..solvers.tuning import Tune, candidates, check_tune, cross_validate
-from ..uncertainty.standard_error import edge_flux
-from .base import Fit, Method
+from ..uncertainty.fit import Fit
+from .base import Method
 
 
 class KernelMethod(Method):
@@ -83,11 +84,12 @@ class KernelMethod(Method):
             return fit
         x, u = distinct.select(problem.x), distinct.select(problem.u)
         present = torch.ones_like(x[..., 0], dtype=torch.bool) if distinct.mask is None else distinct.mask
-        beyond = problem.ranks.max(edge_flux(fit.interpolant, x, u, present, values, distinct.sizes))
-        held_out = values.detach() - distinct.expand(solved.control)
-        return replace(
-            fit, held_out=held_out, moves=_moves(problem, solved, averaged, present), beyond=beyond
+        extrapolation = problem.ranks.max(
+            edge_flux(fit.interpolant, x, u, present, values, distinct.sizes[:, None])
         )
+        held_out = values.detach() - distinct.expand(solved.control)
+        jackknife = _jackknife(problem, solved, averaged, present)
+        return replace(fit, held_out=held_out, jackknife=jackknife, extrapolation=extrapolation)
 
     def _weights(self, problem: Problem) -> Tensor:
         tune = self._tuning("median")
@@ -116,8 +118,8 @@ class KernelMethod(Method):
 
 
 @torch.no_grad()
-def _moves(problem: Problem, solved: Solved, values: Tensor, present: Tensor) -> Tensor:
-    """(B, folds, k) the estimate without each fold, less the estimate, from `values` (B, m, k).
+def _jackknife(problem: Problem, solved: Solved, values: Tensor, present: Tensor) -> Tensor:
+    """(B, k) that of a `Fit`, from `values` (B, m, k).
 
     A fit's residuals average to zero outside its fold. So its average over all the draws is its constant,
     plus the fold's share of the residuals there.
@@ -129,4 +131,5 @@ def _moves(problem: Problem, solved: Solved, values: Tensor, present: Tensor) ->
     )
     sums = problem.ranks.sum(torch.stack([parts[:, fold].sum(1) for fold in problem.distinct.folds], 1))
     constants, residuals = sums[..., :-1].chunk(2, -1)
-    return constants / sums[..., -1:].clamp_min(1) + residuals / problem.distinct.sizes[:, None, None]
+    changes = constants / sums[..., -1:].clamp_min(1) + residuals / problem.distinct.sizes[:, None, None]
+    return changes.square().sum(1)

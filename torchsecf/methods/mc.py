@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..draws.problem import Problem
-from .base import Fit, Method
+from ..uncertainty.fit import Fit
+from .base import Method
 
 
 class MC(Method):

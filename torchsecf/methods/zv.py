@@ -25,7 +25,8 @@ from ..solvers.design import (
     features_of,
 )
 from ..solvers.polynomials import Family
-from .base import Fit, Method
+from ..uncertainty.fit import Fit
+from .base import Method
 
 _PENALTIES = ("lasso", "ridge", "elasticnet")
 
@@ -74,11 +75,11 @@ class ZV(Method):
         coefficients = solve_cholesky(factor, problem.ranks.sum(weighted.mT @ values))
         fixed = coefficients.detach()
         leave_out = diagnostics and can_leave_out(problem, design)
-        held_out, moves = (
-            _without_folds(problem, design, values, fixed[:, :-1]) if leave_out else (None, None)
+        held_out, jackknife = (
+            _without_folds(problem, design, values, fixed[:, :-1]) if leave_out else (None, 0.0)
         )
         info = {"order": self.order, "columns": design.columns.shape[-1]}
-        return Fit(coefficients[:, -1], lambda x, u: design.at(x, u) @ fixed, held_out, moves, info=info)
+        return Fit(coefficients[:, -1], lambda x, u: design.at(x, u) @ fixed, held_out, jackknife, info=info)
 
     def _weights(self, problem: Problem) -> Tensor:
         if self.penalty is not None:
@@ -119,12 +120,14 @@ class ZV(Method):
             slopes, left_out, strength = (ridge if penalty == "ridge" else solve)(folds, m, step)
 
         mean, unscaled = problem.average(values - columns @ slopes), slopes / scale.mT
-        held_out, moves = (
-            _held_out(problem, values, columns, slopes, left_out) if diagnostics else (None, None)
+        held_out, jackknife = (
+            _held_out(problem, values, columns, slopes, left_out) if diagnostics else (None, 0.0)
         )
         info = {"order": self.order, "columns": m + 1, "penalty": penalty, "strength": strength}
         info["nonzero"] = slopes.count_nonzero(1)
-        return Fit(mean, lambda x, u: mean[:, None] + features(x, u) @ unscaled, held_out, moves, info=info)
+        return Fit(
+            mean, lambda x, u: mean[:, None] + features(x, u) @ unscaled, held_out, jackknife, info=info
+        )
 
 
 def check_penalisable(method: Method, problem: Problem, tensor: Tensor) -> None:
@@ -154,11 +157,11 @@ def _column_scale(problem: Problem, columns: Tensor) -> Tensor:
 def _held_out(
     problem: Problem, values: Tensor, columns: Tensor, slopes: Tensor, left_out: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A `Fit`'s `held_out` and `moves`, from `columns` (B, n, m) and slopes `left_out` (B, folds, m, k)."""
+    """A `Fit`'s `held_out` and `jackknife`, from `columns` (B, n, m) and slopes `left_out` (B, F, m, k)."""
     distinct, rows = problem.distinct, problem.distinct.select(columns)
     control = torch.cat([rows[:, fold] @ left_out[:, b] for b, fold in enumerate(distinct.folds)], 1)
-    moves = problem.average(columns)[:, None, None] @ (slopes[:, None] - left_out)
-    return values - distinct.expand(control), moves[:, :, 0]
+    changes = problem.average(columns)[:, None, None] @ (slopes[:, None] - left_out)
+    return values - distinct.expand(control), changes[:, :, 0].square().sum(1)
 
 
 def _padded(gram: Tensor, design: Design) -> Tensor:

@@ -4,12 +4,11 @@ import itertools
 from collections.abc import Mapping
 
 import torch
-from pyro.ops.stats import gelman_rubin
 from torch import Tensor
 
 from ..draws.draws import Run
 from ..draws.sites import Shapes, scalar_labels
-from ..uncertainty.autocorrelation import effective_sample_size
+from ..uncertainty.autocorrelation import effective_sample_size, r_hat
 
 _TAILS = (0.05, 0.95)
 
@@ -49,7 +48,11 @@ def rank_diagnostics(chains: Tensor) -> Tensor:
     bulk, folded = _normal_scores(halves), _normal_scores((halves - median).abs())
     tail = torch.fmin(*(effective_sample_size((halves <= end).to(halves)) for end in (low, high)))
     return torch.stack(
-        [effective_sample_size(bulk), tail, torch.fmax(gelman_rubin(bulk), gelman_rubin(folded))]
+        [
+            effective_sample_size(bulk),
+            tail,
+            torch.fmax(*(r_hat(torch.cat(t.chunk(2), 1)) for t in (bulk, folded))),
+        ]
     )
 
 

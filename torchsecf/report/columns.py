@@ -11,16 +11,20 @@ import torch
 from torch import Tensor
 
 from ..adapters import as_draws
+from ..arguments import check_method
 from ..draws.draws import Draws, integrand_argument
 from ..draws.inputs import as_result, result_dtype, to_float64
+from ..draws.problem import Problem
 from ..draws.rounding import Rounding
 from ..draws.sites import Sites, pack
 from ..errors import check_positive, check_progress, listed, printable, warn
-from ..estimation import check_method, prepare
 from ..methods import MC, Auto, Method
+from ..moments import Moments, moments
+from ..pipeline import prepare
+from ..quantiles.distribution import solve_quantiles
+from ..uncertainty.autocorrelation import SHORTEST, effective_sample_size, r_hat
 from ..uncertainty.standard_error import gain
 from .arviz import row_labels
-from .marginals import Moments, central_interval, mixing, moments
 from .table import DOUBTED, PRINTED, Summary
 
 
@@ -75,7 +79,7 @@ def summary(
         binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in chosen.values()])
         found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
         reduced = quantiles == "reduced" and method._uses_scores and problem.weights is None
-        ends, shortfalls = central_interval(
+        ends, shortfalls = _central_interval(
             problem, values, float(prob), method if reduced else MC(), result_dtype(draws.samples), rounding
         )
         columns, errors = _columns(values, found, ends, draws, float(prob))
@@ -132,6 +136,34 @@ def _no_finer(found: Moments, least: Tensor) -> Moments:
     return replace(found, mcse=mcse, mc_mcse=mc_mcse, std_mcse=std_mcse)
 
 
+def _central_interval(
+    problem: Problem, values: Tensor, prob: float, method: Method, dtype: torch.dtype, rounding: Rounding
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """(3, k) the median and the ends of the interval of mass `prob` of `values` (n, k), and their errors.
+
+    It also gives (k,) the rows that have all three plain, and those with too few draws beyond one.
+    """
+    levels, last = values.new_tensor([0.5, (1 - prob) / 2, (1 + prob) / 2]), len(values) - 1
+    if not method._uses_scores and problem.weights is None:
+        # Pyro's median is the lower of the two middle draws.
+        levels[0] = last // 2 / last
+    found = solve_quantiles(problem, values[None], levels, method, dtype)
+    mcse = found.mcse.maximum(rounding.of_quantile(found.mean, found.mc_mcse))
+    return (found.mean[0], mcse[0]), torch.stack(
+        [(found.mcse == found.mc_mcse)[0].all(0), found.extreme[0].any(0)]
+    )
+
+
+def _mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:
+    """Pyro's `n_eff` and split `r_hat`, each (k,), of `values` (n, k). NaN below four draws a chain."""
+    n = len(values) // chains
+    if n < SHORTEST:
+        return torch.full_like(values[0], torch.nan), torch.full_like(values[0], torch.nan)
+    z = values - values[0]
+    z = (z / z.abs().amax(0).clamp_min(1e-300)).unflatten(0, (chains, n))
+    return effective_sample_size(z), r_hat(z)
+
+
 def _columns(
     values: Tensor, found: Moments, ends: tuple[Tensor, Tensor], draws: Draws, prob: float
 ) -> tuple[dict[str, Tensor], Tensor]:
@@ -139,7 +171,7 @@ def _columns(
     # Rounding a mean to float32 can cost more than the fit's own error.
     rounding = found.mean.to(result_dtype(draws.samples)) - found.mean
     mcse, mc_mcse = found.mcse.hypot(rounding), found.mc_mcse.hypot(rounding)
-    n_eff, r_hat = mixing(values, draws.num_chains)
+    n_eff, split_r_hat = _mixing(values, draws.num_chains)
     if draws.log_weights is not None:
         n_eff = (found.mc_std / found.mc_mcse).square()
     # Pyro's names for the ends, with more decimals only where one would make them the same.
@@ -152,7 +184,7 @@ def _columns(
         "mcse": mcse,
         "gain": gain(mc_mcse, mcse),
         "n_eff": n_eff,
-        "r_hat": r_hat,
+        "r_hat": split_r_hat,
         "mcse_std": found.std_mcse.hypot(found.std.to(result_dtype(draws.samples)) - found.std),
         **{f"mcse_{name}": error for name, error in zip(names, ends[1], strict=True)},
     }

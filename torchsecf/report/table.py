@@ -11,9 +11,9 @@ from torch import Tensor
 from ..draws.draws import Run
 from ..draws.sites import Shapes, scalar_labels
 from ..errors import check_integer, listed, printable
+from ..moments import Moments
 from .arviz import arviz_labels, rank_diagnostics, row_labels
 from .layout import FINEST, Table, digits, shown_rows, two_digits
-from .marginals import Moments
 
 _MOST_ROWS = 200  # a few screens; a large model would otherwise flood the terminal
 PRINTED = 9  # columns. The rest are errors, which the digits show, and `reliable`, which a mark does.

@@ -54,7 +54,7 @@ class Identities:
 
 def check_identities(sample: Sample) -> Identities:
     """Run every test on every coordinate."""
-    z, force, sizes, d = sample.z, sample.force, sample.effective_size, sample.z.shape[1]
+    z, gradient, sizes, d = sample.z, sample.gradient, sample.effective_size, sample.z.shape[1]
     moves = sample.scale[..., 0] > 0
     mean = sample.average(sample.s, sizes)
     off_centre = mean.mean.abs() > torch.maximum(mean.margin(d), _LARGEST_MEAN * sample.score_sd)
@@ -67,7 +67,7 @@ def check_identities(sample: Sample) -> Identities:
     memory = sample.mean(z * sample.following)[..., 0]
 
     def slopes(points: Tensor, midpoints: Tensor, sizes: Tensor) -> tuple[Average, Tensor, Tensor]:
-        """The slope, and whether it is too small and too large, from products (B, k, n) with the force."""
+        """The slope, and whether it is too small and too large, from products (B, k, n) with the gradient."""
         slope, halfway, k = (
             sample.average(points, sizes),
             sample.average(midpoints, 2 * sizes),
@@ -84,10 +84,12 @@ def check_identities(sample: Sample) -> Identities:
         )
 
     midpoint = (z + sample.following) / 2
-    slope, shallow, steep = slopes(z * force, midpoint * force, sizes)
+    slope, shallow, steep = slopes(z * gradient, midpoint * gradient, sizes)
     constrained, crossed = _fits_logarithm(sample, slope), torch.zeros_like(shallow)
     if sample.precision is not None:
-        slope, small, steep = slopes(sample.residual(z) * force, sample.residual(midpoint) * force, sizes)
+        slope, small, steep = slopes(
+            sample.residual(z) * gradient, sample.residual(midpoint) * gradient, sizes
+        )
         shallow, crossed = shallow | small, _crossed(sample, sample.precision)
     if d > 1:
         # Noise cancels in the trace, so a mistake in every coordinate shows there first. One badly wrong
@@ -97,7 +99,7 @@ def check_identities(sample: Sample) -> Identities:
             sizes.where(moves, torch.inf).sort(1).values.gather(1, (moves.sum(1, True) - 1).clamp_min(0) // 2)
         )
         points, midpoints = (
-            (t * force).sum(1, keepdim=True) / moves.sum(1)[:, None, None] for t in (z, midpoint)
+            (t * gradient).sum(1, keepdim=True) / moves.sum(1)[:, None, None] for t in (z, midpoint)
         )
         _, small, large = slopes(points, midpoints, typical)
         shallow, steep = shallow | (small & unexplained), steep | (large & unexplained)
@@ -125,7 +127,7 @@ def _too_steep(slope: Average, tests: int, limit: Tensor | float = _LARGEST_SLOP
 
 def _crossed(sample: Sample, precision: Tensor) -> Tensor:
     """(B, d) two tests of each coordinate with the one whose score follows it most closely."""
-    force, sizes, d = sample.force, sample.effective_size, sample.z.shape[1]
+    gradient, sizes, d = sample.gradient, sample.effective_size, sample.z.shape[1]
     closeness = sample.closeness().abs()
     closeness.diagonal(0, 1, 2).fill_(-1.0)
     partner = closeness.argmax(2, keepdim=True)
@@ -135,14 +137,14 @@ def _crossed(sample: Sample, precision: Tensor) -> Tensor:
 
     # A gradient has a symmetric Jacobian whoever made the draws, so the regression of u on x is symmetric.
     regressor, diagonal = precision @ sample.z, precision.diagonal(0, 1, 2)[..., None]
-    twist = sample.average(regressor * other(force) - other(regressor) * force, sizes)
+    twist = sample.average(regressor * other(gradient) - other(regressor) * gradient, sizes)
     size = (diagonal * other(diagonal)).sqrt()[..., 0]
     asymmetric = twist.mean.abs() > torch.maximum(twist.margin(d * d), _LARGEST_ASYMMETRY * size)
 
     # Swapping two similar scores can keep that symmetry, but it negates the slope along their difference.
     ratio = sample.scale / other(sample.scale)
     divergence = diagonal + ratio**2 * other(diagonal) - 2 * ratio * precision.gather(2, partner)
-    across = (regressor - ratio * other(regressor)) * (force - ratio * other(force))
+    across = (regressor - ratio * other(regressor)) * (gradient - ratio * other(gradient))
     slope = sample.average(across / divergence, sizes)
     swapped = (slope.mean < 0) & _too_shallow(slope, sizes, d)
     return (asymmetric | swapped) & (other(sample.scale)[..., 0] > 0)
@@ -161,7 +163,7 @@ def _fits_logarithm(sample: Sample, slope: Average) -> Tensor:
     if tests == 0:
         return positive
     bump = (-z.square() / 2).exp()
-    flux, derivative = (bump - sample.mean(bump)) * sample.force, -z * bump
+    flux, derivative = (bump - sample.mean(bump)) * sample.gradient, -z * bump
     as_given = sample.average(derivative * slope.mean[..., None] - flux, sample.effective_size)
     as_logarithm = sample.mean(derivative * x - flux)[..., 0]
     return (

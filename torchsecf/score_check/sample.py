@@ -95,14 +95,14 @@ class Sample:
         return (left if self.weights is None else left * self.weights) @ right.mT / left.shape[-1]
 
     @cached_property
-    def force(self) -> Tensor:
-        """(B, d, n) the scores, centred and negated: for a standard normal, z itself."""
+    def gradient(self) -> Tensor:
+        """(B, d, n) the gradient of the potential, -log p, centred: for a standard normal, z itself."""
         return self.mean(self.s) - self.s
 
     @cached_property
     def score_sd(self) -> Tensor:
         """(B, d) the standard deviation of the scores."""
-        return self.mean(self.force.square())[..., 0].sqrt()
+        return self.mean(self.gradient.square())[..., 0].sqrt()
 
     @cached_property
     def precision(self) -> Tensor | None:
@@ -128,13 +128,13 @@ class Sample:
         return torch.cat([p @ half / p.diagonal(0, 1, 2)[..., None] for p, half in pairs], -1)
 
     def closeness(self) -> Tensor:
-        """(B, d, d) the correlation of coordinate j's residual with coordinate k's force, at [j, k].
+        """(B, d, d) the correlation of coordinate j's residual with coordinate k's gradient, at [j, k].
 
         With the right scores, the largest entry of each column in size is the one on the diagonal.
         """
         residual = self.residual(self.z)
         residual = residual / self.mean(residual.square()).sqrt()
-        return (self.moments(residual, self.force) / self.score_sd[:, None]).nan_to_num(0.0, 0.0, 0.0)
+        return (self.moments(residual, self.gradient) / self.score_sd[:, None]).nan_to_num(0.0, 0.0, 0.0)
 
     @cached_property
     def effective_size(self) -> Tensor:

@@ -13,6 +13,9 @@ from torch import Tensor
 from ..errors import check_integer
 from .basis import Basis
 
+#: Terms beyond the essential ones need so many draws each, or their slopes add more noise than they remove.
+DRAWS_PER_TERM = 10
+
 
 @dataclass(frozen=True)
 class Family:
@@ -58,8 +61,8 @@ def stein_monomials(x: Tensor, u: Tensor, order: int) -> Tensor:
     if order < 2 or x.shape[-1] == 0:
         return u if order else u[..., :0]
     older, values, applied = None, x, [u]
-    for degree, step in enumerate(_steps(x.shape[-1], order), 2):
-        parent, j, twice, grandparent = torch.as_tensor(step, device=x.device)
+    for degree, step in enumerate(_steps(x.shape[-1], order, x.device), 2):
+        parent, j, twice, grandparent = step
         own, coordinate = values[..., parent], x[..., j]
         result = torch.addcmul(twice if older is None else twice * older[..., grandparent], u[..., j], own)
         applied.append(result.addcmul_(coordinate, applied[-1][..., parent]))
@@ -69,13 +72,14 @@ def stein_monomials(x: Tensor, u: Tensor, order: int) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-def _steps(d: int, order: int) -> list[np.ndarray]:
+@torch.inference_mode(False)
+def _steps(d: int, order: int, device: torch.device) -> list[Tensor]:
     """From degree 2 up: each monomial's parent, last coordinate j, twice j's power there, grandparent."""
     last, power, origin = np.arange(d), np.ones(d, np.int64), np.zeros(d, np.int64)
     steps = []
     for _ in range(order - 1):
         parent, j = np.nonzero(last[:, None] <= np.arange(d))
         inherited = np.where(last[parent] == j, power[parent], 0)
-        steps.append(np.stack([parent, j, 2 * inherited, origin[parent]]))
+        steps.append(torch.as_tensor(np.stack([parent, j, 2 * inherited, origin[parent]]), device=device))
         last, power, origin = j, inherited + 1, parent
     return steps

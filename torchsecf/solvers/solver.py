@@ -11,11 +11,9 @@ from torch import Tensor
 from ..draws.problem import Problem
 from ..draws.whitening import Frame
 from ..kernels.gram import Gram
+from ..uncertainty.fit import Interpolant
 from .design import Design
 from .polynomials import Family
-
-# A fitted function: points and scores, each (B, q, d), to values (B, q, k).
-Interpolant = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)

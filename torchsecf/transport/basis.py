@@ -31,12 +31,14 @@ class Terms(NamedTuple):
 class Table(NamedTuple):
     """Polynomials of one hub each at n points, after a column of ones.
 
-    `values` and their `slopes` are (n, c), and `owner` (c, q) marks the hub of each column.
+    `values` and their `slopes` are (n, c), and `owner` (c, q) marks the hub of each column. If `held_out`,
+    the points are the fold plan's rows, and each gets slopes that were fitted without its fold.
     """
 
     values: Tensor
     slopes: Tensor
     owner: Tensor
+    held_out: bool = False
 
     def __call__(self, terms: Terms) -> Tensor:
         """(n, a) the terms ψ."""
@@ -76,7 +78,7 @@ class HubBasis:
         columns = self.table(every)
         self._every = every._replace(scale=columns.square().mean(0).clamp_min(1e-300).rsqrt())
         self._columns = normalised(columns)
-        self.constant, self.linear = (self._take(numbers[:count]) for count in (1, 1 + q))
+        self.constant, self.linear = self.leading(1), self.leading(1 + q)
 
     def on(self, table: Table) -> "HubBasis":
         """The same basis, to choose terms at the points of `table`."""
@@ -139,9 +141,9 @@ class HubBasis:
         stops = torch.searchsorted(order, torch.arange(1, width + 1, device=order.device) * size).tolist()
         return [self._take(own % size) for own in order.tensor_split(stops)[:-1]]
 
-    def smooth(self, values: Tensor, count: int) -> Terms:
-        """Up to `count` terms that explain `values` (n, m)."""
-        return self.choose(torch.ones_like(values[:, :1]).T[None], values.T[None], count)[0]
+    def leading(self, count: int) -> Terms:
+        """The `count` simplest terms."""
+        return self._take(self._every.numbers[:count])
 
     def _take(self, numbers: Tensor) -> Terms:
         return Terms(numbers, self._every.factors[:, numbers], self._every.scale[numbers])
@@ -190,19 +192,16 @@ def hermite(t: Tensor, degree: int) -> list[Tensor]:
     return values[: degree + 1]
 
 
-def _products(q: int, device: torch.device) -> Tensor:
-    """(4, terms) each product's three columns of the table, then its degree. The linear ones lead."""
-    return torch.tensor(_listed_products(q), device=device).T
-
-
 @lru_cache(maxsize=32)
-def _listed_products(q: int) -> list[list[int]]:
+@torch.inference_mode(False)
+def _products(q: int, device: torch.device) -> Tensor:
+    """(4, terms) each product's three columns of the table, then its degree. The simplest lead."""
     products: list[tuple[int, ...]] = [()]
     for family in range(q, 2 * q), range(q):
-        for r in range(1, _FACTORS + 1):
-            products += itertools.combinations_with_replacement(family, r)
-        products += [(k,) * r for k in family for r in range(_FACTORS + 1, _DEGREE + 1)]
-    return [
-        [*([_DEGREE * k + c.count(k) for k in sorted(set(c))] + [0] * _FACTORS)[:_FACTORS], len(c)]
-        for c in products
-    ]
+        own = [c for r in range(1, _FACTORS + 1) for c in itertools.combinations_with_replacement(family, r)]
+        own += [(k,) * r for k in family for r in range(_FACTORS + 1, _DEGREE + 1)]
+        products += sorted(own, key=lambda c: len(c) * min(len(set(c)), 2))
+    columns = ([_DEGREE * k + c.count(k) for k in sorted(set(c))] + [0] * _FACTORS for c in products)
+    return torch.tensor(
+        [[*own[:_FACTORS], len(c)] for own, c in zip(columns, products, strict=True)], device=device
+    ).T

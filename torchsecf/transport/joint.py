@@ -24,7 +24,9 @@ def learn_joint(basis: HubBasis, x: Tensor, u: Tensor) -> list[Layer]:
     (n, d), frame = x.shape, whitening(Problem(x[None], u[None]).all_distinct())
     assert frame.centre is not None and frame.scale is not None
     centre, precision = frame.centre[0].T, frame.scale[0].T ** -2
-    start = Affine(Varying([basis.constant] * 2, [centre * precision, -precision]), 0 * precision[:, 0])
+    start = Affine(
+        Varying([basis.constant] * 2, [(centre * precision)[None], -precision[None]]), 0 * precision[:, 0]
+    )
     table = constant_table(x)
     points, _, push = start(table, x)
     root = torch.eye(d, dtype=x.dtype, device=x.device) if frame.mixing is None else frame.mixing[1][0]
@@ -35,7 +37,7 @@ def learn_joint(basis: HubBasis, x: Tensor, u: Tensor) -> list[Layer]:
 
         def layers(theta: Tensor) -> list[Layer]:
             *warps, mixing = theta.view(d, -1).split([4, 4, d], 1)
-            first, last = (Warp(Varying(constant, own.split(1, 1))) for own in warps)
+            first, last = (Warp(Varying(constant, own[None].split(1, 2))) for own in warps)
             return [first, Linear.of([root + root @ mixing]), last]
 
         def divergence(theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -48,7 +48,7 @@ class Affine(NamedTuple):
         """From a fit of the scores whose first regressors are one and w, at the points of `table`."""
         fit = Varying(fit.terms[:2], fit.slopes[:2])
         # A low quantile, since a funnel's neck would dominate the mean.
-        some = -(table(fit.terms[1])[:: len(table.values) // 100 + 1] @ fit.slopes[1].T)
+        some = -(table(fit.terms[1])[:: len(table.values) // 100 + 1] @ fit.slopes[1][-1].T)
         return cls(fit, (some.sort(0).values[len(some) // 4].abs() / 6).clamp_min(1e-3))
 
     def moments(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:

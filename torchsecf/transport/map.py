@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..draws.folds import FOLDS
 from ..draws.problem import Problem
 from .basis import HubBasis
 from .coupling import neighbourly_order
@@ -16,8 +17,13 @@ from .layers import Layer, Step, chain
 from .units import Gaussian, learn_gaussian, learn_shape
 
 FEWEST_DRAWS = 100  # distinct ones, to look for hubs: a unit's regression has up to forty slopes
-MOST_DRAWS = 4096  # to learn from; with more, a fit is limited by its form and not by noise
+_MOST_DRAWS = 4000  # to learn from; with more, a fit is limited by its form and not by noise
 _MOST_JOINT = 64  # coordinates; the joint layers have d² parameters, and would double the cost of a large map
+
+
+def learning_size(count: int) -> int:
+    """How many of `count` distinct draws to learn from: equally many from each fold."""
+    return max(min(count, _MOST_DRAWS) // FOLDS, 1) * FOLDS
 
 
 class Moved(NamedTuple):
@@ -100,7 +106,8 @@ class Transport:
     @torch.no_grad()
     def learn(cls, x: Tensor, u: Tensor) -> "Transport":
         """The whole map, from points and scores (n, d) of which no coordinate is constant."""
-        x, u = (t[0] for t in Problem(x[None], u[None]).evenly_spaced(MOST_DRAWS)[:2])
+        problem = Problem(x[None], u[None])
+        x, u = (t[0] for t in problem.evenly_spaced(learning_size(problem.distinct.fewest))[:2])
         (n, d), found = x.shape, cls._standardiser(x, u, list(range(x.shape[1])))
         # Each draw gives d equations for the d² parameters.
         small = d <= min(_MOST_JOINT, n // 2 - 1)
@@ -109,6 +116,13 @@ class Transport:
             return found
         z, scores, _ = found(x, u)
         return replace(found, joint=learn_joint(found.basis, z[:, :width], scores[:, :width]), width=width)
+
+    @classmethod
+    @torch.no_grad()
+    def of_units(cls, x: Tensor, u: Tensor, varying: list[int] | None) -> "Transport":
+        """With only the layers that the hubs' marginal score needs, which are quick to learn."""
+        found = cls._standardiser(x, u, varying or list(range(x.shape[1])))
+        return found._with_units(x, u, warp=bool(found.hubs))
 
     @classmethod
     def _standardiser(cls, x: Tensor, u: Tensor, varying: list[int]) -> "Transport":
@@ -125,7 +139,8 @@ class Transport:
             hubs, index, centre[index], spread[index], HubBasis(x[:, first], spread[first], u[:, rest])
         )
 
-    def _with_units(self, x: Tensor, u: Tensor) -> "Transport":
+    def _with_units(self, x: Tensor, u: Tensor, warp: bool = True) -> "Transport":
         _, w, hub_scores, scores = self.split(x, u)
         gaussian = learn_gaussian(self.basis, w, scores, hub_scores)
-        return replace(self, gaussian=gaussian, shape=learn_shape(self.basis, gaussian, w, scores))
+        shape = learn_shape(self.basis, gaussian, w, scores) if warp else []
+        return replace(self, gaussian=gaussian, shape=shape)

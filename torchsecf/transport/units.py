@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..draws.folds import FOLDS
 from ..linalg.columns import orthonormal, partial_out, standardised
 from .basis import HubBasis, hermite, row_weights
 from .coupling import blocks, off_diagonal, precisions, sparse_fit
@@ -39,7 +40,8 @@ def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor) ->
     root = row_weights(plane, u)
 
     def regressed(regressors: list[Tensor], scores: Tensor, root: Tensor) -> Varying:
-        return Varying.fit([root.expand_as(w), *(b * root for b in regressors)], scores * root, basis)
+        columns = [root.expand_as(w), *(b * root for b in regressors)]
+        return Varying.fit(columns, scores * root, basis, folds=FOLDS)
 
     centred = partial_out(w, plane)
     neighbours = times(centred, off_diagonal(precisions(centred, partial_out(u, plane))))
@@ -64,7 +66,7 @@ def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor) ->
     # together. The hubs' new scores are a function of the hubs plus noise, so the noise can judge.
     options.append(rotated(None, _common_axes(basis, fit, root, w, u)))
     scores = torch.cat([hub_scores + chain(own.layers, table, w).push(u)[1] for own in options], 1)
-    smooth = orthonormal(table(basis.smooth(scores, MOST_TERMS)))
+    smooth = orthonormal(table(basis.leading(MOST_TERMS)))
     return options[int(partial_out(scores, smooth).var(0).log().view(2, -1).sum(1).argmin())]
 
 
@@ -80,7 +82,7 @@ def learn_shape(basis: HubBasis, gaussian: Gaussian, w: Tensor, u: Tensor) -> li
     y, _, push = chain([*gaussian.layers, *layers], basis.table, w)
     u, (one, t, square, cube) = push(u)[0], hermite(y.clamp(-REACH, REACH), 3)
     changes = [one, 2 * t, (3 * square + 1) / (2 * WIDTH), (4 * cube + 6 * t) / (3 * WIDTH**2)]
-    fit = Varying.fit(changes, u + y, basis)
+    fit = Varying.fit(changes, u + y, basis, folds=FOLDS)
     z, _, push = Warp(fit)(basis.table, y)
     # A unit keeps its warp only if its Fisher divergence from N(0, 1) falls.
     better = ((push(u)[0] + z).square().sum(0) < (u + y).square().sum(0))[:, None]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.ridge import solve_ridge
+from ..draws.folds import FOLDS, by_fold
+from ..linalg.ridge import cross_fit, solve_ridge
 from .basis import HubBasis, Table, Terms
 
 #: For all the regressors of a column together: each costs a thousand draws 0.1% of their variance.
@@ -42,15 +43,14 @@ class Design(NamedTuple):
     def predict(self, slopes: Tensor) -> Tensor:
         """(m, ..., n, d) from `slopes` (..., d, p, m)."""
         parts = slopes.movedim(-1, 0).mT.split([p.shape[-1] for p in self.psi], -2)
-        total = self.regressors[0] * (self.psi[0] @ parts[0])
+        total: Tensor = self.regressors[0] * (self.psi[0] @ parts[0])
         for b, p, part in zip(self.regressors[1:], self.psi[1:], parts[1:], strict=True):
             total.addcmul_(b, p @ part)
         return total
 
-    def solve(self, targets: Tensor) -> Tensor:
-        """(d, p, m) the slopes for `targets` (m, n, d), with the `shrinkage`."""
-        gram, moments = self.gram(), self.moments(targets)
-        return solve_ridge(gram, moments, shrinkage(gram, moments, targets))
+    def by_fold(self, folds: int = FOLDS) -> "Design":
+        """With its n rows as (folds, n / folds)."""
+        return Design(*([t.unflatten(0, (folds, -1)) for t in part] for part in self))
 
 
 @torch.no_grad()
@@ -67,35 +67,50 @@ def shrinkage(gram: Tensor, moments: Tensor, targets: Tensor) -> Tensor:
 
 def choose_terms(basis: HubBasis, regressors: Sequence[Tensor], targets: Tensor, count: int) -> list[Terms]:
     """Up to `count` terms in all for the `regressors` (n, d), to explain `targets` (m, n, d)."""
-    stride = -(-targets.shape[2] // _POOLED)
-    pooled = torch.stack([b[:, ::stride].T for b in regressors], 1)
-    return basis.choose(pooled, targets[..., ::stride].permute(2, 0, 1).contiguous(), count)
+    few = pooled(targets.shape[2])
+    some = torch.stack([b[:, few].T for b in regressors], 1)
+    return basis.choose(some, targets[..., few].permute(2, 0, 1).contiguous(), count)
+
+
+def pooled(d: int) -> slice:
+    """Those of d columns that choose the terms."""
+    return slice(None, None, -(-d // _POOLED))
 
 
 class Varying(NamedTuple):
-    """For each regressor, its terms and their slopes (d, a)."""
+    """For each regressor, its terms and their slopes: (1, d, a), or (F + 1, d, a) if cross-fitted."""
 
     terms: Sequence[Terms]
     slopes: Sequence[Tensor]
 
     @classmethod
     def fit(
-        cls, regressors: Sequence[Tensor], targets: Tensor, basis: HubBasis, count: int = MOST_TERMS
+        cls,
+        regressors: Sequence[Tensor],
+        targets: Tensor,
+        basis: HubBasis,
+        count: int = MOST_TERMS,
+        folds: int = 1,
     ) -> "Varying":
-        """Fit `targets` on `regressors`, each (n, d)."""
+        """Fit `targets` on `regressors`, each (n, d); and without each of the `folds`, if several."""
         terms = choose_terms(basis, regressors, targets[None], count)
-        return cls.of(terms, Design(regressors, list(map(basis.table, terms))).solve(targets[None])[..., 0])
-
-    @classmethod
-    def of(cls, terms: Sequence[Terms], slopes: Tensor) -> "Varying":
-        """From all the `slopes` (d, p) side by side."""
-        return cls(terms, slopes.split([len(own.numbers) for own in terms], 1))
+        design = Design(regressors, [basis.table(own) for own in terms]).by_fold(folds)
+        grams, moments = design.gram(), design.moments(targets.unflatten(0, (1, folds, -1)))
+        gram, moment = grams.sum(0, keepdim=True), moments.sum(0, keepdim=True)
+        penalty = shrinkage(gram[0], moment[0], targets[None])
+        slopes = cross_fit(grams, moments, penalty) if folds > 1 else solve_ridge(gram, moment, penalty)
+        return cls(terms, slopes[..., 0].split([len(own.numbers) for own in terms], 2))
 
     def coefficients(self, table: Table) -> list[Tensor]:
         """Each θ, (n, d)."""
-        return [table(terms) @ slopes.T for terms, slopes in zip(*self, strict=True)]
+        return [_times(table, table(terms), slopes.mT) for terms, slopes in zip(*self, strict=True)]
 
     def gradient(self, table: Table, weights: Sequence[Tensor]) -> Tensor:
         """(n, q) Σⱼᵣ `weights`ⱼᵣ ∇θⱼᵣ(h), for one (n, d) of `weights` a regressor."""
-        parts = (table.gradient(terms, w @ slopes) for terms, slopes, w in zip(*self, weights, strict=True))
+        parts = (table.gradient(t, _times(table, w, s)) for t, s, w in zip(*self, weights, strict=True))
         return sum(parts, weights[0].new_zeros(()))
+
+
+def _times(table: Table, rows: Tensor, slopes: Tensor) -> Tensor:
+    """`rows` (n, a) times the `slopes` (F + 1, a, b) that `table` calls for."""
+    return (by_fold(rows, 0) @ slopes[:-1]).flatten(0, 1) if table.held_out else rows @ slopes[-1]

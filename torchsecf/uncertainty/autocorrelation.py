@@ -1,4 +1,4 @@
-"""The variance of an average of correlated draws, by Geyer's (1992) initial sequence.
+"""How well chains mix: the one effective sample size, by Geyer's (1992) initial sequence, and the one R-hat.
 
 With autocovariances γ, n Var(mean) = 2 Σ Γₖ - γ₀, where Γₖ = γ₂ₖ + γ₂ₖ₊₁. For a reversible chain the Γₖ are
 positive and decreasing, which says where the sum should stop.
@@ -7,10 +7,13 @@ positive and decreasing, which says where the sum should stop.
 import math
 
 import torch
+from pyro.ops.stats import split_gelman_rubin
 from torch import Tensor
 
 # Longer chains are averaged in blocks first, which keeps their mean and bounds the work.
-_LONGEST = 512
+_LONGEST = 256
+#: Draws a chain: each half of a split chain needs two for a variance.
+SHORTEST = 4
 
 
 def lagged_products(centred: Tensor) -> Tensor:
@@ -29,42 +32,40 @@ def initial_sequence(covariance: Tensor, monotone: bool = True) -> Tensor:
     return kept.sum(-1)
 
 
-def variance_of_mean(series: Tensor, chains: int = 1) -> Tensor:
-    """(B, k) the variance of the mean of `series` (B, n, k), which holds `chains` chains end to end.
-
-    The variance between chains is counted as in Stan.
-    """
-    series = series.unflatten(1, (chains, -1))
-    given = series.shape[2]
-    if given < 4:
-        series, chains, given = series.flatten(1, 2)[:, None], 1, chains * given
-    if given < 2:
-        return torch.full_like(series[:, 0, 0], torch.inf)
-    block = math.ceil(given / _LONGEST)
-    n = given // block
-    if block > 1:
-        series = series[:, :, : n * block].unflatten(2, (n, block)).mean(3)
-    means = series.mean(2, keepdim=True)
-    covariance = lagged_products((series - means).movedim(3, 1)) / (n - 1)
-    if chains > 1:
-        covariance = covariance + means.var(1).mT - covariance[..., :1] / n
-    total = 2 * initial_sequence(covariance) - covariance[..., 0]
-    return torch.maximum(total, covariance[..., 0] * _shortest_time(chains * n)) * block / (chains * given)
-
-
-def effective_sample_size(series: Tensor) -> Tensor:
-    """(k,) Pyro's `n_eff` of `series` (chains, n, k). Pyro's own function takes memory in n²."""
-    chains, n, _ = series.shape
-    products = lagged_products((series - series.mean(1, keepdim=True)).movedim(2, 0))
-    covariance = products / torch.arange(n, 0, -1, device=series.device)
-    within = total = covariance[:, :1]
-    if chains > 1:
-        within, total = within * n / (n - 1), total + series.mean(1).var(0)[:, None]
+def effective_sample_size(chains: Tensor) -> Tensor:
+    """(..., k) Pyro's `n_eff` of `chains` (..., chains, n, k), NaN for a constant, in linear memory."""
+    count, n, _ = chains.shape[-3:]
+    means = chains.mean(-2, keepdim=True)
+    covariance = lagged_products((chains - means).movedim(-1, -3)) / torch.arange(
+        n, 0, -1, device=means.device
+    )
+    within = total = covariance[..., :1]
+    if count > 1:
+        within, total = within * n / (n - 1), total + means.var(-3).mT
     correlation = 1 - (within - covariance) / total
-    time = 1 + 2 * (correlation[:, 1] + initial_sequence(correlation[:, 2:]))
-    return (chains * n / time.clamp_min(_shortest_time(chains * n))).where(total[:, 0] > 0, torch.nan)
+    time = 1 + 2 * (correlation[..., 1] + initial_sequence(correlation[..., 2:]))
+    # Stan's floor on the autocorrelation time, which noise can make negative in an antithetic chain.
+    size = count * n / time.clamp_min(1 / max(math.log10(count * n), 1))
+    return size.where(total[..., 0] > 0, torch.nan)
 
 
-def _shortest_time(draws: int) -> float:
-    """Stan's floor on the autocorrelation time, which noise can make negative in an antithetic chain."""
-    return 1 / max(math.log10(draws), 1)
+def variance_of_mean(series: Tensor, chains: int = 1) -> Tensor:
+    """(B, k) the variance of the mean of `series` (B, n, k), which holds `chains` chains end to end."""
+    if series.shape[1] < 2:
+        return torch.full_like(series[:, 0], torch.inf)
+    series = series.unflatten(1, (chains if series.shape[1] >= SHORTEST * chains else 1, -1))
+    given = series.shape[2]
+    block = math.ceil(given / _LONGEST)
+    if block > 1:
+        series = series[:, :, : given // block * block].unflatten(2, (-1, block)).sum(3) / block
+    variance = (series - series.mean((1, 2), keepdim=True)).square_().sum((1, 2)) / (
+        series.shape[1:3].numel() - 1
+    )
+    return (variance / effective_sample_size(series)).where(variance != 0, 0) * (
+        given // block * block / given
+    )
+
+
+def r_hat(chains: Tensor) -> Tensor:
+    """(..., k) the split R-hat of `chains` (..., chains, n, k), as Pyro gives it."""
+    return split_gelman_rubin(chains, -3, -2)  # type: ignore[no-any-return]

@@ -6,8 +6,8 @@ from torch import Tensor
 from ..draws.problem import Problem, once
 from .autocorrelation import variance_of_mean
 
-_MOST_COORDINATES = 256  # beyond this, only those with the largest first autocorrelation are looked at
-_LEAST_SIZE = 4.0  # even a random walk seems to have about so many effective draws
+#: A fit that leaves less of the variance leaves rounding, which says nothing about the chain.
+EXACT = 1e-8
 _ONE_DRAW = 1.1  # Kish's effective size, below which a single draw has nearly all the weight
 
 
@@ -60,14 +60,10 @@ class Series:
 
 @once
 @torch.no_grad()
-def slowest_effective_size(problem: Problem) -> Tensor:
-    """(B, 1) the least effective size among the coordinates: how many times the chain has seen the whole."""
+def slowest_coordinate(problem: Problem) -> Series:
+    """(B, n, 1) the coordinate that mixes worst, whose effective size counts the chain's crossings."""
     x = problem.x.detach()
-    if x.shape[2] > _MOST_COORDINATES and not problem.ranks and x.shape[1] > 1:
-        roughness = (x.diff(dim=1).square().mean(1) / x.var(1)).nan_to_num(torch.inf)
-        x = x.take_along_dim(roughness.topk(_MOST_COORDINATES, largest=False).indices[:, None], 2)
-    return (
-        Series(problem, x - x[:, :1] * (not problem.ranks))
-        .effective_size.amin(1, keepdim=True)
-        .clamp_min(_LEAST_SIZE)
-    )
+    x = x - problem.average(x)[:, None]
+    # The mean squared step is quick to find, and smallest where the first autocorrelation is largest.
+    steps = problem.ranks.sum(x.diff(dim=1).square_().sum(1)) / problem.average(x.square())
+    return Series(problem, x.take_along_dim(steps.nan_to_num(torch.inf).argmin(1)[:, None, None], 2))

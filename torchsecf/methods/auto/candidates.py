@@ -1,109 +1,101 @@
-"""Which fits `Auto` tries."""
+"""Which fits `Auto` tries, cheapest first. docs/default.md has their table, with the size rules."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ...draws.folds import Rows
 from ...draws.modes import find_modes
 from ...draws.problem import Problem
 from ...draws.whitening import Frame, whitened
-from ...hierarchy.structure import learn_structure
-from ...linalg.memory import require
-from .features import LARGEST_SHARE, Features
-from .hierarchical import each_problem, on_hubs, on_units_and_hubs
-from .kernels import learned_kernel, medium_kernel, narrow_kernel, wide_kernel
-from .pairs import Pairs
-from .ridge import fit
-from .rows import Rows
-from .stacking import Outcome, variance
+from ...solvers.polynomials import DRAWS_PER_TERM
+from ...transport.conditional import Conditional, conditionals
+from ...uncertainty.fit import Fit
+from .fitting import fit, fit_out_of_fold, joined, plain
+from .kernels import fixed_kernel, learned_kernel
+from .polynomials import POLYNOMIAL_SHARE, pairs, polynomial
+from .stacking import PLAIN, Stack
+from .unit_terms import fit_unit_terms
 
 #: With fewer distinct draws, held-out errors are too noisy to choose by.
 FEWEST = 12
-_FEWEST_TO_LEARN = 40
 _LANDMARKS = 1024  # every draw of a usual chain; the cost for each draw grows with the square
-# A kernel on all d coordinates needs so many landmarks a coordinate to do more than the linear terms do.
-_LANDMARKS_PER_COORDINATE = 8
-# Learning improves a wide kernel by up to about this over d², and is not tried if that could not catch up.
-_LEARNING_GAIN = 1e5
-_MOST_FOR_SECOND = (
-    12  # dimensions: in more, no kernel gains enough on a rough integrand to pay for learning it
-)
+_SMALL = 16  # dimensions, up to which a kernel on all of them beats one on the hubs
+_MOST_LEARNED = 32  # dimensions; in more, a few hundred draws cannot pin down a kernel's parameters
+_MOST_FOR_KERNEL = 128  # dimensions; in more, no draw is near another, and a kernel is only a polynomial
+_ENOUGH = 1e-6  # of the plain squared error: 1,000 draws then give an error of 3e-5 standard deviations
 
 
-def candidates(
-    problem: Problem, rows: Rows, functions: int, advance: Callable[[int], object]
-) -> list[Outcome]:
-    """The outcomes to stack, starting with the plain average's. `functions` is as in `Method._fit_rows`."""
-    (batch, m, k), d = rows.values.shape, len(problem.varying or range(problem.x.shape[2]))
-    work = f"Auto on {batch:,} problem(s) of {m:,} distinct draws, {d:,} coordinate(s) and {k:,} integrand(s)"
-    entries = batch * (m * (20 * d + 20 * k) + 6 * min(m, 2 * _LANDMARKS) ** 2)
-    require(entries, rows.x.device, work, "Pass fewer problems, draws or integrands in each call.")
-    frame, usable = whitened(problem).detach(), (rows.sizes >= FEWEST)[:, None]
-    outcomes = [Outcome.plain(rows)]
-    for order in (1, 2):
-        if (features := Features.polynomial(frame, rows, d, LARGEST_SHARE, order)).order == order:
-            outcome = fit(f"order {order}", features, rows)
-            outcomes.append(outcome.only(usable & features.used[..., -1]))
-            if order == 1:
-                # A score that is constant breaks Stein's identity for every other fit too.
-                usable = usable & outcome.usable[:, :1]
+def candidates(problem: Problem, rows: Rows, advance: Callable[[int], object]) -> Stack:
+    """The fits to combine."""
+    frame, stack, smooth = whitened(problem).detach(), Stack(rows), problem.integrands.smooth
+    u, enough = Frame(problem.varying)(rows.x, rows.u)[1].detach(), _ENOUGH * stack.least
+    # A score that is constant, as inside a boundary, breaks Stein's identity.
+    varies = (u.amax(1) - u.amin(1) > 1e-5 * u[:, 0].abs()) | (u[:, 0] == 0)
+    usable, d = (rows.sizes >= FEWEST) & varies.all(1, keepdim=True), u.shape[2]
+    if smooth and (columns := polynomial(frame, rows)).width:
+        stack.add("polynomial", fit(columns, rows), usable)
     # Across a valley, a flexible fit would replace the modes' shares of the draws by a guess.
-    usable = usable & ~find_modes(problem).side.any(1, keepdim=True)
-    structured = each_problem(problem, rows, partial(on_units_and_hubs, functions, advance))
-    outcomes += [outcome.only(usable) for outcome in (*_on_pairs(frame, rows, d), *structured)]
-    if d * _LANDMARKS_PER_COORDINATE > _LANDMARKS:
-        return outcomes
+    usable, views = usable & ~find_modes(problem).side.any(1, keepdim=True), conditionals(problem)
+    has_hubs = [bool(view and view.transport.hubs) for view in views]
+    if (smooth or not all(has_hubs)) and (columns := pairs(frame, rows)).width:
+        stack.add("pairs", fit(columns, rows), usable)
+    advance(1)
 
-    def variances(some: list[Outcome]) -> Tensor:
-        return reduce(torch.fmin, (variance(o.held_out, rows.mass).where(o.usable, torch.inf) for o in some))
+    usable, found = usable & stack.above(enough), {}
+    rivals, on_hubs = stack.least * (d > _SMALL if smooth else torch.inf), torch.zeros_like(usable)
+    for b, (view, active) in enumerate(zip(views, usable[:, 0].tolist(), strict=True)):
+        # With no hubs and draws to spare, the map is a linear fit whose noise no fold would show.
+        if view and active and (has_hubs[b] or (smooth and d * DRAWS_PER_TERM > len(view.z))):
+            found[b], on_hubs[b] = _hierarchical(view, rows.problem(b), problem, rivals[b], enough[b])
+    if found:
+        fits = [found[b] if b in found else plain(rows.problem(b)) for b in range(len(usable))]
+        stack.add("hubs and units", joined(fits), usable)
+    advance(1)
 
-    wide = fit("wide kernel", wide_kernel(frame, rows, d, _LANDMARKS), rows)
-    narrow = fit("narrow kernel", narrow_kernel(frame, rows, d, _LANDMARKS), rows)
-    behind = (
-        (variances([wide, narrow]) / variances(outcomes))
-        .log()
-        .nan_to_num(0, 0, 0)
-        .mean(1, keepdim=True)
-        .exp()
-    )
-    outcomes += [wide.only(usable), narrow.only(usable)]
-    usable = usable & (behind < _LEARNING_GAIN / d**2) & (rows.sizes >= max(_FEWEST_TO_LEARN, 3 * d))[:, None]
-    if not usable.any():
-        return outcomes
-    # A rough integrand would spoil the kernel for smooth ones, so it is learned from the larger group.
-    varies, rough = rows.values.any(1), variances([narrow]) < variances([wide])
-    kind = 2 * (rough & varies).sum(1, keepdim=True) > varies.sum(1, keepdim=True)
-    learned = learned_kernel(frame, rows, _LANDMARKS, advance, rough == kind, kind).only(usable)
-    rest = varies & usable & ((rough != kind) | (variances([learned]) > variances([wide, narrow])))
-    if d > _MOST_FOR_SECOND or not rest.any():
-        return [*outcomes, learned]
-    second = learned_kernel(frame, rows, _LANDMARKS // 4, advance, rest, ~kind)
-    return [*outcomes, learned, replace(second, name="second learned kernel").only(rest.any(1, keepdim=True))]
+    if d <= (_MOST_FOR_KERNEL if smooth else _SMALL):
+        _add_kernels(stack, frame, usable & ~(on_hubs & smooth), _LANDMARKS, smooth, enough)
+    return stack
 
 
-def rough_candidates(problem: Problem, rows: Rows) -> list[Outcome]:
-    """Fewer outcomes, with nothing learned, for what Stein terms leave of indicators."""
-    d = len(problem.varying or range(problem.x.shape[2]))
-    outcomes = [Outcome.plain(rows), *each_problem(problem, rows, on_hubs)]
-    frame = whitened(problem).detach()
-    outcomes += _on_pairs(frame, rows, d)
-    if d * _LANDMARKS_PER_COORDINATE <= _LANDMARKS // 2:
-        outcomes.append(fit("a kernel", medium_kernel(frame, rows, d, _LANDMARKS // 2), rows))
-        outcomes.append(fit("a narrow kernel", narrow_kernel(frame, rows, d, _LANDMARKS // 2), rows))
-    return outcomes
+def _add_kernels(
+    stack: Stack, frame: Frame, usable: Tensor, landmarks: int, smooth: bool, enough: Tensor
+) -> None:
+    """The fixed kernel and then the learned one, while a squared error is above `enough` (B, k)."""
+    rows, d = stack.rows, len(frame.varying or range(stack.rows.x.shape[2]))
+    if (usable := usable & stack.above(enough)).any():
+        stack.add("kernel", fit(fixed_kernel(frame, rows, landmarks // 2), rows), usable)
+    usable = usable & stack.above(enough) & (rows.sizes >= 4 * max(DRAWS_PER_TERM, d))
+    if smooth and d <= _MOST_LEARNED and usable.any():
+        learn = partial(learned_kernel, frame, stack.least / stack.errors[PLAIN], landmarks)
+        stack.add("learned kernel", fit_out_of_fold(learn, rows), usable)
 
 
-def _on_pairs(frame: Frame, rows: Rows, d: int) -> list[Outcome]:
-    pairs = Pairs.strongest(frame, rows, d)
-    return [] if pairs is None else [fit("pairs", pairs, rows).only(pairs.used[..., 0])]
+def _hierarchical(
+    view: Conditional, rows: Rows, problem: Problem, rival: Tensor, enough: Tensor
+) -> tuple[Fit, Tensor | bool]:
+    """For one problem: the unit terms, then fits on the hubs of what they leave.
 
+    It also says whether it was ahead of the squared errors `rival` (k,), and so went on to kernels.
+    """
+    functions, smooth = problem.integrands.functions, problem.integrands.smooth
+    units, rest = fit_unit_terms(view, rows, functions) if smooth else (plain(rows), rows.values)
+    if not view.transport.hubs:
+        return units, False
+    hubs = Rows(view.hubs[None], view.hub_scores[None], rest, rows.mass)
+    h, score = (t.detach()[:, view.learning_rows] for t in (hubs.x, hubs.u))
+    frame, stack = whitened(Problem(h, score).all_distinct()), Stack(hubs)
+    stack.add("polynomial", fit(polynomial(frame, hubs, POLYNOMIAL_SHARE), hubs, noisy=True), hubs.sizes > 0)
+    ahead = (stack.least / rival).log().nan_to_num(0).mean(1, keepdim=True) < 0
+    _add_kernels(stack, frame, ahead, _LANDMARKS // 4, smooth, enough)
+    second = stack.combined(stack.weights())
+    on_units, level, on_hubs = units.interpolant, units.mean.detach(), second.interpolant
 
-def hub_names(problem: Problem) -> Any:
-    """The hubs, by label if the coordinates have them; a list of those for each problem of a batch."""
-    hubs = [[] if model is None else model.hubs.varying or [] for model in learn_structure(problem)]
-    named = [[j if problem.labels is None else problem.labels[j] for j in own] for own in hubs]
-    return named[0] if len(named) == 1 else named
+    def interpolant(x: Tensor, u: Tensor) -> Tensor:
+        there = view.at(x[0], u[0])
+        return on_units(x, u) - level + on_hubs(there.hubs[None], there.hub_scores[None])
+
+    return replace(second, interpolant=interpolant, jackknife=units.jackknife + second.jackknife), ahead[0]

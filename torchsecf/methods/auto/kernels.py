@@ -1,88 +1,88 @@
-"""The kernels that `Auto` tries, on the hubs or on all the coordinates."""
+"""Kernel candidates, fixed and learned.
+
+With landmarks whose kernel matrix is LL', the kernel's features are k0(x, landmarks) L⁻ᵀ. A unit ridge on
+those, with each draw weighted by one over its noise, is SECF with a nugget if every draw is a landmark.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ...draws.folds import Rows
 from ...draws.whitening import Frame
+from ...kernels.gram import Gram
 from ...kernels.radial import RadialGram
 from ...kernels.rq import RQ
-from .features import Features
-from .learning import learn
-from .ridge import fit
-from .rows import Rows, remoteness
-from .stacking import Outcome, variance
+from ...linalg.columns import LEAST_RIDGE, ridge_factor
+from ...linalg.tiling import wants_gradient
+from .fitting import Columns, remoteness
+from .learning import geometric_mean, learn
+from .polynomials import POLYNOMIAL_SHARE, polynomial
 
-#: Of the draws, the share that a polynomial may use up beside a kernel.
-POLYNOMIAL_SHARE = 1 / 3
-_WIDE, _NARROW = 4.0, 0.7  # lengthscales over sqrt(d), for integrands that are smooth and that jump
-_WIDE_NUGGET, _NARROW_NUGGET = 1e-10, 1e-2  # the first interpolates; the second smooths a jump
-_MEDIUM, _MEDIUM_NUGGET = 1.5, 1e-3  # between the two
-_TEACHERS = 64  # integrands to learn a kernel from; the cost of a step is then set by the draws
-_LEARNED_ON = 384  # draws, of a thousand; each step of the learning costs their cube
-# Where the learning starts, for smooth and for rough integrands: the lengthscale over sqrt(2d), and the
-# nugget.
-_STARTS = ((3.0, 1e-6), (1.5, 1e-4))
-# Learning from this many draws makes the variance of held-out errors about half of what fresh draws show.
-# It takes more where each of many coordinates adds its own parameters.
-_OVERFIT, _OVERFIT_PER_COORDINATE = 250, 25
+# Its lengthscale over sqrt(d), and its nugget: between interpolating, and smoothing over a kink.
+_FIXED_WIDTH, _FIXED_NUGGET = 1.5, 1e-3
+_LEARNED_ON = 400  # draws. The gain grows about with their cube, and so does the cost of each step.
+_MOST_INTEGRANDS = 64  # to learn from; the cost of a step is then set by the draws
 
 
-def wide_kernel(frame: Frame, rows: Rows, d: int, landmarks: int, nugget: float = _WIDE_NUGGET) -> Features:
-    """A first-order rational quadratic kernel that is nearly a polynomial, in `frame`'s d coordinates."""
-    return _radial(
-        Features.polynomial(frame, rows, d, POLYNOMIAL_SHARE), rows, _WIDE * d**0.5, nugget, landmarks
+def fixed_kernel(frame: Frame, rows: Rows, landmarks: int) -> Columns:
+    """A first-order rational quadratic kernel."""
+    d = len(frame.varying or range(rows.x.shape[2]))
+    gram = RadialGram(RQ(), 1, rows.x.new_full((1, 1, 1), _FIXED_WIDTH * math.sqrt(d)))
+    return kernel_columns(frame, rows, gram, rows.x.new_full((1, 2), _FIXED_NUGGET), landmarks)
+
+
+@torch.no_grad()
+def learned_kernel(frame: Frame, left: Tensor, landmarks: int, training: Rows, rows: Rows) -> Columns:
+    """A kernel learned on both halves in `training`, for twice the `rows`.
+
+    `left` (B, k) is the share of each integrand's squared error that earlier fits leave.
+    """
+    # An integrand that jumps, or is noisy, would spoil the kernel for the smooth ones.
+    left = left.nan_to_num(torch.inf).repeat(2, 1)
+    smooth = left <= (10 * left.amin(1, keepdim=True)).clamp_min(0.1)
+    sizes, chosen = (training.values.var(1) * smooth).topk(min(_MOST_INTEGRANDS, left.shape[1]))
+    frame = _near_the_axes(frame)
+    assert frame.centre is not None and frame.scale is not None
+    centre, scale, *mixing = (torch.cat([t, t]) for t in (frame.centre, frame.scale, *(frame.mixing or ())))
+    frame = Frame(frame.varying, centre, scale, (mixing[0], mixing[1]) if mixing else None)
+    training = Rows(
+        *frame(training.x, training.u), training.values.take_along_dim(chosen[:, None], 2), training.mass
     )
+    training = training.thinned(min(_LEARNED_ON, landmarks * 3 // 4), remoteness(training))
+    basis = polynomial(Frame(), training, POLYNOMIAL_SHARE, 2).at(training.x, training.u)
+    return kernel_columns(frame, rows, *learn(training, basis, sizes > 0), landmarks)
 
 
-def narrow_kernel(frame: Frame, rows: Rows, d: int, landmarks: int) -> Features:
-    """The same, but local."""
-    features = Features.polynomial(frame, rows, d, POLYNOMIAL_SHARE, most=1)
-    return _radial(features, rows, _NARROW * d**0.5, _NARROW_NUGGET, landmarks)
+@torch.no_grad()
+def kernel_columns(frame: Frame, rows: Rows, gram: Gram, nugget: Tensor, count: int) -> Columns:
+    """The features of `gram` on up to `count` landmarks, then a polynomial.
 
-
-def medium_kernel(frame: Frame, rows: Rows, d: int, landmarks: int) -> Features:
-    """The same, for integrands that are smooth but noisy."""
-    features = Features.polynomial(frame, rows, d, POLYNOMIAL_SHARE)
-    return _radial(features, rows, _MEDIUM * d**0.5, _MEDIUM_NUGGET, landmarks)
-
-
-def _radial(features: Features, rows: Rows, lengthscale: float, nugget: float, landmarks: int) -> Features:
-    gram = RadialGram(RQ(), 1, rows.x.new_full((1, 1, 1), lengthscale))
-    return features.with_kernel(gram, rows.x.new_full((1, 2), nugget), rows, landmarks)
-
-
-def learned_kernel(
-    frame: Frame,
-    rows: Rows,
-    landmarks: int,
-    advance: Callable[[int], object],
-    members: Tensor | bool = True,
-    rough: Tensor | None = None,
-) -> Outcome:
-    """The fit of a kernel learned from the integrands `members` (B, k), which jump where `rough` (B, 1)."""
-    with torch.no_grad():
-        frame = _near_the_axes(frame)
-        x, u = frame(rows.x, rows.u)
-        d, sizes = x.shape[-1], variance(rows.values, rows.mass) * members
-        kind = torch.zeros_like(rows.present[:, :1]) if rough is None else rough
-        sizes, chosen = sizes.topk(min(_TEACHERS, sizes.shape[1]))
-        count = min(int(_LEARNED_ON * min(max(rows.mass.shape[1] / 1000, 1), 4) ** 0.5), landmarks)
-        some = replace(rows, x=x, u=u, values=rows.values.take_along_dim(chosen[:, None], 2))
-        some = some.thinned(count, remoteness(x, u) * rows.mass.sqrt())
-        width, nugget = x.new_tensor(_STARTS)[kind.long()].unbind(-1)
-        basis = Features.polynomial(Frame(), some, d, POLYNOMIAL_SHARE)
-        gram, nugget = learn(some, basis, sizes > 0, width[..., None] * math.sqrt(2 * d), nugget, advance)
-        optimism = (
-            1 + (max(_OVERFIT, _OVERFIT_PER_COORDINATE * d) / rows.sizes[:, None, None].to(x)) ** 1.5
-        ).sqrt()
-    features = Features.polynomial(frame, rows, d, POLYNOMIAL_SHARE).with_kernel(
-        gram, nugget, rows, landmarks
+    The noise's variance is `nugget` (B or 1, 2) times k0(x, x) and its geometric mean.
+    """
+    framed = Rows(*frame(rows.x, rows.u), rows.values[..., :0], rows.mass)
+    some, basis = framed.thinned(count, remoteness(framed)), polynomial(frame, rows, POLYNOMIAL_SHARE, 2)
+    y, v, present = some.x.detach(), some.u.detach(), some.present
+    diagonal = gram.diagonal(y, v)
+    factor = ridge_factor(
+        gram.cross(y, v, y, v) * (present[:, None] & present[..., None]), 9 * LEAST_RIDGE * diagonal
     )
-    return fit("learned kernel", features, rows).inflated(optimism)
+    # What the landmarks miss of another draw is noise too. It is about what they miss of the last few.
+    missed = (factor.diagonal(0, 1, 2).square() / diagonal).where(present, 1).sort(1).values
+    missed = missed[:, missed.shape[1] // 16, None] * (1 - some.sizes.to(y) / rows.sizes)
+    own, typical = nugget[:, :1] + missed, nugget[:, 1:] * geometric_mean(diagonal, present)
+
+    def at(x: Tensor, u: Tensor) -> Tensor:
+        block = (gram.block if wants_gradient(x, u) else gram.cross)(*frame(x, u), y, v) * present[:, None]
+        features = torch.linalg.solve_triangular(factor.mT, block, upper=True, left=False)
+        return torch.cat([features, basis.at(x, u)], 2)
+
+    def noise(x: Tensor, u: Tensor) -> Tensor:
+        return own * gram.diagonal(*frame(x, u)) + typical
+
+    return Columns(at, y.shape[1] + basis.width, y.shape[1], noise)
 
 
 def _near_the_axes(frame: Frame) -> Frame:

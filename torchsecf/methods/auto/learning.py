@@ -1,118 +1,100 @@
-"""Learning a kernel from the draws, by restricted maximum likelihood."""
+"""Learning a kernel from the draws.
+
+With K the kernel matrix, P the polynomial and Q = K⁻¹ - K⁻¹P(P'K⁻¹P)⁻¹P'K⁻¹, the objective is minus twice the
+restricted log likelihood, log|K| + log|P'K⁻¹P| + (m - p) mean(log f'Qf), in which each integrand has a scale
+of its own. To that it adds a prior, and a multiple of the log posterior variance of the estimate.
+"""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
-from ...linalg.saddle import Saddle, pad_
+from ...draws.folds import Rows
+from ...linalg.columns import orthonormal
+from ...linalg.descent import adam
+from ...linalg.saddle import pad_
 from ...solvers.design import with_constant
-from .features import Features, noise
-from .rows import Rows
 from .warped import SHARED, WarpedGram, count_parameters, decay
 
-STEPS = 32
-_LEAST_NUGGET = 1e-11
-# A further nugget while learning. Without it, rounding in the gradient would steer the search.
-_STEADYING = 1e-9
-_RIDGE = 1e-9  # far too small to bias a fit, but it gives an empty column a coefficient
-_BOUND = 8.0
-# How much the variance of the estimate counts beside the likelihood.
-_AIM = 0.6
+_STEPS = 20  # twice as many gain a fifth more, for twice the time
+_WIDTH, _NUGGET = 3.0, 1e-6  # where it starts: a lengthscale over sqrt(2d) that is nearly a polynomial
+# Added to the nugget while learning, or rounding in the gradient would steer the search.
+_JITTER = 1e-9
+_VARIANCE_WEIGHT = 0.6  # beside the likelihood, which alone cares too little for the tails
 
 
-def learn(
-    rows: Rows,
-    basis: Features,
-    members: Tensor,
-    lengthscale: Tensor,
-    nugget: Tensor,
-    advance: Callable[[int], object],
-) -> tuple[WarpedGram, Tensor]:
-    """The kernel and nugget (B, 2) that best explain some of the integrands, each at its own scale.
+def learn(rows: Rows, basis: Tensor, members: Tensor) -> tuple[WarpedGram, Tensor]:
+    """The kernel and nugget (B, 2) that best explain the integrands `members` (B, k) of whitened `rows`.
 
-    Args:
-        rows: Whitened draws, with no gradient.
-        basis: The polynomial part.
-        members: (B, k) True for the integrands to learn from.
-        lengthscale: (B, 1, 1) where to start.
-        nugget: (B, 1) likewise.
-        advance: Is told of each step.
+    `basis` (B, m, p) is the polynomial part.
     """
     # The caller may be in inference mode, whose tensors autograd refuses.
     with torch.inference_mode(False), torch.no_grad():
-        rows = Rows(rows.x.clone(), rows.u.clone(), rows.values, rows.mass.clone(), rows.folds)
-        evidence = _Evidence(rows, basis, members, lengthscale.clone(), nugget.clone())
-        start = rows.x.new_zeros(len(rows.x), 2 + count_parameters(rows.x.shape[-1]))
-        return evidence.unpack(_descend(evidence.gradient, start, advance))
+        objective = Objective(Rows(*(t.clone() for t in vars(rows).values())), basis, members)
+        start = rows.x.new_zeros(len(rows.x), 2 + count_parameters(rows.x.shape[2]))
+        gram, nugget = objective.unpack(adam(objective.gradient, start, _STEPS))
+        return gram.resolvable(rows.x.shape[2]), nugget
 
 
-class _Evidence:
-    """Minus twice the log likelihood per draw: log|K| + log|P'K⁻¹P| + (m - p) mean(log f'Qf), and a prior."""
+def geometric_mean(values: Tensor, present: Tensor) -> Tensor:
+    """(B, 1) of those `values` (B, m) that are `present`."""
+    return ((values.log() * present).sum(1, keepdim=True) / present.sum(1, keepdim=True)).exp()
 
-    def __init__(
-        self, rows: Rows, basis: Features, members: Tensor, lengthscale: Tensor, nugget: Tensor
-    ) -> None:
-        self.rows, self.lengthscale, self.nugget = rows, lengthscale, nugget
-        self.present = present = rows.present
-        self.columns = with_constant(basis(rows.x, rows.u)) * present[..., None]
-        self.freedom = (rows.sizes - self.columns.any(1).sum(1))[:, None].to(rows.x)
-        self.values = rows.values * present[..., None]
+
+class Objective:
+    """The objective for each draw, as a function of θ (B, p): two for the nugget, then the kernel's."""
+
+    def __init__(self, rows: Rows, basis: Tensor, members: Tensor) -> None:
+        self.rows, self.present, d = rows, rows.present, rows.x.shape[2]
+        self.columns, self.values = (t * self.present[..., None] for t in (with_constant(basis), rows.values))
+        self.lengthscale = rows.x.new_full((1, 1, 1), _WIDTH * math.sqrt(2 * d))
+        self.freedom = (rows.sizes - self.columns.any(1).sum(1, keepdim=True)).to(rows.x)
+        self.root_weight, self.identity = (
+            (_VARIANCE_WEIGHT * self.freedom[..., None]).sqrt(),
+            torch.ones_like(rows.mass).diag_embed(),
+        )
         count = members.sum(1, keepdim=True).clamp_min(1).to(rows.x)
         # Integrands on the same draws are far from independent evidence, so the prior fades slowly.
-        self.shares, self.prior = members / count, 2 * rows.x.shape[-1] * count.rsqrt()
+        self.weights, self.prior = (
+            -(1 + _VARIANCE_WEIGHT) * self.freedom * members / count,
+            2 * d * count.rsqrt(),
+        )
 
     def unpack(self, theta: Tensor) -> tuple[WarpedGram, Tensor]:
-        gram = WarpedGram(theta[:, 2:], self.lengthscale).resolvable(self.rows.x.shape[-1])
-        return gram, _LEAST_NUGGET + self.nugget * (3 * theta[:, :2]).exp()
+        """The kernel, and the nugget (B, 2)."""
+        gram = WarpedGram(theta[:, 2:], self.lengthscale)
+        return gram, _JITTER / 100 + _NUGGET * (3 * theta[:, :2]).exp()
 
     def gradient(self, theta: Tensor) -> Tensor:
         """(B, p). The part that is m × m is done by hand, which is several times faster than autograd."""
         with torch.enable_grad():
-            leaf = theta.detach().requires_grad_()
-            gram, nugget = self.unpack(leaf)
-            parts = gram.factors(self.rows.x, self.rows.u)
-            added = noise(parts.diagonal, nugget + _STEADYING, self.present)
+            gram, nugget = self.unpack(leaf := theta.detach().requires_grad_())
+            parts, (own, typical) = gram.factors(self.rows.x, self.rows.u), (nugget + _JITTER).split(1, 1)
+            noise = own * parts.diagonal + typical * geometric_mean(parts.diagonal, self.present)
         base = decay(parts.near, parts.far)
         matrix = (parts.left @ parts.right.mT).mul_(base)
-        matrix.diagonal(0, 1, 2).add_(added)
+        matrix.diagonal(0, 1, 2).add_(noise)
         factor = torch.linalg.cholesky_ex(pad_(matrix, self.present).mT)[0]
-        saddle = Saddle(factor, self.columns, matrix.new_full((1, 1), _RIDGE))
-        precision = saddle.precision()
+        # With L⁻¹P = UR, Q = L⁻ᵀ(I - UU')L⁻¹, and the last column of L⁻ᵀU is the cubature rule over its norm.
+        inverse = solve_triangular(factor, self.identity, upper=False)
+        back = inverse.mT @ orthonormal(inverse @ self.columns)
+        precision = (inverse.mT @ inverse).baddbmm_(back, back.mT, alpha=-1)
         precision.diagonal(0, 1, 2).mul_(self.present)
         a = precision @ self.values
         # Without a floor, an integrand that the polynomial fits exactly would teach its rounding errors.
-        floor = 1e-14 * precision.diagonal(0, 1, 2).sum(1, keepdim=True).abs()
-        energy = (a * self.values).sum(1).abs() + floor
-        fit = a * (-(1 + _AIM) * self.freedom * self.shares / energy)[:, None]
-        aim = (saddle.weights() / saddle.weight_norm()[:, None] * (_AIM * self.freedom).sqrt())[..., None]
-        slope = precision.baddbmm_(torch.cat([fit, aim], -1), torch.cat([a, aim], -1).mT)
-        matrix.diagonal(0, 1, 2).sub_(added)
+        energy = (a * self.values).sum(1).abs() + 1e-14 * precision.diagonal(0, 1, 2).sum(1, True).abs()
+        rule = back[..., -1:] * self.root_weight
+        slope = precision.baddbmm_(
+            torch.cat([a * (self.weights / energy)[:, None], rule], 2), torch.cat([a, rule], 2).mT
+        )
+        matrix.diagonal(0, 1, 2).sub_(noise)
         # The kernel is symmetric, so its left factors account for half of the gradient.
         by_near = matrix.mul_(slope) @ parts.far * (2 * math.log(2))
         by_left = base.mul_(slope) @ parts.right * 2
-        with torch.enable_grad():
-            by_noise = (added * slope.diagonal(0, 1, 2)).sum()
-            surrogate = (parts.near * by_near).sum() + (parts.left * by_left).sum() + by_noise
-        (total,) = torch.autograd.grad(surrogate, leaf)
+        (total,) = torch.autograd.grad(
+            [parts.near, parts.left, noise], leaf, [by_near, by_left, slope.diagonal(0, 1, 2)]
+        )
         total[:, 2 + SHARED :] += self.prior * theta[:, 2 + SHARED :]
         return (total / self.freedom).nan_to_num(0, 0, 0)
-
-
-def _descend(gradient: Callable[[Tensor], Tensor], theta: Tensor, advance: Callable[[int], object]) -> Tensor:
-    """Adam, with a rate for each parameter that grows while its gradient keeps its sign (Jacobs 1988).
-
-    Some parameters must travel far while others sit in a narrow valley. No step branches on a comparison,
-    so the result moves smoothly with the data.
-    """
-    momentum, power, rate = torch.zeros_like(theta), torch.zeros_like(theta), torch.full_like(theta, 0.3)
-    for step in range(1, STEPS + 1):
-        slope = gradient(theta)
-        agreement = 2 * slope * momentum / (slope.square() + momentum.square() + 1e-8)
-        rate = (rate * (0.375 * agreement - 0.125).exp()).clamp_max(1)
-        momentum, power = momentum.lerp(slope, 0.3), power.lerp(slope.square(), 0.1)
-        direction = momentum / (1 - 0.7**step) / ((power / (1 - 0.9**step)).sqrt() + 1e-4)
-        theta = (theta - rate * (1 - (step - 1) / STEPS) * direction).clamp(-_BOUND, _BOUND)
-        advance(1)
-    return theta

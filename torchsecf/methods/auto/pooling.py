@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...draws.problem import Problem
-from ..base import Fit
+from ...uncertainty.fit import Fit
 
 _DRAWS = 2**17  # about where the error on smooth problems falls no faster than the plain one
 _ENTRIES = 2**24  # of points, scores and values; `Auto` needs some twenty times as many
@@ -48,7 +48,9 @@ def across_ranks(problem: Problem, values: Tensor, alone: Callable[[Problem, Ten
     count = sum(chains[r] for r in own) if len({counts[r] // chains[r] for r in own}) == 1 else 1
     with ranks.fail_together():
         progress = False if ranks.rank else problem.progress
-        fit = alone(Problem(x, u, weights, count, problem.labels, progress=progress), pooled)
+        fit = alone(
+            Problem(x, u, weights, count, problem.labels, progress=progress).about(problem.integrands), pooled
+        )
 
     # Every rank of a pool has its fit, and the first speaks for it.
     share = share * (ranks.rank == own.start)
@@ -58,12 +60,12 @@ def across_ranks(problem: Problem, values: Tensor, alone: Callable[[Problem, Ten
     )
     if fit.held_out is None:
         return found
-    start, none = sum(counts[own.start : ranks.rank]), torch.zeros_like(mean)
+    start = sum(counts[own.start : ranks.rank])
     # The pools' errors are independent, but they miss the same region beyond the draws.
-    squares = none if fit.moves is None else fit.moves.square().sum(1)
+    none = torch.zeros_like(mean)
     return replace(
         found,
         held_out=fit.held_out[:, start : start + n],
-        moves=ranks.sum(share.square() * squares).sqrt()[:, None],
-        beyond=ranks.sum(share * (none if fit.beyond is None else fit.beyond)),
+        jackknife=ranks.sum(share.square() * (none + fit.jackknife)),
+        extrapolation=ranks.sum(share * (none + fit.extrapolation)),
     )

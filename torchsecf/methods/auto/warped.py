@@ -117,7 +117,7 @@ class WarpedGram(Gram):
         d = x.shape[-1]
         shared, own, mixing = self.theta[:, None].tensor_split([SHARED, SHARED + _PER_COORDINATE * d], -1)
         all_rates, all_bends, all_stretches = shared.split(1, -1)
-        rate, bend, stretch, size, shift, tilt, bowl = own.split(d, -1)
+        rate, bend, stretch, size, shift, tilt, curvature = own.split(d, -1)
         if mixing.shape[-1]:
             matrix = torch.eye(d, dtype=x.dtype, device=x.device) + 0.05 * mixing.reshape(-1, d, d)
             x, u = x @ matrix, u @ torch.linalg.inv_ex(matrix)[0].mT
@@ -127,12 +127,12 @@ class WarpedGram(Gram):
         warp, slope = (curve - shift.tanh()) * (steepness / bend), (1 - curve.square()) * steepness
 
         level, tilt = (0.5 * x).tanh(), 0.4 * tilt
-        bowl = 0.3 * bowl * level
-        amplitude = ((level * (tilt + bowl)).sum(-1, keepdim=True) + size).exp()
-        pull = torch.addcmul(u, 0.5 * tilt + bowl, 1 - level.square())
+        curvature = 0.3 * curvature * level
+        amplitude = ((level * (tilt + curvature)).sum(-1, keepdim=True) + size).exp()
+        shifted_score = torch.addcmul(u, 0.5 * tilt + curvature, 1 - level.square())
 
         rate, stretch = (rate + all_rates).exp() / self.lengthscale, (stretch + all_stretches - 1).exp()
-        alpha, slope, z = amplitude * pull, amplitude * slope, warp * rate
+        alpha, slope, z = amplitude * shifted_score, amplitude * slope, warp * rate
         alpha = torch.stack([alpha, stretch * torch.addcmul(slope, alpha, warp)], -2)
         beta = torch.stack([slope * rate, stretch * slope * z], -2)
 

@@ -12,14 +12,14 @@ import torch
 from pyro.distributions import Normal
 from torch import Tensor
 
-from ..draws import Draws
-from ..elbo import SteinELBO
-from ..errors import SteinWarning
-from ..estimation import estimate
-from ..kernels import RQSteinKernel
-from ..methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV, Method
-from ..quantiles import quantile
-from ..thinning import ksd
+from .draws import Draws
+from .elbo import SteinELBO
+from .errors import SteinWarning
+from .estimation import estimate
+from .kernels import RQSteinKernel
+from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV, Method
+from .quantiles import quantile
+from .thinning import ksd
 
 #: A device agrees if it is within this share of the plain average's standard error.
 TOLERANCE = 0.05

@@ -5,18 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .adapters import as_draws
-from .draws.inputs import as_result, as_tensor, result_dtype, to_float64
-from .draws.integrand import integrand_values
-from .draws.rounding import Rounding
-from .errors import warn
-from .estimation import check_method, check_options, passes_score_check, prepare, within_rounding
-from .linalg.tiling import wants_gradient
-from .marginals.distribution import Solver, probabilities, quantiles
-from .methods import Auto, Method
-from .result import Estimate
-from .uncertainty.doubts import named, reliable
-from .uncertainty.series import Series
+from ..adapters import as_draws
+from ..arguments import check_method, check_options
+from ..draws.inputs import as_result, as_tensor, result_dtype, to_float64
+from ..draws.integrand import integrand_values
+from ..draws.rounding import Rounding
+from ..errors import warn
+from ..linalg.tiling import wants_gradient
+from ..methods import MC, Auto, Method
+from ..pipeline import passes_score_check, prepare, within_rounding
+from ..result import Estimate
+from ..uncertainty.doubts import named, reliable
+from ..uncertainty.series import Series
+from ..uncertainty.standard_error import assess
+from .distribution import Solver, solve_probabilities, solve_quantiles
 
 
 def quantile(
@@ -46,7 +48,7 @@ def quantile(
     levels = _numbers(q, "q")
     if not ((levels > 0) & (levels < 1)).all():
         raise ValueError(f"q must lie strictly between 0 and 1, as in q=0.95, not {levels.tolist()}.")
-    return _estimate(quantiles, f, draws, levels, method, vectorized, diagnostics, progress, generator)
+    return _estimate(solve_quantiles, f, draws, levels, method, vectorized, diagnostics, progress, generator)
 
 
 def cdf(
@@ -71,7 +73,7 @@ def cdf(
         An `Estimate` whose `mean` is the probability, and whose `mc_mean` is the share of the draws.
     """
     return _estimate(
-        probabilities,
+        solve_probabilities,
         f,
         draws,
         _numbers(at, "at"),
@@ -120,33 +122,34 @@ def _estimate(
         problem = prepare(draws, None, generator, progress)
         # A threshold is compared with the values as they were given, before any widening.
         points = (
-            to_float64(points.to(values.dtype) if solve is probabilities else points).to(problem.x).flatten()
+            to_float64(points.to(values.dtype) if solve is solve_probabilities else points)
+            .to(problem.x)
+            .flatten()
         )
         values = to_float64(values).contiguous().view(batch.numel(), n, -1)
         found = solve(problem, values, points, method, result_dtype(draws.samples))
         fields = {"mean": found.mean, "mc_mean": found.mc_mean}
         if diagnostics:
-            plain = Series(
-                problem, values.argsort(1).argsort(1).to(values).where(found.continuous[:, None], values)
-            )
-            trusted = reliable(problem, plain, plain, values.shape[2])
-            trusted = trusted & passes_score_check(problem, method)[:, None]
+            # Ranks have no tail, and mix as the indicators do.
+            ranks = values.argsort(1).argsort(1).to(values).where(found.continuous[:, None], values)
+            plain = assess(problem, Series(problem, ranks), MC()._fit(problem, ranks, True))
+            trusted = reliable(problem, plain) & passes_score_check(problem, method)[:, None]
             fields |= {
                 "mcse": found.mcse,
                 "mc_mcse": found.mc_mcse,
-                "reliable": trusted[:, None] & ~found.beyond,
+                "reliable": trusted[:, None] & ~found.extreme,
             }
             rounding = Rounding(draws, problem, values)
             least = (
                 rounding.of_probability(points, found.mean)
-                if solve is probabilities
+                if solve is solve_probabilities
                 else rounding.of_quantile(found.mean, found.mc_mcse)
             )
             fields = within_rounding(problem, fields, rounding, least)
-            if found.beyond.any():
+            if found.extreme.any():
                 warn(
                     "Under five draws lie beyond a level or threshold of "
-                    f"{named(problem, found.beyond.any(1).cpu())}, so it has the plain value, which may be "
+                    f"{named(problem, found.extreme.any(1).cpu())}, so it has the plain value, which may be "
                     "far off. Draw more."
                 )
     results = {key: as_result(t.transpose(0, 1).reshape(shape), draws.samples) for key, t in fields.items()}

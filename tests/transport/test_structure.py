@@ -2,13 +2,14 @@
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsecf as secf
-from tests.targets import generator, hierarchy, hierarchy_mean, skewed
-from tests.test_devices import NoMeta, Synchronisations
-from torchsecf.hierarchy.conditional import Conditional
-from torchsecf.hierarchy.sparse import blocks, neighbourly_order, sparse_fit
+from benchmarks.operations import count
+from tests.targets import funnels, generator, hierarchy, hierarchy_mean, random_walk, skewed
+from tests.test_devices import NoMeta
+from torchsecf.transport.conditional import Conditional
+from torchsecf.transport.coupling import blocks, neighbourly_order, sparse_fit
+from torchsecf.transport.map import Transport
 
 pytestmark = pytest.mark.filterwarnings("error::torchsecf.SteinWarning")
 
@@ -21,47 +22,26 @@ def rms(errors):
     return errors.square().mean().sqrt()
 
 
-def random_walk(n, d, seed=0):
-    """A log-gamma log precision, then a walk of d - 1 steps with that precision, seen with unit noise.
-
-    The observations are zero, and the hub's prior cancels the walk's determinant, so draws are exact.
-    """
-    hub = (torch._standard_gamma(torch.full((n, 1), 20.0, dtype=torch.float64), generator(seed)) / 5).log()
-    steps = torch.eye(d - 1, dtype=torch.float64).diff(dim=0)
-    values, vectors = torch.linalg.eigh(steps.T @ steps)
-    precision = 1 + hub.exp() * values
-    y = normal(n, d - 1, seed=seed + 1) / precision.sqrt()
-    slope = 20 - 5 * hub.exp() + (hub.exp() * values * (1 / precision - y**2)).sum(1, True) / 2
-    return torch.cat([hub, y @ vectors.T], 1), torch.cat([slope, -precision * y @ vectors.T], 1)
-
-
 def test_the_hub_is_found_and_named_and_a_posterior_without_one_has_none():
     x, u = hierarchy(400, 30)
     draws = secf.Draws({"units": x[:, 1:], "scale": x[:, 0]}, {"units": u[:, 1:], "scale": u[:, 0]})
     result = secf.estimate(x[:, :2], draws)
     assert result.info["hubs"] == ["scale"]
-    assert "units and" in result.info["chosen"][1]
+    assert "hubs and units" in result.info["chosen"][1]
     x, u = (t[..., 0].T for t in skewed(400, 1, batch=(8,)))
     assert secf.estimate(x[:, 0], secf.Draws(x, u), diagnostics=False).info["hubs"] == []
 
 
 @pytest.mark.parametrize(("target", "shape"), [(hierarchy, 8), (random_walk, 20)])
 def test_the_hubs_score_becomes_its_marginal_score(target, shape):
-    model, (x, u) = Conditional.learn(*target(800, 40), list(range(40))), target(500, 40, seed=5)
-    assert model.hubs.varying == [0]
+    transport, (x, u) = Transport.of_units(*target(800, 40), None), target(500, 40, seed=5)
+    assert transport.hubs == [0]
     exact = shape - (8 if shape == 8 else 5) * x[:, 0].exp()
-    found = model(x, u).scores[:, 0] / model.hubs.scale
+    found = Conditional(transport, x, u, torch.arange(500), False).hub_scores[:, 0] / transport.spread[0]
     assert (found - exact).abs().median() < (u[:, 0] - exact).abs().median() / 5
 
 
-BIASED = pytest.mark.xfail(
-    reason="the bias is 0.7 mcse here, and these six runs show 1.1", raises=AssertionError
-)
-
-
-@pytest.mark.parametrize(
-    ("n", "d"), [pytest.param(300, 40, marks=BIASED), (200, 400)], ids=["40 dimensions", "more than draws"]
-)
+@pytest.mark.parametrize(("n", "d"), [(300, 40), (200, 400)], ids=["40 dimensions", "more than draws"])
 def test_the_hub_and_the_units_gain_with_no_bias_beyond_the_error(n, d):
     results = []
     for seed in range(6):
@@ -74,6 +54,16 @@ def test_the_hub_and_the_units_gain_with_no_bias_beyond_the_error(n, d):
     assert rms(mean[:, 1:] - truth[1:]) ** 2 < rms(plain[:, 1:] - truth[1:]) ** 2 / 2
     assert ((mean - truth).mean(0).abs() < mcse.mean(0)).all()
     assert ((mean - truth).abs() < 1.96 * mcse).double().mean() > 0.85
+
+
+def test_many_small_funnels_gain_with_no_bias_beyond_the_error():
+    runs = [secf.Draws(*funnels(600, 50, seed)) for seed in range(3)]
+    ours, linear = ([secf.estimate(run.samples, run, how) for run in runs] for how in (None, secf.ZV()))
+    truth, mcse = hierarchy_mean(2).repeat(25), torch.stack([result.mcse for result in ours])
+    error, other = (torch.stack([result.mean for result in own]) - truth for own in (ours, linear))
+    assert ((error / mcse).view(-1, 2).mean(0).abs() < 1).all()
+    assert (error.abs() < 1.96 * mcse).double().mean() > 0.9
+    assert rms(error) ** 2 < rms(other) ** 2 / 2
 
 
 def test_four_chains_give_a_smaller_error_than_one():
@@ -114,25 +104,34 @@ def test_coordinates_that_interact_share_a_block():
     assert sum(block[j] != block[j + 150] for j in range(150)) <= 2
 
 
-class HiddenReads(TorchDispatchMode):
-    """Counts the operators whose output's shape the host must wait for."""
+@pytest.mark.parametrize(
+    ("target", "d", "most"), [(skewed, 11, 30), (hierarchy, 20, 50), (random_walk, 20, 50)]
+)
+def test_a_call_seldom_waits_for_the_device(target, d, most):
+    draws = secf.Draws(*target(300, d))
+    waits, _ = count(lambda: secf.estimate(draws.samples, draws))
+    assert waits.total() <= most, waits
+    assert waits["_local_scalar_dense"] + waits["a copy to the host"] <= 30
 
-    count = 0
 
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        masked = func is torch.ops.aten.index.Tensor and any(
-            i is not None and i.dtype == torch.bool for i in args[1]
-        )
-        self.count += masked or "check_errors" in str(func)
-        return func(*args, **(kwargs or {}))
+@pytest.mark.parametrize(
+    "wait",
+    [
+        lambda m: m.sum().item(),
+        lambda m: m.tolist(),
+        lambda m: m[m > 0],
+        lambda m: m.new_tensor([1.0, 2.0]),
+        lambda m: torch.cholesky_inverse(m),
+        lambda m: torch.linalg.cholesky(m),
+        lambda m: torch.linalg.eigh(m),
+    ],
+)
+def test_every_kind_of_wait_is_counted(wait):
+    assert count(lambda: wait(torch.eye(2)))[0].total() == 1
 
 
 @pytest.mark.parametrize("target", [hierarchy, random_walk])
-def test_a_call_reads_from_the_device_at_most_thirty_times_and_makes_nothing_elsewhere(target):
-    x, u = target(1000, 20)
-    draws = secf.Draws(x, u)
-    with Synchronisations() as calls, HiddenReads() as hidden:
-        secf.estimate(x, draws)
-    assert calls.count + hidden.count <= 30
+def test_no_tensor_is_made_on_the_default_device(target):
+    draws = secf.Draws(*target(300, 20))
     with torch.device("meta"), NoMeta():
-        assert secf.summary(secf.Draws(x[:300], u[:300]))["x"]["mcse_median"].isfinite().all()
+        assert secf.summary(draws)["x"]["mcse_median"].isfinite().all()

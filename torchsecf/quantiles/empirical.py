@@ -13,20 +13,22 @@ class Empirical:
     """The sorted `values` (B, n, k) of a problem. Levels and thresholds are (B, m, k).
 
     Attributes:
-        order: (B, n, k) what sorts them.
+        values, order: (B, n, k) themselves, and what sorts them.
+        size: How many draws there are; Kish's effective number (B, 1, 1) if they have weights.
         continuous: (B, k) whether distinct draws have distinct values.
     """
 
     def __init__(self, problem: Problem, values: Tensor) -> None:
         self._sorted, self._order = values.mT.contiguous().sort(-1)
         self.order, self._weights, self._mass = self._order.mT, None, None
+        self.values, self.size = values, values.new_full((), values.shape[1])
         if problem.weights is not None:
+            self.size = problem.weights.square().sum(1)[:, None, None].reciprocal()
             self._weights = problem.weights[:, None].expand_as(self._sorted).gather(2, self._order)
             self._mass = running_sum(self._weights, -1)
         self._fresh = torch.nn.functional.pad(self._sorted.diff() > 0, (1, 0), value=True)
         self.continuous = self._fresh.sum(-1) > ((1 - _TIES) * problem.distinct.sizes[:, None]).clamp_min(1)
         self._distinct = problem.distinct.sizes[:, None, None].to(values) / values.shape[1]
-        self.low, self.high = self._sorted[:, None, :, 0], self._sorted[:, None, :, -1]
 
     def quantile(self, levels: Tensor) -> Tensor:
         """As `torch.quantile`, though weighted draws are not interpolated."""
@@ -63,7 +65,8 @@ class Empirical:
 
     def bounded(self, side: int) -> Tensor:
         """(B, 1, k) how many draws share the least (`side` 0) or the greatest (1) value, if it is an atom."""
-        edge = self.high.nextafter(self.high - torch.inf) if side else self.low
+        low, high = self._sorted[:, None, :, 0], self._sorted[:, None, :, -1]
+        edge = high.nextafter(high - torch.inf) if side else low
         return self.support(edge, side) * ~self.continuous[:, None]
 
     def between(self, thresholds: Tensor) -> Tensor:

@@ -1,0 +1,151 @@
+"""From a candidate's Stein columns to its `Fit`, by the cross-fitted ridge regression."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
+
+from ...draws.folds import FOLDS, Rows, by_fold
+from ...linalg.ridge import regress
+from ...linalg.tiling import slab_size, split, wants_gradient
+from ...solvers.design import with_constant
+from ...solvers.flux import edge_flux
+from ...uncertainty.fit import Fit, Interpolant
+
+_SLABS = 2  # of columns to regress on; with more draws than that, a sample finds the slopes as well
+_WINDOW = 10  # draws: about the autocorrelation time of a hub under NUTS
+
+
+class Columns(NamedTuple):
+    """Functions with mean zero.
+
+    Attributes:
+        at: From points and scores (B, q, d) to (B, q, p).
+        width: p.
+        penalised: How many of the first are a kernel's features, whose slopes have a unit ridge.
+        noise: For a kernel, from points and scores to the variance (B, q) that it need not explain.
+    """
+
+    at: Interpolant
+    width: int
+    penalised: int = 0
+    noise: Interpolant | None = None
+
+
+def plain(rows: Rows) -> Fit:
+    """The plain average."""
+    mean = rows.average(rows.values)
+    constant, none = mean.detach()[:, None], torch.zeros_like(mean)
+    return Fit(mean, lambda x, u: constant.expand(-1, x.shape[1], -1), rows.values.detach(), none, none)
+
+
+def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
+    """The average of the values less their fitted Stein terms.
+
+    Least squares shrinks a control variate that is `noisy`. But its noise averages out much sooner than what
+    it cancels, so most of the loss is then on sums of consecutive residuals, as in batch means.
+    """
+    (batch, m), size = rows.mass.shape, slab_size(rows.x.device)
+    some = rows.thinned(max(_SLABS * size // columns.width, 4 * columns.width), remoteness(rows), FOLDS)
+    design, weights = columns.at(some.x, some.u), some.mass.where(some.present, 1)
+    # A kernel interpolates, so it weights each draw by its noise and not by its mass.
+    root = weights.sqrt() if columns.noise is None else columns.noise(some.x, some.u).rsqrt()
+    left, right = (
+        by_fold(t * (root * some.present)[..., None]) for t in (with_constant(design), some.values)
+    )
+    if noisy:
+        left, right = _with_window_sums(left), _with_window_sums(right)
+    penalty = torch.arange(columns.width + 1, device=root.device) < columns.penalised
+    slopes = regress(left, right, penalty)[..., :-1, :]
+    without, whole = slopes.detach()[:-1].movedim(0, 1), slopes[-1].detach().clone()
+
+    def through(x: Tensor, u: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+        """What some rows of each fold add to the columns' average, and their held-out control variates."""
+        own = design if some is rows else columns.at(x.flatten(1, 2), u.flatten(1, 2))
+        return mass.flatten(1)[:, None] @ own, by_fold(own.detach()) @ without
+
+    parts = []
+    for part in split(m // FOLDS, m if some is rows else size // (batch * FOLDS * columns.width)):
+        inputs = [by_fold(t)[:, :, part] for t in (rows.x, rows.u, rows.mass)]
+        # The backward pass makes each slab again, so that memory does not grow with the draws.
+        remake = some is not rows and wants_gradient(*inputs)
+        parts.append(
+            checkpoint(through, *inputs, use_reentrant=False, preserve_rng_state=False)
+            if remake
+            else through(*inputs)
+        )
+    average, held_out = (
+        torch.stack([part[0] for part in parts]).sum(0),
+        torch.cat([part[1] for part in parts], 2).flatten(1, 2),
+    )
+    means = rows.average(rows.values) - (average @ slopes)[:, :, 0]
+    mean = means[-1]
+    constant = mean.detach()[:, None]
+
+    def interpolant(x: Tensor, u: Tensor) -> Tensor:
+        slabs = split(x.shape[1], size // (batch * columns.width))
+        return constant + torch.cat([columns.at(x[:, s], u[:, s]) @ whole for s in slabs], 1)
+
+    with torch.no_grad():
+        flux = torch.zeros_like(mean)
+        if columns.penalised:
+            flux = edge_flux(interpolant, rows.x, rows.u, rows.present, rows.values, rows.sizes)
+        return Fit(mean, interpolant, held_out.neg_().add_(rows.values), jackknife(means), flux)
+
+
+def fit_out_of_fold(learn: Callable[[Rows, Rows], Columns], rows: Rows) -> Fit:
+    """`fit`, for columns that `learn` tunes to the values of its first argument, and builds on its second.
+
+    Those would flatter the folds that they were tuned to. So one set is tuned to the even folds and judged on
+    the odd ones, and a second the other way round. The estimate is their average.
+    """
+    twice = Rows(*(torch.cat([t, t]) for t in vars(rows).values()))
+    both = fit(learn(rows.halves(), twice), twice)
+    assert both.held_out is not None
+    by_even, by_odd = by_fold(both.held_out).chunk(2)
+    held_out = torch.stack([by_odd[:, 0::2], by_even[:, 1::2]], 2).flatten(1, 3)
+
+    def average(tensor: Any) -> Tensor:
+        return torch.unflatten(tensor, 0, (2, -1)).mean(0)
+
+    def interpolant(x: Tensor, u: Tensor) -> Tensor:
+        return average(both.interpolant(torch.cat([x, x]), torch.cat([u, u])))
+
+    return Fit(
+        average(both.mean), interpolant, held_out, average(both.jackknife), average(both.extrapolation)
+    )
+
+
+def jackknife(means: Tensor) -> Tensor:
+    """(B, k) that of a `Fit`, from the `means` (F + 1, B, k) under each set of slopes."""
+    return (means[:-1] - means[-1]).detach().square().sum(0)
+
+
+def joined(fits: list[Fit]) -> Fit:
+    """One fit for each problem, as a fit of the batch."""
+    keys, interpolants = ("mean", "held_out", "jackknife", "extrapolation"), [own.interpolant for own in fits]
+    mean, held_out, *errors = (torch.cat([getattr(own, key) for own in fits]) for key in keys)
+
+    def interpolant(x: Tensor, u: Tensor) -> Tensor:
+        return torch.cat([own(x[b, None], u[b, None]) for b, own in enumerate(interpolants)])
+
+    return Fit(mean, interpolant, held_out, errors[0], errors[1])
+
+
+@torch.no_grad()
+def remoteness(rows: Rows) -> Tensor:
+    """(B, m) a priority for sampling rows that favours the tails, where a fit errs most."""
+    both = torch.cat([rows.x, rows.u], 2)
+    squares = (both - rows.average(both)[:, None]).square_()
+    return (
+        (squares / rows.average(squares)[:, None]).nan_to_num_(0, 0).mean(2) + 1e-6
+    ) ** 1.5 * rows.mass.sqrt()
+
+
+def _with_window_sums(folds: Tensor) -> Tensor:
+    """The rows of `folds` (B, F, r, p) at half their size, and then their sums over overlapping windows."""
+    sums = pad(folds, (0, 0, _WINDOW - 1, _WINDOW - 1)).unfold(2, _WINDOW, _WINDOW // 2).sum(-1)
+    return torch.cat([folds / 2, sums / 2**0.5], 2)

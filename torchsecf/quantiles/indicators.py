@@ -1,0 +1,111 @@
+"""The chance of being at or below a threshold, as the mean of an indicator.
+
+Stein terms that jump with the indicator leave a continuous function, which the method then fits.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..draws.folds import fold_plan
+from ..draws.modes import find_modes
+from ..draws.problem import Integrands, Problem
+from ..methods import Method
+from ..transport.conditional import conditionals
+from ..uncertainty.series import Series
+from ..uncertainty.standard_error import assess
+from .empirical import Empirical
+from .jump_terms import fit_jump_terms
+from .surrogate import fit_surrogate
+
+_FEWEST_BEYOND = 5  # draws; with fewer, a fitted tail would be invented
+
+
+@dataclass(frozen=True)
+class Below:
+    """For t thresholds of each of k quantities. Each attribute is (B, t, k), but for `y`.
+
+    Attributes:
+        plain, plain_error: The share of the draws, and its standard error.
+        size: The effective size of that share.
+        extreme: Where too few draws lie beyond the threshold.
+        chance, error: The estimate and its standard error, which are variance-reduced where `reduced`.
+        y, at: (B, n, k) an increasing function of the values, and its value at the thresholds.
+        density, density_variance: y's density there, and the variance of the logarithm of that.
+    """
+
+    plain: Tensor
+    plain_error: Tensor
+    size: Tensor
+    extreme: Tensor
+    chance: Tensor
+    error: Tensor
+    reduced: Tensor
+    y: Tensor
+    at: Tensor
+    density: Tensor
+    density_variance: Tensor
+
+
+def chance_below(problem: Problem, empirical: Empirical, thresholds: Tensor, method: Method) -> Below:
+    """At `thresholds` (B, t, k)."""
+    values, shape, one = empirical.values, thresholds.shape, torch.ones_like(thresholds)
+    plain = Series(problem, (values[:, :, None] <= thresholds[:, None]).flatten(2).to(values))
+    share, error = plain.mean.view(shape), plain.variance_of_mean.sqrt().view(shape)
+    low, high = (empirical.support(thresholds, side) < _FEWEST_BEYOND for side in (0, 1))
+    # A range that ends in a well-filled atom, as a constant's or an indicator's does, has no tail there.
+    extreme = (low & (empirical.bounded(0) < _FEWEST_BEYOND)) | (
+        high & (empirical.bounded(1) < _FEWEST_BEYOND)
+    )
+    size = plain.effective_size.view(shape).clamp_max(empirical.size)
+    found = Below(
+        share, error, size, extreme, share, error, one < 0, values, thresholds, one, one * torch.inf
+    )
+    if not (method._uses_scores and problem.weights is None and any(conditionals(problem))):
+        return found
+    smooth = empirical.continuous & ~find_modes(problem).side.any(1, keepdim=True)
+    return _reduced(
+        problem, empirical, plain, replace(found, reduced=~(low | high) & smooth[:, None]), method
+    )
+
+
+def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below, method: Method) -> Below:
+    plan, n, shape = fold_plan(problem), problem.x.shape[1], found.at.shape
+    rows, below = plan.select(empirical.values), plan.select(plain.series).unflatten(2, shape[1:])
+    order = empirical.order if plan.draws is None else rows.mT.contiguous().argsort(2).mT
+    y, misfit, density, variance = (
+        rows.clone(),
+        found.density.clone(),
+        found.density.clone(),
+        found.density_variance.clone(),
+    )
+    surrogates = {
+        b: fit_surrogate(view, rows[b], order[b]) for b, view in enumerate(conditionals(problem)) if view
+    }
+    for b, surrogate in surrogates.items():
+        y[b], misfit[b] = surrogate.y, surrogate.misfit
+    y, control = plan.expand(y), torch.full_like(below, torch.nan)
+    at = empirical.transform(y, found.at)
+    for b, surrogate in surrogates.items():
+        control[b], density[b], variance[b] = fit_jump_terms(surrogate, below[b], at[b])
+    reduced = found.reduced & control.sum(1).isfinite()
+    rest = plain.series - plan.expand(control.masked_fill_(~reduced[:, None], 0).flatten(2))
+    problem = problem.about(Integrands(bounded=True, smooth=False))
+    fit = method._fit(problem, rest.sub_(plain.mean[:, None]), True)
+    # The surrogate may put a draw on the wrong side too rarely for the residuals to show it.
+    crossings = (n * density.abs() * misfit.sqrt()).clamp_max(1).flatten(1) / n**2
+    error, _, left, _ = assess(problem, plain, replace(fit, extrapolation=fit.extrapolation + crossings))
+    # Where the fit does not promise to beat the count, the count stands.
+    reduced &= (left.variance_of_mean < plain.variance_of_mean).view(shape)
+    return replace(
+        found,
+        chance=(plain.mean + fit.mean).view(shape).clamp(0, 1).where(reduced, found.plain),
+        error=error.view(shape).where(reduced, found.plain_error),
+        reduced=reduced,
+        y=y,
+        at=at,
+        density=density,
+        # The density is the surrogate's, which is narrower than y's by its misfit, most of all in a tail.
+        density_variance=variance / density.square() / found.size + misfit,
+    )

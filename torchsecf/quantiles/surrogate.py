@@ -1,0 +1,88 @@
+"""Where a quantity crosses a threshold, learned from its values.
+
+An increasing function y of the quantity is fitted by a + b z, where (z, s) is a point and its score in one
+dimension, and a and b do not change along the field that gives s. The quantity is then below a threshold
+about where z < (y - a) / b. A poor fit costs precision, and never adds bias.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..draws.folds import FOLDS
+from ..linalg.columns import standardised, strongest
+from ..linalg.ridge import solve_ridge
+from ..transport.conditional import Conditional
+from ..transport.index import Index
+from ..transport.varying import MOST_TERMS, Varying
+
+# If the units hold less of a quantity's variance, what they leave is too sharp a function of the hubs.
+_UNIT_SHARE = 0.05
+_MONOTONE = 1e-4  # the share of its range by which float32 rounding may take a coordinate backwards
+
+
+class Surrogate(NamedTuple):
+    """For k quantities, (m, k) each: y, a, b > 0, z and s. `misfit` (k,) is the share of Var(y) left."""
+
+    y: Tensor
+    level: Tensor
+    slope: Tensor
+    z: Tensor
+    score: Tensor
+    misfit: Tensor
+
+
+def fit_surrogate(view: Conditional, values: Tensor, order: Tensor) -> Surrogate:
+    """The surrogate of `values` (m, k), which `order` (m, k) sorts."""
+    y, found = _coordinates(torch.cat([view.hubs, view.units], 1), values, order)
+    # A positive quantity is often the exponential of a sum, and a probability its sigmoid.
+    extra = (~found & (values.amin(0) > 0)).nonzero()[:, 0]
+    positive = values[:, extra]
+    logs = positive.logit().where(positive.amax(0) < 1, positive.log())
+    both = _fit(view, standardised(torch.cat([y, logs], 1)))
+    if not len(extra):
+        return both
+    best, second = torch.arange(len(both.misfit), device=y.device).tensor_split([len(found)])
+    best = best.index_put((extra,), second.where(both.misfit[second] < both.misfit[extra], extra))
+    return Surrogate(*(t.index_select(-1, best) for t in both))
+
+
+def _coordinates(x: Tensor, values: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
+    """`values` (m, k), with each replaced by ± the coordinate that it is monotone in, if any; and where."""
+    ranks = (torch.arange(len(x), device=x.device) - len(x) / 2).to(x)[:, None].expand_as(order)
+    candidate = x[:, strongest(x - x.mean(0), torch.empty_like(values).scatter_(0, order, ranks))[1][:, 0]]
+    steps = candidate.gather(0, order).diff(dim=0)
+    total = steps.sum(0)
+    found = steps.abs_().sum(0) < (1 + _MONOTONE) * total.abs()
+    return (candidate * total.sign()).where(found, values), found
+
+
+def _fit(view: Conditional, y: Tensor) -> Surrogate:
+    """Along the units given the hubs; or along the hubs, for those of `y` (m, k) that they decide."""
+    rows, (mean, scale, z, score) = view.learning_rows, Index.find(view, y)(view)
+    index = mean.addcmul(scale, z)
+    fit = Varying.fit(
+        [torch.ones_like(sample := y[rows]), index[rows]], sample, view.basis, MOST_TERMS // 2, FOLDS
+    )
+    level, slope = fit.coefficients(view.table)
+    misfit, sign = (y - level - slope * index).square().mean(0), 1 - 2 * (slope.mean(0) < 0).to(y)
+    units = Surrogate(
+        y, level + slope * mean, (slope * scale * sign).clamp_min(1e-3), z * sign, score * sign, misfit
+    )
+    if not view.transport.hubs:
+        return units
+    # With Σ the hubs' covariance, the field Σc moves c·h at a constant rate.
+    h = view.hubs - view.hubs.mean(0)
+    covariance, moments = h.T @ h / len(h), h.T @ y / len(h)
+    c = solve_ridge(covariance, moments)
+    size = (c * moments).sum(0).clamp_min(1e-12).sqrt()
+    hubs = (
+        y.new_zeros(()),
+        size,
+        h @ (c / size),
+        view.hub_scores @ (moments / size),
+        (1 - size.square()).abs(),
+    )
+    along_units = units.slope.square().mean(0) > _UNIT_SHARE * (1 - misfit)
+    return Surrogate(y, *(a.where(along_units, b) for a, b in zip(units[1:], hubs, strict=True)))

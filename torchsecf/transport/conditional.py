@@ -1,0 +1,86 @@
+"""Draws seen through the map: the hubs with their marginal score, and the units given the hubs.
+
+In the coordinates (h, z) the hubs' score is ũ, and (h, ũ) obeys Stein's identity whatever the map is. If z is
+independent of h, then ũ is the hubs' marginal score. If not, it is that plus noise of mean zero.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..draws.folds import fold_plan
+from ..draws.problem import Problem, once
+from ..linalg.columns import orthonormal
+from .basis import HubBasis, Table
+from .layers import chain, times
+from .map import FEWEST_DRAWS, Transport, learning_size
+
+_SMOOTH = 60  # functions of the hubs that absorb their effect: all the cubics in five
+
+
+class Conditional:
+    """Points and scores (m, d) through `transport`, differentiably. Fits are chosen on the `learning_rows`.
+
+    At the draws that it was learned from, a map would bias ũ. So if they are `held_out`, each fold goes
+    through the map whose slopes were fitted to the other folds.
+
+    Attributes:
+        hubs, hub_scores: (m, q) h and ũ.
+        table: Functions of the hubs.
+        units, mean: (m, d - q) w and E[w | h].
+        outer_scale: What standardised them before they were rotated, or None.
+        scale, z, score: What standardised them last, the result before any warp, and its score.
+    """
+
+    def __init__(
+        self, transport: Transport, x: Tensor, u: Tensor, learning_rows: Tensor, held_out: bool
+    ) -> None:
+        gaussian = transport.gaussian
+        assert gaussian is not None
+        self.transport, self.learning_rows = transport, learning_rows
+        self.hubs, self.units, hub_scores, scores = transport.split(x, u)
+        self.table = transport.basis.at(self.hubs)._replace(held_out=held_out)
+        self.z, _, push = chain(gaussian.layers, self.table, self.units)
+        self.score, gained = push(scores)
+        self.hub_scores = hub_scores + gained + chain(transport.shape, self.table, self.z).push(self.score)[1]
+        self.mean, variance, _ = gaussian.inner.moments(self.table)
+        self.scale, self.outer_scale = variance.sqrt(), None
+        if gaussian.rotation is not None:
+            self.mean = times(self.mean, [block.T for block in gaussian.rotation.blocks])
+        if gaussian.outer is not None:
+            mean, variance, _ = gaussian.outer.moments(self.table)
+            self.outer_scale = variance.sqrt()
+            self.mean = mean.addcmul(self.outer_scale, self.mean)
+
+    def at(self, x: Tensor, u: Tensor) -> "Conditional":
+        """The same map at other points."""
+        return Conditional(self.transport, x, u, self.learning_rows, False)
+
+    @cached_property
+    @torch.no_grad()
+    def basis(self) -> HubBasis:
+        """To choose terms at the `learning_rows`."""
+        values, slopes, owner, _ = self.table
+        return self.transport.basis.on(Table(values[self.learning_rows], slopes[self.learning_rows], owner))
+
+    @cached_property
+    def smooth(self) -> tuple[Tensor, Tensor]:
+        """Orthonormal smooth functions of the hubs: at every row, and detached at the `learning_rows`."""
+        columns = self.table(self.transport.basis.leading(min(_SMOOTH, len(self.learning_rows) // 10)))
+        return orthonormal(columns), orthonormal(columns.detach()[self.learning_rows])
+
+
+@once
+def conditionals(problem: Problem) -> list[Conditional | None]:
+    """Each problem's rows through a map of its own, or None if it has too few."""
+    layout, found = fold_plan(problem).layout, list[Conditional | None]()
+    for x, u, present in zip(layout.x, layout.u, layout.present, strict=True):
+        count = problem.distinct.fewest if len(layout.x) == 1 else int(present.sum())
+        size = learning_size(count)
+        rows = (~present).byte().argsort(stable=True)[torch.arange(size, device=x.device) * count // size]
+        if count < FEWEST_DRAWS:
+            found.append(None)
+        else:
+            found.append(Conditional(Transport.of_units(x[rows], u[rows], problem.varying), x, u, rows, True))
+    return found

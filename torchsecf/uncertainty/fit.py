@@ -1,0 +1,36 @@
+"""The one record of a fit: its estimate, and what its standard error is derived from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+#: A fitted function: points and scores, each (B, q, d), to values (B, q, k).
+Interpolant = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An answer for B problems and k integrands.
+
+    Attributes:
+        mean: (B, k) the estimate m, differentiable.
+        interpolant: The fitted function, cut off from the graph.
+        held_out: (B, n, k) each value less the control variate that was fitted without its fold. None without
+            diagnostics, or with too few draws.
+        jackknife: (B, k) Σ (m₋ᵦ - m)², where m₋ᵦ averages over all the draws a fit without fold b.
+        extrapolation: (B, k) the squared error to allow for from the region beyond the outermost draws.
+        ksd: (B, k) sqrt(w'K0 w).
+        bound: (B, k) `ksd` times sqrt(a'K0 a).
+        info: What was chosen and how it went. Tensors in it are (B, ...) and become lists.
+    """
+
+    mean: Tensor
+    interpolant: Interpolant
+    held_out: Tensor | None = None
+    jackknife: Tensor | float = 0.0
+    extrapolation: Tensor | float = 0.0
+    ksd: Tensor | None = None
+    bound: Tensor | None = None
+    info: dict[str, Any] = field(default_factory=dict)
