@@ -31,7 +31,7 @@ def neighbourly_order(u: Tensor) -> list[int]:
     n, d = u.shape
     if len(blocks(n, d)) == 1:
         return list(range(d))
-    size, index = strongest(u - u.mean(0), u, _NEIGHBOURS + 1)
+    size, index = strongest(u - u.mean(0), u, min(_NEIGHBOURS + 1, d))
     # The largest of d² null statistics is about 2 √log d.
     nearest = index.where(size > 2 * (np.log(d) / n) ** 0.5, -1).cpu().numpy()
     rows, places = np.nonzero(nearest >= 0)
