@@ -12,6 +12,7 @@ nav:
   - How-to:
       - Pyro: pyro.md
       - NumPyro, Stan, PyMC and others: other-samplers.md
+      - Refining a run: refine.md
       - Quantiles and probabilities: quantiles.md
       - Model evidence: evidence.md
       - Plots: plots.md

@@ -171,7 +171,7 @@ def test_autos_synchronisations_grow_with_neither_draws_nor_integrands(diagnosti
 
 def test_the_gpu_command_checks_each_job_and_says_when_there_is_none(capsys, monkeypatch):
     assert main(["gpu", "--device", DEVICES[-1], "--draws", "200"]) == 0
-    assert capsys.readouterr().out.count("  ok\n") == 13
+    assert capsys.readouterr().out.count("  ok\n") == 14
     monkeypatch.setattr(device_check, "first_gpu", lambda: None)
     assert main(["gpu"]) == 1
     assert "There is no GPU" in capsys.readouterr().err

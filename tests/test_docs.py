@@ -56,7 +56,7 @@ def test_the_pyro_examples_give_the_values_on_the_page():
 
 
 @pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
-@pytest.mark.parametrize("page", ["training", "kernels", "thinning", "quantiles", "evidence"])
+@pytest.mark.parametrize("page", ["training", "kernels", "thinning", "quantiles", "evidence", "refine"])
 def test_the_assertions_in_a_page_hold(page):
     assert "\nassert " in (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
     run(f"docs/{page}.md")

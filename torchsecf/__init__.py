@@ -10,6 +10,7 @@ from .evidence import log_evidence, tempered_evidence
 from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV
 from .quantiles import cdf, quantile
+from .refinement import refine
 from .report import Summary, summary
 from .result import Estimate
 from .samplers import MALA, ULA
@@ -45,6 +46,7 @@ __all__ = [
     "log_evidence",
     "plot",
     "quantile",
+    "refine",
     "summary",
     "tempered_evidence",
     "thin",

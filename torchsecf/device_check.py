@@ -19,6 +19,7 @@ from .estimation import estimate
 from .kernels import RQSteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV, Method
 from .quantiles import quantile
+from .refinement import refine
 from .thinning import ksd
 
 #: A device agrees if it is within this share of the plain average's standard error.
@@ -60,6 +61,7 @@ def checks(device: torch.device, n: int) -> Iterator[Check]:
         "ASECF, gradient": (n, partial(_gradient, ASECF(1, kernel))),
         "Auto": (n, partial(_mean, Auto(), True)),
         "quantile": (n, lambda draws: quantile(draws.samples, draws, 0.9, progress=False).mean),
+        "refine": (n, _refined),
         "ksd": (n, ksd),
         "SteinELBO": (n // 4, _elbo),
     }
@@ -98,6 +100,14 @@ def _gradient(method: Method, draws: Draws) -> Tensor:
     shift, moved = torch.zeros_like(draws.samples[0], requires_grad=True), copy.copy(draws)
     moved.samples = draws.samples + shift
     return torch.autograd.grad(_mean(method, False, moved).sum(), shift)[0]
+
+
+def _refined(draws: Draws) -> Tensor:
+    """Devices differ in their random numbers. So this is an exact mean, or NaN if the chains are doubted."""
+    chains = refine(draws, lambda x: (2 * x - x.exp()).sum(1), steps=60, progress=False)
+    found = estimate(torch.exp, chains, ZV(1), progress=False)
+    assert found.reliable is not None
+    return found.mean.where(found.reliable, torch.nan)
 
 
 def _elbo(draws: Draws) -> Tensor:

@@ -44,9 +44,10 @@ class Density(NamedTuple):
         doubt: Gives a reason that its constant may not be the model's, or None.
         with_score: From points (m, d) to the log density (m,) and the scores (m, d), in one pass, on the
             points' device and in their dtype. It is quickest if m stays the same. A point at which the model
-            fails gets -inf or NaN.
+            fails gets -inf or NaN. None if autograd can differentiate `at`.
         sites: From points (m, d) to the sites that the draws have, each (m, *shape).
         batched: Gives False if `with_score` has to loop over the points.
+        original: From points (m, d) to a distribution's own support, where the draws came from one.
     """
 
     at: Callable[[Tensor], Tensor]
@@ -54,6 +55,7 @@ class Density(NamedTuple):
     with_score: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
     sites: Callable[[Tensor], Sites] | None = None
     batched: Callable[[], bool] = lambda: True
+    original: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,18 @@ class Run:
         coordinates: For some sites, the labels along each dimension.
         first_index: What a table calls a site's first element.
         native_index: What the sampler's own language calls it.
+        short_length: The draws in each chain of `refine`, which lie end to end in the order of their starts.
+        note: What a table should say of those chains.
+        doubt: Why no estimate from them should be trusted, if there is a reason.
     """
 
     divergences: int = 0
     coordinates: Mapping[str, list[list[str]]] = field(default_factory=dict)
     first_index: int = 0
     native_index: int = 0
+    short_length: int = 0
+    note: str = ""
+    doubt: str = ""
 
 
 class Draws:
@@ -164,11 +172,11 @@ class Draws:
             given = cls(samples, samples, group_by_chain=group_by_chain)
             x, shape = given.samples, given.samples.shape[:-1]
             if not isinstance(log_prob, Distribution):
-                log_density = _callable_density(log_prob, given, vectorized)
+                log_density, original = _callable_density(log_prob, given, vectorized), None
                 u = gradient(log_density, x)
             elif given.sites is None:
                 given._original = x.reshape(*shape, *event) if len(event) > 1 else x
-                x, log_density = unconstrained(log_prob, given._original, shape)
+                x, log_density, original = unconstrained(log_prob, given._original, shape)
                 u = gradient(log_density, x)
             else:
                 raise TypeError("log_prob must be a callable of the dict of sites when samples is a dict.")
@@ -183,7 +191,7 @@ class Draws:
         draws = cls(x, u, sites=sites, **options)
         draws.sites, draws.labels = draws.sites or given.sites, given.labels
         draws._names, draws._original = given._names, given._original
-        draws._density = Density(log_density)
+        draws._density = Density(log_density, batched=lambda: vectorized, original=original)
         return draws
 
     def to(self, *args: Any, **kwargs: Any) -> "Draws":

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..errors import warn
 from ..linalg.ranks import Ranks
 from ..linalg.tiling import as_list
-from .draws import NO_WEIGHT, Draws, Source
+from .draws import NO_WEIGHT, Draws, Run, Source
 from .inputs import to_float64
 from .repeats import Distinct, find_distinct, fold_slices
 
@@ -52,6 +52,7 @@ class Problem:
         batch: The shape that B was flattened from, or None for (B,).
         integrands: What is known of the integrands.
         source: How an adapter got the draws, or None if the user gave the scores.
+        run: What is known of the run beyond its numbers.
         tracked: Whether the caller had autograd on.
         derived: What `once` has kept.
     """
@@ -67,6 +68,7 @@ class Problem:
     batch: torch.Size | None = None
     integrands: Integrands = field(default_factory=Integrands)
     source: Source | None = None
+    run: Run = field(default_factory=Run)
     tracked: bool = field(default_factory=torch.is_grad_enabled)
     derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -102,6 +104,7 @@ class Problem:
             progress,
             batch,
             source=draws._source,
+            run=draws._run,
         )
 
     def about(self, integrands: Integrands) -> "Problem":

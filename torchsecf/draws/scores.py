@@ -107,8 +107,8 @@ def scores_at(log_prob: LogProb, x: Tensor) -> Tensor:
 
 def unconstrained(
     distribution: Distribution, values: Tensor, shape: torch.Size
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """Points (*shape, d) in R^d for `values` (*shape, *event) in the support, and their log density."""
+) -> tuple[Tensor, Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+    """Points (*shape, d) in R^d for `values` (*shape, *event), their log density, and the map back."""
     support = distribution.support
     # A mixture wraps its components' support.
     if isinstance(distribution, torch.distributions.MixtureSameFamily):
@@ -136,4 +136,8 @@ def unconstrained(
         jacobian: Tensor = transform.log_abs_det_jacobian(point, value)
         return summed(distribution, value, lead) + jacobian.reshape(*lead, -1).sum(-1)
 
-    return free.reshape(*shape, -1), log_density
+    def original(points: Tensor) -> Tensor:
+        value: Tensor = transform(points.reshape(*points.shape[:-1], *free.shape[len(shape) :]))
+        return value
+
+    return free.reshape(*shape, -1), log_density, original

@@ -26,6 +26,7 @@ from torch import Tensor
 from ..adapters import as_draws
 from ..arguments import check_method, check_options
 from ..draws.draws import Draws
+from ..draws.gathering import gathered
 from ..draws.inputs import as_result, result_dtype
 from ..draws.modes import find_modes
 from ..draws.problem import Integrands, Problem
@@ -75,7 +76,7 @@ def log_evidence(
         An `Estimate` whose `mean` is log Z. `mc_mean` is the same bridge with no control variates.
     """
     check_options(vectorized, True, progress, generator)
-    draws = as_draws(draws, progress)
+    draws = gathered(as_draws(draws, progress))
     problem = _problem(draws, generator, progress)
     method = _polynomial(problem) if method is None else method
     check_method(method, draws)
@@ -90,7 +91,12 @@ def log_evidence(
     # A constant is taken out first, so that it changes nothing else.
     offset = target.values.median()
     rows = torch.arange(len(target.values), device=offset.device).view(problem.chains, -1)
-    halves = rows[:, rows.shape[1] % 2 :].unflatten(1, (2, -1)).transpose(0, 1).flatten(1)
+    halves = (
+        rows[:, rows.shape[1] % (2 * draws._run.short_length or 2) :]
+        .unflatten(1, (2, -1))
+        .transpose(0, 1)
+        .flatten(1)
+    )
     x, u = problem.x[0, halves], problem.u[0, halves]
     maps = [Transport.learn(x[1 - i], u[1 - i]) for i in range(2)]
     moved = Moved(
@@ -100,7 +106,14 @@ def log_evidence(
     weights = None if problem.weights is None else problem.weights[0, halves]
     weights = None if weights is None else weights / weights.sum(1, keepdim=True)
     posterior = Problem(
-        moved.z, moved.scores, weights, problem.chains, None, generator=problem.generator, progress=progress
+        moved.z,
+        moved.scores,
+        weights,
+        problem.chains,
+        None,
+        generator=problem.generator,
+        progress=progress,
+        run=draws._run,
     )
 
     if target.at is None:

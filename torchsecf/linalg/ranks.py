@@ -68,6 +68,12 @@ class Ranks:
         dist.all_gather_object(items, item, self.group)
         return items
 
+    def join(self, tensor: Tensor) -> Tensor:
+        """Every rank's rows of `tensor` (n, ...), end to end in rank order."""
+        if not self:
+            return tensor
+        return torch.cat(self.gather(tensor.detach().cpu().clone())).to(tensor.device)
+
     def span(self, count: int) -> tuple[int, int]:
         """Where this rank's `count` rows start among all the rows, and how many there are in all."""
         counts = self.gather(count)

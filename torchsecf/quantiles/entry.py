@@ -7,10 +7,12 @@ from torch import Tensor
 
 from ..adapters import as_draws
 from ..arguments import check_method, check_options
+from ..draws.gathering import gathered
 from ..draws.inputs import as_result, as_tensor, result_dtype, to_float64
 from ..draws.integrand import integrand_values
 from ..draws.rounding import Rounding
 from ..errors import warn
+from ..linalg.ranks import Ranks
 from ..linalg.tiling import wants_gradient
 from ..methods import MC, Auto, Method
 from ..pipeline import passes_score_check, prepare, within_rounding
@@ -105,17 +107,19 @@ def _estimate(
 ) -> Estimate:
     draws, method = as_draws(draws, progress), Auto() if method is None else method
     check_options(vectorized, diagnostics, progress, generator)
-    if draws.process_group is not None:
+    if draws.process_group is not None and not draws._run.short_length:
         raise ValueError(
             "quantile and cdf need all the draws in one process. Gather them, with no process_group."
         )
-    values = integrand_values(f, draws, vectorized)
+    with (group := Ranks(draws.process_group)).fail_together():
+        values = integrand_values(f, draws, vectorized)
+        if wants_gradient(values, draws.samples, draws.scores, draws.log_weights, points):
+            raise ValueError(
+                "quantile and cdf have no gradient, and an input requires one. Detach the inputs or use "
+                "torch.no_grad(); or estimate() a smooth function, such as a steep sigmoid."
+            )
+    values, draws = group.join(values), gathered(draws)
     check_method(method, draws)
-    if wants_gradient(values, draws.samples, draws.scores, draws.log_weights, points):
-        raise ValueError(
-            "quantile and cdf have no gradient, and an input requires one. Detach the inputs or use "
-            "torch.no_grad(); or estimate() a smooth function, such as a steep sigmoid."
-        )
     batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
     shape = (*points.shape, *batch, *values.shape[len(batch) + 1 :])
     with torch.no_grad():

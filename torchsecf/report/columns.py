@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..adapters import as_draws
 from ..arguments import check_method
-from ..draws.draws import Draws, integrand_argument
+from ..draws.draws import Density, Draws, integrand_argument
+from ..draws.gathering import gathered
 from ..draws.inputs import as_result, result_dtype, to_float64
 from ..draws.problem import Problem
 from ..draws.rounding import Rounding
@@ -23,9 +24,12 @@ from ..moments import Moments, moments
 from ..pipeline import prepare
 from ..quantiles.distribution import solve_quantiles
 from ..uncertainty.autocorrelation import SHORTEST, effective_sample_size, r_hat
+from ..uncertainty.short_chains import as_groups
 from ..uncertainty.standard_error import gain
 from .arviz import row_labels
 from .table import DOUBTED, PRINTED, Summary
+
+_LITTLE_GAIN = 10  # in the slowest row, which refine usually takes well beyond this
 
 
 def summary(
@@ -88,13 +92,13 @@ def summary(
     if quantiles == "plain":
         columns = dict(list(columns.items())[:PRINTED])
     columns["reliable"] = as_result(reliable & finite, draws.samples)
-    chains = values.unflatten(0, (draws.num_chains, -1))
+    chains = _as_chains(values, draws)
     return Summary(shapes, columns, errors, found, notes, draws._run, chains, float(prob))
 
 
 def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
     """`draws` as a `Draws`, refused unless it is one problem, held whole by this process."""
-    result = as_draws(draws, progress)
+    result = gathered(as_draws(draws, progress))
     if batch := tuple(result.samples.shape[:-2]):
         raise ValueError(
             f"{caller} describes one problem, but the draws are a batch of shape {batch}. If those are "
@@ -154,13 +158,17 @@ def _central_interval(
     )
 
 
-def _mixing(values: Tensor, chains: int) -> tuple[Tensor, Tensor]:
+def _as_chains(values: Tensor, draws: Draws) -> Tensor:
+    """`values` (n, k) as (chains, n / chains, k), where a group of short chains counts as one."""
+    return as_groups(values) if draws._run.short_length else values.unflatten(0, (draws.num_chains, -1))
+
+
+def _mixing(values: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
     """Pyro's `n_eff` and split `r_hat`, each (k,), of `values` (n, k). NaN below four draws a chain."""
-    n = len(values) // chains
-    if n < SHORTEST:
+    if len(values) < SHORTEST * draws.num_chains:
         return torch.full_like(values[0], torch.nan), torch.full_like(values[0], torch.nan)
     z = values - values[0]
-    z = (z / z.abs().amax(0).clamp_min(1e-300)).unflatten(0, (chains, n))
+    z = _as_chains(z / z.abs().amax(0).clamp_min(1e-300), draws)
     return effective_sample_size(z), r_hat(z)
 
 
@@ -171,8 +179,8 @@ def _columns(
     # Rounding a mean to float32 can cost more than the fit's own error.
     rounding = found.mean.to(result_dtype(draws.samples)) - found.mean
     mcse, mc_mcse = found.mcse.hypot(rounding), found.mc_mcse.hypot(rounding)
-    n_eff, split_r_hat = _mixing(values, draws.num_chains)
-    if draws.log_weights is not None:
+    n_eff, split_r_hat = _mixing(values, draws)
+    if draws.log_weights is not None or draws._run.short_length:
         n_eff = (found.mc_std / found.mc_mcse).square()
     # Pyro's names for the ends, with more decimals only where one would make them the same.
     places = max(1, math.ceil(-math.log10(50 * prob)))
@@ -190,6 +198,16 @@ def _columns(
     }
     columns = {key: as_result(column, draws.samples) for key, column in columns.items()}
     return columns, torch.stack([mcse, found.std_mcse, *ends[1]])
+
+
+def _about_refine(draws: Draws, method: Method, found: Moments) -> list[str]:
+    """What it did; or that it would help, where the model is at hand and the slowest row gained little."""
+    if draws._run.short_length:
+        return [f"{draws._run.note} r_hat is nested: it compares groups of chains with nearby starts."]
+    plain, reduced = ((error / found.mc_std).nan_to_num(0).max() for error in (found.mc_mcse, found.mcse))
+    if isinstance(draws._density, Density) and method._uses_scores and plain**2 < _LITTLE_GAIN * reduced**2:
+        return ["The slowest row gained little. summary(refine(draws)) uses the model to gain more."]
+    return []
 
 
 def _notes(
@@ -214,7 +232,7 @@ def _notes(
         columns = (
             f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
         )
-    notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}"]
+    notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}", *_about_refine(draws, method, found)]
     if draws._run.native_index != draws._run.first_index and any("[" in label for label in labels):
         notes.append("Elements count from 0 here, as tensors do, and from 1 in the model.")
     if count := draws._run.divergences:

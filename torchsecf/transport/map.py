@@ -112,10 +112,7 @@ class Transport:
         # Each draw gives d equations for the d² parameters.
         small = d <= min(_MOST_JOINT, n // 2 - 1)
         found = found._with_units(x, u) if found.hubs or not small else found
-        if not (width := d if small else len(found.hubs)):
-            return found
-        z, scores, _ = found(x, u)
-        return replace(found, joint=learn_joint(found.basis, z[:, :width], scores[:, :width]), width=width)
+        return found._with_joint(x, u, width) if (width := d if small else len(found.hubs)) else found
 
     @classmethod
     @torch.no_grad()
@@ -123,6 +120,16 @@ class Transport:
         """With only the layers that the hubs' marginal score needs, which are quick to learn."""
         found = cls._standardiser(x, u, varying or list(range(x.shape[1])))
         return found._with_units(x, u, warp=bool(found.hubs))
+
+    @torch.no_grad()
+    def refitted(self, x: Tensor, u: Tensor, hubs: list[int], joint: bool) -> "Transport":
+        """The map of points and scores (n, d) with these `hubs`, and with or without its `joint` layers."""
+        order = self.order.new_tensor(hubs + [j for j in self.order.tolist() if j not in hubs])
+        spread, centre = torch.std_mean(x[:, order], 0)
+        bare = Transport(hubs, order, centre, spread, self.basis)
+        standard, _, _, scores = bare.split(x, u)
+        found = replace(bare, basis=HubBasis(standard, spread[: len(hubs)], scores))._with_units(x, u)
+        return found._with_joint(x, u, max(self.width, len(hubs))) if joint else found
 
     @classmethod
     def _standardiser(cls, x: Tensor, u: Tensor, varying: list[int]) -> "Transport":
@@ -138,6 +145,10 @@ class Transport:
         return cls(
             hubs, index, centre[index], spread[index], HubBasis(x[:, first], spread[first], u[:, rest])
         )
+
+    def _with_joint(self, x: Tensor, u: Tensor, width: int) -> "Transport":
+        z, scores, _ = self(x, u)
+        return replace(self, joint=learn_joint(self.basis, z[:, :width], scores[:, :width]), width=width)
 
     def _with_units(self, x: Tensor, u: Tensor, warp: bool = True) -> "Transport":
         _, w, hub_scores, scores = self.split(x, u)

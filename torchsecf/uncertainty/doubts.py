@@ -9,6 +9,7 @@ from ..draws.problem import Problem
 from ..errors import listed, warn
 from .autocorrelation import SHORTEST, r_hat
 from .series import EXACT, Series
+from .short_chains import drifts, remembers
 from .standard_error import Assessment
 
 _FEWEST_EFFECTIVE = 12  # below this, Geyer's sum is too short to say how correlated the draws are
@@ -47,6 +48,7 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
         )
         & inexact,
     }
+    reasons = _of_short_chains(problem, plain, rest, inexact) | reasons
     flags: Tensor = torch.stack([*reasons.values()]).unflatten(2, (functions, -1)).any(2)
     doubted = flags.any(0)
     if doubted.any():
@@ -57,6 +59,18 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
                 seen |= flag
         warn(" ".join(sentences))
     return ~doubted.repeat(1, functions)
+
+
+def _of_short_chains(problem: Problem, plain: Series, rest: Series, inexact: Tensor) -> dict[str, Tensor]:
+    """The reasons that only a result of `refine` can have."""
+    if not (length := problem.run.short_length):
+        return {}
+    flags = [test(own.series, length, problem.ranks) for test in (remembers, drifts) for own in (plain, rest)]
+    return {
+        problem.run.doubt: torch.full_like(inexact, bool(problem.run.doubt)),
+        "The short chains have not forgotten their starts in {}, so the error may be far larger than mcse. "
+        "Allow refine more steps, or reparameterise the model.": torch.stack(flags).any(0) & inexact,
+    }
 
 
 def _barely_mixes(problem: Problem, rest: Series, inexact: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..draws.problem import Problem, once
 from .autocorrelation import variance_of_mean
+from .short_chains import squared_error
 
 #: A fit that leaves less of the variance leaves rounding, which says nothing about the chain.
 EXACT = 1e-8
@@ -40,6 +41,8 @@ class Series:
     def __init__(self, problem: Problem, series: Tensor) -> None:
         self.series = series
         self.mean, self.variance_of_mean = problem.average(series), variance_of_average(problem, series)
+        if length := problem.run.short_length:
+            self.variance_of_mean = squared_error(series, length, problem.ranks, self.variance_of_mean)
         squares = (series - self.mean[:, None]).square_()
         self.variance, varies = problem.average(squares), problem.ranks.max(squares.amax(1)) > 0
         size = (self.variance / self.variance_of_mean).nan_to_num(torch.inf, torch.inf)
