@@ -46,7 +46,7 @@ CASES = [
     ("Hubs and units", "hierarchy", 1000, 60, "conditionals", lambda problem: [None]),
     ("The kernel", "funnels", 1000, 34, "fixed_kernel", lambda *args: Columns(lambda x, u: u[..., :1], 1)),
     ("The learned kernel", "skewed", 1000, 6, "fit_out_of_fold", lambda learn, rows: plain(rows)),
-    ("Stopping at a gain of a million", "nearly normal", 1000, 4, "_ENOUGH", 0.0),
+    ("Stopping at a gain of 100,000", "nearly normal", 1000, 4, "_ENOUGH", 0.0),
     ("Kernels on all of up to 16 dimensions, despite hubs", "hierarchy", 1000, 10, "_SMALL", 0),
     ("Kernels only on the hubs, above 16", "hierarchy", 1000, 30, "_SMALL", 32),
     ("No learned kernel above 32 dimensions", "skewed", 1000, 48, "_MOST_LEARNED", 64),

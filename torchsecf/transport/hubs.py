@@ -38,7 +38,9 @@ def find_hubs(x: Tensor, u: Tensor, spread: Tensor) -> list[int]:
 def _next_hubs(basis: HubBasis, w: Tensor, u: Tensor) -> list[int]:
     """Those of the units `w` (n, d) that stand out, chosen greedily."""
     (n, d), plane = w.shape, orthonormal(basis.table(basis.linear))
-    w, stride = standardised(partial_out(w, plane)), -(-d // _TESTED)
+    # A unit that follows the hubs closely must not be credited with what the fit misses of their effect.
+    smooth = orthonormal(basis.table(basis.leading(MOST_TERMS)))
+    w, stride = standardised(partial_out(w, smooth)), -(-d // _TESTED)
     # No coordinate is credited with itself.
     others = torch.arange(0, d, stride, device=w.device) != torch.arange(d, device=w.device)[:, None]
     links, statistics = _explanations(basis, plane, w, u[:, ::stride], stride, others)

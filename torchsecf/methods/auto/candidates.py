@@ -26,7 +26,7 @@ _LANDMARKS = 1024  # every draw of a usual chain; the cost for each draw grows w
 _SMALL = 16  # dimensions, up to which a kernel on all of them beats one on the hubs
 _MOST_LEARNED = 32  # dimensions; in more, a few hundred draws cannot pin down a kernel's parameters
 _MOST_FOR_KERNEL = 128  # dimensions; in more, no draw is near another, and a kernel is only a polynomial
-_ENOUGH = 1e-6  # of the plain squared error: 1,000 draws then give an error of 3e-5 standard deviations
+_ENOUGH = 1e-5  # of the plain squared error: 1,000 draws then give an error of 1e-4 standard deviations
 
 
 def candidates(problem: Problem, rows: Rows, advance: Callable[[int], object]) -> Stack:
