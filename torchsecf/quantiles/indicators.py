@@ -28,7 +28,7 @@ class Below:
 
     Attributes:
         plain, plain_error: The share of the draws, and its standard error.
-        size: The effective size of that share.
+        size: The effective size of that share, or of the density if that is smaller.
         extreme: Where too few draws lie beyond the threshold.
         chance, error: The estimate and its standard error, which are variance-reduced where `reduced`.
         y, at: (B, n, k) an increasing function of the values, and its value at the thresholds.
@@ -74,12 +74,7 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
     plan, n, shape = fold_plan(problem), problem.x.shape[1], found.at.shape
     rows, below = plan.select(empirical.values), plan.select(plain.series).unflatten(2, shape[1:])
     order = empirical.order if plan.draws is None else rows.mT.contiguous().argsort(2).mT
-    y, misfit, density, variance = (
-        rows.clone(),
-        found.density.clone(),
-        found.density.clone(),
-        found.density_variance.clone(),
-    )
+    y, misfit, densities = rows.clone(), torch.ones_like(found.at), rows.new_ones(*shape, 3)
     surrogates = {
         b: fit_surrogate(view, rows[b], order[b]) for b, view in enumerate(conditionals(problem)) if view
     }
@@ -88,7 +83,8 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
     y, control = plan.expand(y), torch.full_like(below, torch.nan)
     at = empirical.transform(y, found.at)
     for b, surrogate in surrogates.items():
-        control[b], density[b], variance[b] = fit_jump_terms(surrogate, below[b], at[b])
+        control[b], densities[b] = fit_jump_terms(surrogate, below[b], at[b])
+    density, variance, size = densities.unbind(3)
     reduced = found.reduced & control.sum(1).isfinite()
     rest = plain.series - plan.expand(control.masked_fill_(~reduced[:, None], 0).flatten(2))
     problem = problem.about(Integrands(bounded=True, smooth=False))
@@ -103,9 +99,11 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
         chance=(plain.mean + fit.mean).view(shape).clamp(0, 1).where(reduced, found.plain),
         error=error.view(shape).where(reduced, found.plain_error),
         reduced=reduced,
+        # A slow scale moves the density, and so the spacings, even where the indicator mixes well.
+        size=found.size.fmin(size).where(reduced, found.size),
         y=y,
         at=at,
         density=density,
         # The density is the surrogate's, which is narrower than y's by its misfit, most of all in a tail.
-        density_variance=variance / density.square() / found.size + misfit,
+        density_variance=variance / density.square() + misfit,
     )

@@ -14,26 +14,27 @@ from ..draws.folds import by_fold
 from ..linalg.ridge import cross_fit
 from ..linalg.tiling import split, tile_size
 from ..transport.units import REACH
+from ..uncertainty.autocorrelation import variance_of_mean
 from .surrogate import Surrogate
 
 # A prior on the slopes, worth so many draws: they are small, and few draws lie beyond a far threshold.
 _PRIOR_DRAWS = 2.0
 
 
-def fit_jump_terms(surrogate: Surrogate, below: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def fit_jump_terms(surrogate: Surrogate, below: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
     """For the indicators `below` (m, t, k) that y is at or below `thresholds` (t, k).
 
     Returns:
-        (m, t, k) their held-out control variates; (t, k) y's density at the thresholds; and the variance that
-        one draw gives that.
+        (m, t, k) their held-out control variates. Then (t, k, 3) y's density at the thresholds, with the
+        variance and the effective size of that estimate.
     """
     level, slope, z, score = (t.T.contiguous() for t in surrogate[1:5])
     parts = [
         _fit(level[s], slope[s], z[s], score[s], below[..., s].permute(1, 2, 0), thresholds[:, s, None])
         for s in split(len(z), tile_size(z.device) // (2 * below.shape[:2].numel()))
     ]
-    control, density, variance = (torch.cat(part, 1) for part in zip(*parts, strict=True))
-    return control.permute(2, 0, 1), density, variance
+    control, density = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+    return control.permute(2, 0, 1), density
 
 
 def jump_terms(z: Tensor, score: Tensor, cut: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
@@ -52,7 +53,7 @@ def jump_terms(z: Tensor, score: Tensor, cut: Tensor) -> tuple[list[Tensor], Ten
 
 def _fit(
     level: Tensor, slope: Tensor, z: Tensor, score: Tensor, below: Tensor, thresholds: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor]:
     """As `fit_jump_terms`, but with the rows last."""
     cut = (thresholds - level) / slope
     terms, chance, mills = jump_terms(z, score, cut)
@@ -67,5 +68,5 @@ def _fit(
     penalty = grams.sum(0).diagonal(0, -2, -1)[..., :-1] * _PRIOR_DRAWS / z.shape[1]
     slopes = cross_fit(grams[..., :-1, :-1], grams[..., :-1, -1:], penalty)[:-1, ..., :-1, :]
     control = (slopes.mT @ design[..., :-2, :])[..., 0, :].movedim(0, 2).flatten(2).add_(terms[0])
-    mean = density.mean(2, keepdim=True)
-    return control, mean[..., 0], density.sub_(mean).square_().mean(2)
+    mean, error = density.mean(2), variance_of_mean(density.mT)
+    return control, torch.stack([mean, error, density.sub_(mean[..., None]).square_().mean(2) / error], 2)
