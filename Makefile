@@ -6,7 +6,7 @@ CONDA ?= micromamba
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-examples test-samplers test-oldest test-oldest-samplers lint docs bench
+.PHONY: demo test test-examples test-samplers test-oldest test-oldest-samplers lint docs dist bench
 
 demo: $(READY)
 	$(BIN)/python -m examples.dipper
@@ -37,6 +37,11 @@ lint: $(READY)
 
 docs: $(READY)
 	$(BIN)/mkdocs build --strict
+
+dist: $(READY)
+	rm -rf dist
+	$(BIN)/python -m build
+	$(BIN)/twine check --strict dist/*
 
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
