@@ -4,38 +4,25 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Start:
-      - Overview: index.md
-      - The summary table: summary.md
-      - Choosing a method: methods.md
-      - Coming from ZVCV: zvcv.md
-  - How-to:
-      - Pyro: pyro.md
-      - NumPyro, Stan, PyMC and others: other-samplers.md
+  - Use:
+      - How it works: index.md
+      - Summaries, quantiles and plots: summary.md
+      - Samplers: samplers.md
       - Refining a run: refine.md
-      - Quantiles and probabilities: quantiles.md
       - Model evidence: evidence.md
-      - Plots: plots.md
       - Training loops: training.md
       - Scale and devices: scale.md
-      - Kernels and bases: kernels.md
-      - Penalties and AutoZV: penalties.md
-      - Discrepancy and thinning: thinning.md
-  - Explanation:
-      - The idea: idea.md
-      - The default method: default.md
+  - Trust:
+      - Where the method fails: limits.md
       - Error bars: error-bars.md
-      - The score check: score-check.md
-      - The mathematics: mathematics.md
-      - Architecture: architecture.md
-  - Reference:
-      - API: api.md
-      - Inputs, options and results: options.md
-      - MALA and ULA: samplers.md
-      - Warnings and errors: errors.md
-      - Saving and compatibility: saving.md
+      - Warnings and the score check: warnings.md
       - Benchmarks: benchmarks.md
-      - The paper, reproduced: paper.md
+  - Reference:
+      - Inputs, methods and kernels: methods.md
+      - The default method: default.md
+      - API: api.md
+      - The paper and ZVCV: paper.md
+      - Architecture: architecture.md
 plugins:
   - search
   - mkdocstrings:

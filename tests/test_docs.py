@@ -1,70 +1,157 @@
-"""The code in the README and the manual runs, and does what the pages say."""
+"""The code in the README and the manual runs, and does what the pages say.
+
+A fenced block is Python, a shell's, or `text`, which is output. Formulae are indented, and not fenced.
+"""
 
 import re
+import shlex
+import shutil
+import subprocess
+from configparser import ConfigParser
+from importlib.util import find_spec
 from pathlib import Path
 
+import pandas as pd
 import pyro
 import pytest
 import torch
+from matplotlib import pyplot
+from scipy import stats
+
+import torchsecf as secf
+from torchsecf.__main__ import main
 
 ROOT = Path(__file__).parents[1]
+PAGES = sorted(str(path.relative_to(ROOT)) for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+# The sections of docs/samplers.md. The other three are run with their samplers' own tests.
+SAMPLERS = {"pyro": "Pyro", "numpyro": "NumPyro", "cmdstanpy": "Stan", "pymc": "PyMC, nutpie and Bambi"}
+# These have a test of their own below. Every other page's assertions are its test.
+CHECKED = ["README.md", *(f"docs/{page}.md" for page in ("index", "summary", "samplers", "paper"))]
 
 
-def run(page, mentioning=""):
+def read(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def blocks(page, language, section=None):
+    """The code of a page's blocks in one language; or of those under one second-level heading."""
+    text = read(page) if section is None else read(page).split(f"\n## {section}\n")[1].split("\n## ")[0]
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "bash")).splitlines()
+    return [command for line in lines if (command := line.partition("#")[0].strip())]
+
+
+def run(page, section=None):
     names = {}
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
     with torch.random.fork_rng(), pyro.get_param_store().scope():
         torch.manual_seed(0)
-        exec("\n".join(block for block in blocks if mentioning in block), names)
+        exec("\n".join(blocks(page, "python", section)), names)
     return names
 
 
 def check_example(package):
     """Each sampler's example fits one model, whose posterior is Gamma(14, 6)."""
-    rate = run("docs/other-samplers.md", f"import {package}")["table"]["rate"]
+    names = run("docs/samplers.md", SAMPLERS[package])
+    rate = names["table"]["rate"]
     assert abs(rate["mean"] - 14 / 6) < 4 * rate["mcse"] + 1e-6
     assert abs(rate["std"] - 14**0.5 / 6) < 1e-4
+    return names
 
 
-def test_the_readme_example_agrees_with_quadrature(capsys):
-    repair = run("README.md")["repair"]
+def repair_chance():
+    """What the README's example estimates, by quadrature."""
     shape, rate = torch.meshgrid(2 * [torch.linspace(-6, 6, 400, dtype=torch.float64).exp()], indexing="ij")
     hours = torch.tensor([0.8, 2.1, 1.4, 3.9, 0.6, 1.7])[:, None, None]
     logs = (
         torch.distributions.Gamma(shape, rate).log_prob(hours).sum(0)
         - (shape.log() ** 2 + rate.log() ** 2) / 2
     )
-    truth = logs.flatten().softmax(0) @ torch.special.gammainc(shape, 2 * rate).flatten()
-    assert abs(repair.mean - truth) < 4 * repair.mcse < repair.mc_mcse
-    header = re.search(r"^ +mean .*$", (ROOT / "README.md").read_text(encoding="utf-8"), re.MULTILINE)[0]
-    assert capsys.readouterr().out.splitlines()[0].split() == header.split()
+    return float(logs.flatten().softmax(0) @ torch.special.gammainc(shape, 2 * rate).flatten())
 
 
-@pytest.mark.parametrize("page", ["index", "scale"])
-def test_the_gamma_examples_agree_with_the_closed_form(page):
-    names = run(f"docs/{page}.md")
+def test_no_block_escapes_these_tests():
+    for page in PAGES:
+        assert set(re.findall(r"```(.*)", read(page))[::2]) <= {"python", "bash", "text"}, page
+    by_section = [code for title in SAMPLERS.values() for code in blocks("docs/samplers.md", "python", title)]
+    assert by_section == blocks("docs/samplers.md", "python")
+
+
+def test_the_readme_example_agrees_with_quadrature(capsys):
+    repair = run("README.md")["repair"]
+    assert abs(repair.mean - repair_chance()) < 4 * repair.mcse < repair.mc_mcse
+    (shown,) = blocks("README.md", "text")
+    assert capsys.readouterr().out.splitlines()[0].split() == shown.splitlines()[0].split()
+    mean, mcse = map(float, shown.splitlines()[-1].split("±"))
+    assert abs(mean - repair_chance()) < 4 * mcse
+
+
+def test_the_first_example_agrees_with_the_closed_form():
+    names = run("docs/index.md")
     shapes, result = names["target"].concentration, names["result"]
     truth = ((shapes + 0.5).lgamma() - shapes.lgamma()).exp()
     assert ((result.mean - truth).abs() < 4 * result.mcse).all()
     assert (result.gain > 100).all()
 
 
-def test_the_pyro_examples_give_the_values_on_the_page():
-    names = run("docs/pyro.md")
-    assert names["secf"].estimate(lambda s: s["wait"], names["draws"]).mean == pytest.approx(0.5, abs=1e-3)
-    assert names["result"].mean == pytest.approx(1.5061, abs=1e-3)
+def test_the_summary_page_agrees_with_the_closed_form():
+    pyplot.close("all")
+    names, gamma = run("docs/summary.md"), stats.gamma(2)
+    assert len(pyplot.get_fignums()) == 4
+    pyplot.close("all")
+    assert abs(names["table"]["x"]["mean"] - 2) < 4 * names["table"]["x"]["mcse"]
+    for result, truth in (names["ends"], gamma.ppf([0.05, 0.95])), (names["below"], gamma.cdf(1)):
+        assert ((result.mean - torch.tensor(truth)).abs() < 4 * result.mcse).all()
+        assert (result.mcse < result.mc_mcse).all()
 
 
-@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
-@pytest.mark.parametrize("page", ["training", "kernels", "thinning", "quantiles", "evidence", "refine"])
-def test_the_assertions_in_a_page_hold(page):
-    assert "\nassert " in (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
-    run(f"docs/{page}.md")
+def test_the_pyro_examples_agree_with_the_closed_form():
+    names = check_example("pyro")
+    assert secf.estimate(lambda s: s["rate"], names["draws"], secf.ZV()).mean == pytest.approx(14 / 6)
+    assert names["result"].mean == pytest.approx(14 / 6, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 def test_the_recipes_for_zvcvs_options_give_its_outputs():
-    product = run("docs/zvcv.md")["product"]
+    x = torch.tensor([-1.6, -0.9, -0.5, -0.2, 0.1, 0.4, 0.7, 0.9, 1.2, 1.4, 1.7, 2.0], dtype=torch.float64)
+    product = secf.estimate(x.sin(), secf.Draws(x, 2 - x.exp()), run("docs/paper.md")["method"])
     # From ZVCV 2.1.3's CF, without and with one_in_denom.
     assert product.mean.item() == pytest.approx(0.343341057907, abs=1e-6)
     assert (product.mean / (1 + product.ksd**2)).item() == pytest.approx(0.343333893766, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in CHECKED and blocks(page, "python")])
+def test_a_page_runs_and_its_assertions_hold(page):
+    run(page)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+def test_the_shell_commands_work(page, tmp_path, monkeypatch):
+    """Those that build an environment or run a benchmark are too slow, and are only shown to exist."""
+    for command in commands(page):
+        match shlex.split(command):
+            case ["torchsecf", "summary", pattern, *options]:
+                for file in ROOT.glob("tests/adapters/stan/common_*.csv"):
+                    shutil.copy(file, tmp_path / file.name.replace("common", "output"))
+                monkeypatch.chdir(tmp_path)
+                assert main(["summary", pattern, *options]) == 0
+                (row,) = pd.read_csv("table.csv").itertuples()
+                assert abs(row.mean - 11 / 7) < 4 * row.mcse  # scale's posterior is Gamma(11, 7)
+            case ["make", target]:
+                subprocess.run(["make", "--dry-run", target], cwd=ROOT, check=True, capture_output=True)
+            case ["python", "-m", module, *_]:
+                assert find_spec(module)
+            case ["pip", "install", _] if page == "README.md":
+                pass  # tests/examples/test_install.py runs each of these
+            case _:
+                pytest.fail(f"No test runs `{command}`.")
+
+
+def test_the_changelog_and_the_citation_have_the_version():
+    (setup := ConfigParser()).read_string(read("setup.cfg"))
+    version = setup["metadata"]["version"]
+    assert f"\nversion: {version}\n" in read("CITATION.cff")
+    assert f"\n## {version}\n" in read("CHANGELOG.md")

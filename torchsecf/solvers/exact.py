@@ -3,7 +3,7 @@
 With K = K0 + σI and M = [K P; P' 0], the interpolant solves M[a; b] = [f; 0], and the estimate is b[-1].
 M is symmetric, so that is w'f, where M[w; y] = [0; e] and e is the last unit vector. Given the gradient g of
 w, the backward pass solves M[a; b] = [g; 0]; then g'dw = -[a; b]' dM [w; y] = -w'(dK a + dP b) - a'dP y.
-docs/mathematics.md has the rest, under "Leaving out folds" and "The diagnostic".
+docs/index.md has the rest, under "Leaving out folds" and "The diagnostic".
 """
 
 from functools import partial
