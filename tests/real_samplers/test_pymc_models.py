@@ -81,6 +81,12 @@ def test_the_models_data_serve_if_predictions_overwrote_the_traces(trace, expect
     torch.testing.assert_close(secf.from_pymc(overwritten, regression()).scores, expected.scores)
 
 
+def test_a_variable_that_predictions_overwrote_is_not_given_at_new_points(trace):
+    draws = secf.from_pymc(edited(trace, lambda group: group.assign(mean=2 * group["mean"])), regression())
+    with pytest.warns(secf.SteinWarning, match="Left out mean"):
+        assert set(draws._density.sites(draws.samples)) == {"slope", "rate"}
+
+
 def test_another_prior_or_edited_draws_are_refused(trace):
     with pytest.raises(ValueError, match="that the sampler recorded"):
         secf.from_pymc(trace, regression(prior=1.01))

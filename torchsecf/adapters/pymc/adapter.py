@@ -156,7 +156,7 @@ def _density(
 ) -> Density:
     draw = {name: value[:1].clone() for name, value in values.items()}
     names = [name for name in reported if name in compiled.model.named_vars]
-    unknown = [name for name in reported if name not in names]
+    first = {name: site[0, :1].clone() for name, site in reported.items()}
 
     @cache
     def like() -> Sites:
@@ -168,15 +168,24 @@ def _density(
         density, scores = compiled.with_score(unpack(points.detach().cpu(), like()))
         return density.to(points), scores.to(points)
 
-    def sites(points: Tensor) -> Sites:
-        if unknown:
+    def constrain(points: Sites) -> Sites:
+        return layout.to_trace(compiled.constrain(points, names))
+
+    @cache
+    def reproduced() -> list[str]:
+        # Predictions for new data are often written over a deterministic variable of the posterior.
+        found, free = constrain(like()), {rv.name for rv in compiled.free}
+        kept = [name for name in names if name in free or sampled.agree(found[name], first[name])]
+        if others := [name for name in first if name not in kept]:
             warn(
-                f"Left out {listed(unknown)}: the model does not define them. Compute them in the integrand."
+                f"Left out {listed(others)}: the model does not give the trace's values. Compute them in the "
+                "integrand."
             )
-            unknown.clear()
-        return matching(
-            points, layout.to_trace(compiled.constrain(unpack(points.detach().cpu(), like()), names))
-        )
+        return kept
+
+    def sites(points: Tensor) -> Sites:
+        found = constrain(unpack(points.detach().cpu(), like()))
+        return matching(points, {name: found[name] for name in reproduced()})
 
     return Density(
         lambda x: with_score(x)[0], lambda: priors.doubt(compiled, draw), with_score, sites, lambda: False

@@ -39,6 +39,12 @@ def match(compiled: Compiled, trace: Any, values: Sites, bambi_backend: bool) ->
     raise ValueError(fault)
 
 
+def agree(found: Tensor, kept: Tensor) -> bool:
+    """Whether the model's value of a variable is the one that the trace `kept`, but for rounding."""
+    a, b = found.double(), kept.double()
+    return a.shape == b.shape and not ((a - b).abs() > _SAME * b.abs().sum() / max(b.numel(), 1)).any()
+
+
 def _use(compiled: Compiled, data: dict[Any, Any]) -> None:
     for variable, value in data.items():
         compiled.data[variable].set_value(value)
@@ -134,8 +140,5 @@ def _changed(compiled: Compiled, trace: Any, values: Sites) -> str | None:
     first = compiled.given_values(variables)({name: value[:1] for name, value in values.items()})
     current = dict(zip((v.name for v in variables), first, strict=True))
     names = changed_data(containers.data(trace, "observed_data"), current)
-    for name in (v.name for v in derived):
-        a, b = current[name].double(), values[name][:1].double()
-        if a.shape != b.shape or ((a - b).abs() > _SAME * b.abs().sum() / max(b.numel(), 1)).any():
-            names.append(name)
+    names += [v.name for v in derived if not agree(current[v.name], values[v.name][:1])]
     return f"The model no longer gives the trace's values of {listed(names)}. " if names else None
