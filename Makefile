@@ -25,9 +25,9 @@ test-samplers: .envs/samplers/.ready
 test-oldest: .envs/oldest/.ready
 	$(ONE_THREAD) .envs/oldest/bin/python $(PYTEST) -o addopts=--ignore=tests/real_samplers
 
-# The nutpie and the LKJCorr of test_pymc.py need a newer PyMC.
+# The nutpie and the LKJCorr of test_pymc.py need a newer PyMC. The wheel depends on no sampler.
 test-oldest-samplers: .envs/oldest/.ready
-	$(ONE_THREAD) $(CONDA) run -p $(CURDIR)/.envs/oldest python $(PYTEST) -o addopts= \
+	$(ONE_THREAD) $(CONDA) run -p $(CURDIR)/.envs/oldest python $(PYTEST) -o addopts= -k "not wheel" \
 		--ignore=tests/real_samplers/test_pymc.py tests/real_samplers tests/adapters/test_numpyro.py
 
 lint: $(READY)

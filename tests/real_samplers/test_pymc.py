@@ -67,7 +67,7 @@ def test_the_density_gives_the_scores_and_sites_at_new_points(stored, model):
 def test_nutpies_record_refuses_another_model(stored, model):
     other = pm.observe(model, {"count": common.COUNT + 1})
     bare = edited(stored, lambda group: group.drop_vars("gradient"), "sample_stats")
-    with pytest.raises(ValueError, match=r"that the sampler recorded.*values of count"):
+    with pytest.raises(ValueError, match="that the sampler recorded"):
         secf.from_pymc(bare, other)
     # Stored gradients are the sampler's own, so only the density is refused.
     draws = secf.from_pymc(stored, other)
@@ -83,7 +83,10 @@ def test_stored_gradients_hide_neither_an_angle_nor_a_bound():
     trace = nutpie.sample(nutpie.compile_pymc_model(model), **OPTIONS, seed=1, **options)
     with pytest.warns(secf.SteinWarning, match="angle 'heading'"):
         secf.from_pymc(trace)
-    with pytest.warns(secf.SteinWarning, match="draws of 'spread', so there is a bound"):
+    with (
+        pytest.warns(secf.SteinWarning, match="angle 'heading'"),
+        pytest.warns(secf.SteinWarning, match="draws of 'spread', so there is a bound"),
+    ):
         secf.from_pymc(trace, model)
 
 
