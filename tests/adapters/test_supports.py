@@ -13,7 +13,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_an_angle_is_told_from_wide_heavy_and_skewed_densities(seed):
+@pytest.mark.parametrize("turns", [torch.arange(500) > 450, 7 * torch.arange(500)], ids=["once", "roaming"])
+def test_an_angle_is_told_from_wide_heavy_and_skewed_densities(seed, turns):
     def draw(distribution):
         return torch.from_numpy(distribution.rvs(500, random_state=seed))
 
@@ -27,7 +28,7 @@ def test_an_angle_is_told_from_wide_heavy_and_skewed_densities(seed):
         warn_if_periodic(points, scores, list(columns), "mend it")
 
     check()
-    angle = draw(stats.vonmises(2, 1)) + 2 * math.pi * (torch.arange(500) > 450)
+    angle = draw(stats.vonmises(2, 1)) + 2 * math.pi * turns
     columns["heading"] = angle, -2 * (angle - 1).sin()
     with pytest.warns(SteinWarning, match="angle 'heading'") as caught:
         check()

@@ -63,11 +63,13 @@ def warn_if_cut(name: str, angles: Tensor, remedy: str) -> None:
 def warn_if_periodic(points: Tensor, scores: Tensor, names: Sequence[str], remedy: str) -> None:
     """As `warn_if_wrapped`, with no model to say which of the d `names` are angles. Both are (n, d).
 
-    An angle's score is close to a sinusoid. Fitted within π of the median, that predicts the scores beyond.
+    An angle's score is close to a sinusoid. Fitted near the median, that predicts the scores beyond.
     """
     step = -(-len(points) // _COMPARED)
     x, u = points[::step].mT.double(), scores[::step].mT.double()
-    beyond = (x - x.median(1, keepdim=True).values).abs() > math.pi
+    distance = (x - x.median(1, keepdim=True).values).abs()
+    # A chain that roams over many periods has too few draws in any one.
+    beyond = distance > distance.median(1, keepdim=True).values.clamp(min=math.pi)
     wide = (beyond.sum(1) >= _FEWEST_BEYOND) & (x + u).isfinite().all(1)
     x, u, beyond = x[wide], u[wide, :, None], beyond[wide, :, None]
     waves = torch.stack([x.sin(), x.cos()], -1)
