@@ -38,9 +38,7 @@ def find_hubs(x: Tensor, u: Tensor, spread: Tensor) -> list[int]:
 def _next_hubs(basis: HubBasis, w: Tensor, u: Tensor) -> list[int]:
     """Those of the units `w` (n, d) that stand out, chosen greedily."""
     (n, d), plane = w.shape, orthonormal(basis.table(basis.linear))
-    # A unit that follows the hubs closely must not be credited with what the fit misses of their effect.
-    smooth = orthonormal(basis.table(basis.leading(MOST_TERMS)))
-    w, stride = standardised(partial_out(w, smooth)), -(-d // _TESTED)
+    w, stride = standardised(partial_out(w, plane)), -(-d // _TESTED)
     # No coordinate is credited with itself.
     others = torch.arange(0, d, stride, device=w.device) != torch.arange(d, device=w.device)[:, None]
     links, statistics = _explanations(basis, plane, w, u[:, ::stride], stride, others)
@@ -83,8 +81,11 @@ def _explanations(
     """
     root = row_weights(plane, u)
     centred, parts, own = partial_out(u, plane), blocks(*w.shape), w[:, ::stride]
-    columns = [centred[:, -(-block.start // stride) : -(-block.stop // stride)] for block in parts]
-    links = torch.block_diag(*sparse_fit([w[:, block] for block in parts], columns)) * others
+    # A unit that follows the hubs closely must not be credited with their effect.
+    smooth = orthonormal(basis.table(basis.leading(MOST_TERMS)))
+    x, y = partial_out(w, smooth), partial_out(u, smooth)
+    columns = [y[:, -(-block.start // stride) : -(-block.stop // stride)] for block in parts]
+    links = torch.block_diag(*sparse_fit([x[:, block] for block in parts], columns)) * others
     one, _, *shapes = hermite(own, 3)
     regressors = [one, own, standardised(w @ links), *shapes]
     fit = Varying.fit([b * root for b in regressors], u * root, basis, MOST_TERMS * 2 // 3)
