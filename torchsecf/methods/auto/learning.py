@@ -18,7 +18,7 @@ from ...linalg.saddle import pad_
 from ...solvers.design import with_constant
 from .warped import SHARED, WarpedGram, count_parameters, decay
 
-_STEPS = 20  # twice as many gain a fifth more, for twice the time
+_DRAWS_PER_STEP, _FEWEST_STEPS = 10, 20  # more steps pay only with the draws to keep them from overfitting
 _WIDTH, _NUGGET = 3.0, 1e-6  # where it starts: a lengthscale over sqrt(2d) that is nearly a polynomial
 # Added to the nugget while learning, or rounding in the gradient would steer the search.
 _JITTER = 1e-9
@@ -34,7 +34,8 @@ def learn(rows: Rows, basis: Tensor, members: Tensor) -> tuple[WarpedGram, Tenso
     with torch.inference_mode(False), torch.no_grad():
         objective = Objective(Rows(*(t.clone() for t in vars(rows).values())), basis, members)
         start = rows.x.new_zeros(len(rows.x), 2 + count_parameters(rows.x.shape[2]))
-        gram, nugget = objective.unpack(adam(objective.gradient, start, _STEPS))
+        steps = max(rows.mass.shape[1] // _DRAWS_PER_STEP, _FEWEST_STEPS)
+        gram, nugget = objective.unpack(adam(objective.gradient, start, steps))
         return gram.resolvable(rows.x.shape[2]), nugget
 
 

@@ -12,9 +12,9 @@ from ...uncertainty.fit import Fit
 from .fitting import plain
 
 PLAIN = "plain average"
-# Weights fall as this power of the squared error. One is best for independent errors, and infinity for nested
-# fits. At 1.5 the loss is small in either case, with no correlations to estimate.
-_SHARPNESS = 1.5
+# Weights fall as this power of the squared error, with no correlations to estimate. One is best for
+# independent errors, and infinity for nested fits. Held-out errors overstate the closest fit's the most.
+_SHARPNESS = 3
 
 
 class Stack:
