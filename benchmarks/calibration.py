@@ -1,7 +1,4 @@
-"""Whether error bars hold on generated posteriors: `python -m benchmarks.calibration`. Needs NumPyro.
-
-The error bar's constants were chosen on seed 0. Report on any other.
-"""
+"""Whether error bars hold on generated posteriors: `python -m benchmarks.calibration`. Needs NumPyro."""
 
 import argparse
 import warnings
@@ -16,21 +13,21 @@ import numpy as np
 import torch
 
 import torchsecf as secf
-from torchsecf.uncertainty import assess
-from torchsecf.uncertainty.standard_error import standard_error
+from torchsecf.uncertainty import standard_error as formula
+from torchsecf.uncertainty.standard_error import Terms, standard_error
 
 from .generated import Generated
 from .measure import print_table
 
 METHODS = {"Auto": secf.Auto, "ZV(2)": lambda: secf.ZV(2), "CF": secf.CF, "SECF": secf.SECF}
-PARTS = ("sampling", "bias", "fitting", "beyond", "tail", "mixing")
+PARTS = Terms._fields
 # Cross-validating an exact solve is cubic in the draws, so those methods get the start of a long run.
 MOST_FOR_EXACT = 600
 
 
 def run(method, x, u, f, truth):
     """Errors, `reliable`, and the standard errors with every part and without each: arrays (k,) by name."""
-    with mock.patch.object(assess, "standard_error", wraps=standard_error) as spy, warnings.catch_warnings():
+    with mock.patch.object(formula, "standard_error", wraps=standard_error) as spy, warnings.catch_warnings():
         warnings.simplefilter("ignore", secf.SteinWarning)
         result = secf.estimate(f, secf.Draws(x, u), method, progress=False)
     found = {
@@ -42,23 +39,23 @@ def run(method, x, u, f, truth):
     for part in PARTS:
         found[part] = result.mcse
         if spy.called:
-            parts = spy.call_args.args
-            without = ({name: t * (name != part) for name, t in own.items()} for own in parts)
-            found[part] = result.mcse * (standard_error(*without) / standard_error(*parts)).nan_to_num(1)[0]
+            (terms,) = spy.call_args.args
+            without = standard_error(terms._replace(**{part: 0}))
+            found[part] = result.mcse * (without / standard_error(terms)).nan_to_num(1)[0]
     return found
 
 
-def replicate(seed, runs, number):
+def replicate(seed, runs, methods, number):
     """For each method, the arrays (runs, k) of `run` on one posterior."""
     torch.set_num_threads(1)
     posterior = Generated(seed, number)
     data, truth = [torch.tensor(part) for part in posterior.sample(runs)], torch.from_numpy(posterior.truth())
     jax.clear_caches()
     found = {}
-    for name, make in METHODS.items():
+    for name in methods:
         n = MOST_FOR_EXACT if name in ("CF", "SECF") else posterior.draws
         try:
-            each = [run(make(), x[:n], u[:n], f[:n], truth) for x, u, f in zip(*data, strict=True)]
+            each = [run(METHODS[name](), x[:n], u[:n], f[:n], truth) for x, u, f in zip(*data, strict=True)]
         except ValueError:  # too few distinct draws for the polynomial
             continue
         found[name] = {key: torch.stack([own[key] for own in each]).numpy() for key in each[0]}
@@ -81,11 +78,13 @@ def main():
     parser.add_argument("--posteriors", type=int, default=42)
     parser.add_argument("--runs", type=int, default=8, help="independent runs on each posterior")
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--others", nargs="*", choices=METHODS, default=list(METHODS)[1:], help="beside Auto")
     options = parser.parse_args()
     results, rows = defaultdict(list), []
     with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
         for name, found in pool.map(
-            partial(replicate, options.seed, options.runs), range(options.posteriors)
+            partial(replicate, options.seed, options.runs, ["Auto", *options.others]),
+            range(options.posteriors),
         ):
             for method, own in found.items():
                 results[method].append(own)
@@ -99,7 +98,10 @@ def main():
         "By method", ["Method", "Posteriors", *header], [[m, len(r), *figures(r)] for m, r in results.items()]
     )
     ablation = [
-        [f"{m} without {part}", *figures(results[m], part)] for m in ("Auto", "SECF") for part in PARTS
+        [f"{m} without {part}", *figures(results[m], part)]
+        for m in ("Auto", "SECF")
+        if m in results
+        for part in PARTS
     ]
     print_table("With one part left out", ["", *header], ablation)
 

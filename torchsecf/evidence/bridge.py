@@ -42,7 +42,7 @@ from ..uncertainty.standard_error import gain
 from .density import MISMATCH, Target, read_density
 
 _FEWEST_DRAWS = 40
-_PROPOSALS = 2000  # for each half, or as many as it has draws; they cost no sampling, but a fit and a density
+_PROPOSALS = 2000  # for each half, or as many as it has draws; they cost no sampling, only the density
 _TAPER = (0.99, 0.9999)  # the masses of φ inside the radii where w starts to fall, and where it is zero
 _FEWEST_OVERLAPPING = 30  # draws that carry an average, by Kish's size; a standard error needs about so many
 _LARGEST_ERROR = 0.25  # beyond this a logarithm is too curved for its error to be normal

@@ -27,28 +27,21 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
     remedy = "Run the sampler for longer, or tune it."
     if problem.weights is not None:
         remedy = "Draw more, from a proposal closer to the target if the log_weights are very uneven."
-    reasons = {
+    disagree, heavy = _chains_disagree(problem, plain.series), (tails.heaviness > _SIGNIFICANT) & inexact
+    few = (plain.effective_size < _FEWEST_EFFECTIVE) | _barely_mixes(problem, rest, inexact)
+    reasons = _of_short_chains(problem, plain, rest, inexact) | {
         "There are too few distinct draws to leave any out, so mcse is infinite. Lower the order, or draw "
         "more.": mcse.isinf() & (rest is plain),
         "The chains disagree about {} (R-hat is above 1.1), so the estimate and its mcse may both be wrong. "
-        "Run the chains for longer, drop their warm-up, or reparameterise the model.": _chains_disagree(
-            problem, plain.series
-        ),
+        "Run the chains for longer, drop their warm-up, or reparameterise the model.": disagree,
         "The draws fall into separate modes, whose weights the scores cannot tell, so the estimate of {} "
         "may be far further off than mcse. Use Auto() or ZV().": _modes_guessed(problem, plain, rest),
-        "There are too few effective draws for {}, so the error may be far larger than mcse. " + remedy: (
-            plain.effective_size < _FEWEST_EFFECTIVE
-        )
-        | _barely_mixes(problem, rest, inexact),
+        "There are too few effective draws for {}, so the error may be far larger than mcse. " + remedy: few,
         "A few draws dominate the variance of {}, so the error may be far larger than mcse. Look for "
         "outliers, leftover warm-up or a rare event, and draw more.": tails.dominated & inexact,
         "The tail of {} is so heavy (its Pareto index is above 1/2) that its variance may be infinite, and "
-        "mcse far too small. Report a quantile or a logarithm, or use a lighter prior.": (
-            tails.heaviness > _SIGNIFICANT
-        )
-        & inexact,
+        "mcse far too small. Report a quantile or a logarithm, or use a lighter prior.": heavy,
     }
-    reasons = _of_short_chains(problem, plain, rest, inexact) | reasons
     flags: Tensor = torch.stack([*reasons.values()]).unflatten(2, (functions, -1)).any(2)
     doubted = flags.any(0)
     if doubted.any():
@@ -88,9 +81,8 @@ def _barely_mixes(problem: Problem, rest: Series, inexact: Tensor) -> Tensor:
         for t in (rest.series, rest.mean, rest.variance, rest.variance_of_mean)
     )
     slopes = problem.average(rest.series * (series - mean[:, None])) / variance
-    return slow | (
-        slow.any(1, keepdim=True) & inexact & (2 * slopes.square() * error > rest.variance_of_mean)
-    )
+    follows = 2 * slopes.square() * error > rest.variance_of_mean
+    return slow | (slow.any(1, keepdim=True) & inexact & follows)
 
 
 def _chains_disagree(problem: Problem, values: Tensor) -> Tensor:

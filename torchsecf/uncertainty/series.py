@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..draws.problem import Problem, once
-from .autocorrelation import variance_of_mean
+from .autocorrelation import SHORTEST, variance_of_mean
 from .short_chains import squared_error
 
 #: A fit that leaves less of the variance leaves rounding, which says nothing about the chain.
@@ -35,7 +35,6 @@ class Series:
         variance: The variance of one draw.
         variance_of_mean: The variance of the average.
         effective_size: How many independent draws it is worth; infinite for a constant.
-        support: How many draws its variance rests on, (Σr²)² / Σr⁴, which is n over the kurtosis.
     """
 
     def __init__(self, problem: Problem, series: Tensor) -> None:
@@ -47,14 +46,10 @@ class Series:
         self.variance, varies = problem.average(squares), problem.ranks.max(squares.amax(1)) > 0
         size = (self.variance / self.variance_of_mean).nan_to_num(torch.inf, torch.inf)
         if problem.weights is not None:
-            squares *= problem.weights.square()[..., None]
             kish = problem.ranks.sum(problem.weights.square().sum(1, keepdim=True)).reciprocal()
             size = size.minimum(kish)
             self.variance_of_mean = self.variance_of_mean.where((kish > _ONE_DRAW) | ~varies, torch.inf)
         self.effective_size = size.where(varies, torch.inf)
-        total = problem.ranks.sum(squares.sum(1))
-        shares = squares.div_(total[:, None])
-        self.support = problem.ranks.sum(shares.square_().sum(1)).reciprocal().where(total > 0, torch.inf)
 
     def share_of(self, plain: "Series") -> Tensor:
         """(B, k) the share of `plain`'s variance that this one has, at most one."""
@@ -63,10 +58,11 @@ class Series:
 
 @once
 @torch.no_grad()
-def slowest_coordinate(problem: Problem) -> Series:
-    """(B, n, 1) the coordinate that mixes worst, whose effective size counts the chain's crossings."""
+def slowest_effective_size(problem: Problem) -> Tensor:
+    """(B, 1) that of the coordinate that mixes worst: how often the chain has crossed the posterior."""
     x = problem.x.detach()
     x = x - problem.average(x)[:, None]
     # The mean squared step is quick to find, and smallest where the first autocorrelation is largest.
     steps = problem.ranks.sum(x.diff(dim=1).square_().sum(1)) / problem.average(x.square())
-    return Series(problem, x.take_along_dim(steps.nan_to_num(torch.inf).argmin(1)[:, None, None], 2))
+    slowest = x.take_along_dim(steps.nan_to_num(torch.inf).argmin(1)[:, None, None], 2)
+    return Series(problem, slowest).effective_size.clamp_min(SHORTEST)

@@ -1,4 +1,8 @@
-"""The standard error of an estimate m, from what the fit does on draws that it has not seen."""
+"""The standard error of an estimate m, from what the fit does on draws that it has not seen.
+
+Let r be each value less the control variate fitted without its fold, and r̄ their average, which is nearly
+unbiased. Then m - E[f] = (r̄ - E[f]) + (m - r̄). docs/error-bars.md derives the `Terms` from that.
+"""
 
 from typing import NamedTuple
 
@@ -7,8 +11,30 @@ from torch import Tensor
 
 from ..draws.problem import Problem
 from .fit import Fit
-from .series import EXACT, Series, slowest_coordinate
+from .series import EXACT, Series, slowest_effective_size
 from .tails import Tails, find_tails
+
+# The effective size of the slowest coordinate at which the variance is doubled: the least that kept coverage
+# on centred hierarchies, where a chain enters the neck only a few times.
+_FEW_CROSSINGS = 60
+
+
+class Terms(NamedTuple):
+    """The parts (B, k) of a squared error.
+
+    Attributes:
+        sampling: Var(r̄), from the autocorrelation of r.
+        bias: (m - r̄)², which comes from fitting and averaging on the same draws.
+        jackknife: The error that the folds share through their training draws, which Var(r̄) cannot see.
+        extrapolation: The error from the region beyond the outermost draws.
+        mixing: The share to add to their sum, which is too small just when a slow chain has missed a region.
+    """
+
+    sampling: Tensor
+    bias: Tensor
+    jackknife: Tensor | float
+    extrapolation: Tensor
+    mixing: Tensor
 
 
 class Assessment(NamedTuple):
@@ -32,24 +58,21 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
     left = rest.share_of(plain)
     # The fit is trusted with a heavy tail as far as it claims to have removed the variance.
     unseen = tails.excess * (1 - left) * (left > EXACT)
-    terms = {
-        "sampling": rest.variance_of_mean,
-        "bias": (rest.mean - fit.mean).square(),
-        "jackknife": fit.jackknife + 0 * left,
-        "extrapolation": fit.extrapolation + unseen.square(),
-        "left": left,
-        "support": rest.support,
-        "size": rest.effective_size,
-        "plain": plain.effective_size,
-        "slow": slowest_coordinate(problem).effective_size.clamp_min(4) + 0 * left,
-    }
+    removed = (1 - rest.variance_of_mean / plain.variance_of_mean).nan_to_num(0).clamp_min(0)
+    terms = Terms(
+        rest.variance_of_mean,
+        (rest.mean - fit.mean).square(),
+        fit.jackknife,
+        fit.extrapolation + unseen.square(),
+        removed * (_FEW_CROSSINGS / slowest_effective_size(problem)).square(),
+    )
     return Assessment(standard_error(terms), plain, rest, tails)
 
 
-def standard_error(t: dict[str, Tensor]) -> Tensor:
-    L = -t["left"].clamp_min(1e-10).log()
-    V = t["sampling"] + t["bias"] + t["jackknife"] + t["extrapolation"]
-    return (V * (1 + L * 0.4 / t["support"] + L * 35 / t["slow"])).sqrt()
+def standard_error(terms: Terms) -> Tensor:
+    """(B, k) from its `terms`."""
+    total = terms.sampling + terms.bias + terms.jackknife + terms.extrapolation
+    return (total * (1 + terms.mixing)).sqrt()
 
 
 def gain(plain: Tensor, mcse: Tensor) -> Tensor:

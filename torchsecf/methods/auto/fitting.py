@@ -1,6 +1,7 @@
 """From a candidate's Stein columns to its `Fit`, by the cross-fitted ridge regression."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -53,9 +54,8 @@ def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
     design, weights = columns.at(some.x, some.u), some.mass.where(some.present, 1)
     # A kernel interpolates, so it weights each draw by its noise and not by its mass.
     root = weights.sqrt() if columns.noise is None else columns.noise(some.x, some.u).rsqrt()
-    left, right = (
-        by_fold(t * (root * some.present)[..., None]) for t in (with_constant(design), some.values)
-    )
+    root = (root * some.present)[..., None]
+    left, right = by_fold(with_constant(design) * root), by_fold(some.values * root)
     if noisy:
         left, right = _with_window_sums(left), _with_window_sums(right)
     penalty = torch.arange(columns.width + 1, device=root.device) < columns.penalised
@@ -67,23 +67,15 @@ def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
         own = design if some is rows else columns.at(x.flatten(1, 2), u.flatten(1, 2))
         return mass.flatten(1)[:, None] @ own, by_fold(own.detach()) @ without
 
-    parts = []
-    for part in split(m // FOLDS, m if some is rows else size // (batch * FOLDS * columns.width)):
-        inputs = [by_fold(t)[:, :, part] for t in (rows.x, rows.u, rows.mass)]
-        # The backward pass makes each slab again, so that memory does not grow with the draws.
-        remake = some is not rows and wants_gradient(*inputs)
-        parts.append(
-            checkpoint(through, *inputs, use_reentrant=False, preserve_rng_state=False)
-            if remake
-            else through(*inputs)
-        )
-    average, held_out = (
-        torch.stack([part[0] for part in parts]).sum(0),
-        torch.cat([part[1] for part in parts], 2).flatten(1, 2),
-    )
+    # The backward pass makes each slab again, so that memory does not grow with the draws.
+    remake = some is not rows and wants_gradient(rows.x, rows.u, rows.mass)
+    run = partial(checkpoint, through, use_reentrant=False, preserve_rng_state=False) if remake else through
+    slabs = split(m // FOLDS, m if some is rows else size // (batch * FOLDS * columns.width))
+    parts = [run(*(by_fold(t)[:, :, slab] for t in (rows.x, rows.u, rows.mass))) for slab in slabs]
+    average = torch.stack([part[0] for part in parts]).sum(0)
+    held_out = torch.cat([part[1] for part in parts], 2).flatten(1, 2)
     means = rows.average(rows.values) - (average @ slopes)[:, :, 0]
-    mean = means[-1]
-    constant = mean.detach()[:, None]
+    mean, constant = means[-1], means[-1].detach()[:, None]
 
     def interpolant(x: Tensor, u: Tensor) -> Tensor:
         slabs = split(x.shape[1], size // (batch * columns.width))
@@ -140,9 +132,8 @@ def remoteness(rows: Rows) -> Tensor:
     """(B, m) a priority for sampling rows that favours the tails, where a fit errs most."""
     both = torch.cat([rows.x, rows.u], 2)
     squares = (both - rows.average(both)[:, None]).square_()
-    return (
-        (squares / rows.average(squares)[:, None]).nan_to_num_(0, 0).mean(2) + 1e-6
-    ) ** 1.5 * rows.mass.sqrt()
+    distance = (squares / rows.average(squares)[:, None]).nan_to_num_(0, 0).mean(2)
+    return (distance + 1e-6) ** 1.5 * rows.mass.sqrt()
 
 
 def _with_window_sums(folds: Tensor) -> Tensor:
