@@ -52,7 +52,7 @@ def test_an_integrand_that_grows_along_a_half_cauchy_tail():
 def test_the_pareto_index_of_a_generalised_pareto_sample(index):
     logs = -torch.rand(1, 20_000, 30, generator=generator(), dtype=torch.float64).log()
     sample = 1 + ((index * logs).expm1() / index if index else logs)
-    assert pareto_index(sample)[0].mean() == pytest.approx(index, abs=0.05)
+    assert pareto_index(sample.mT.topk(425).values)[0].mean() == pytest.approx(index, abs=0.05)
 
 
 def test_one_warning_names_the_entries_in_doubt_and_spares_the_rest():

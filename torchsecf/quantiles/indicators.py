@@ -14,7 +14,7 @@ from ..draws.problem import Integrands, Problem
 from ..methods import Method
 from ..transport.conditional import conditionals
 from ..uncertainty.series import Series
-from ..uncertainty.standard_error import assess
+from ..uncertainty.standard_error import assess, slow_chain_factor
 from .empirical import Empirical
 from .jump_terms import fit_jump_terms
 from .surrogate import fit_surrogate
@@ -52,7 +52,8 @@ def chance_below(problem: Problem, empirical: Empirical, thresholds: Tensor, met
     """At `thresholds` (B, t, k)."""
     values, shape, one = empirical.values, thresholds.shape, torch.ones_like(thresholds)
     plain = Series(problem, (values[:, :, None] <= thresholds[:, None]).flatten(2).to(values))
-    share, error = plain.mean.view(shape), plain.variance_of_mean.sqrt().view(shape)
+    share = plain.mean.view(shape)
+    error = (plain.variance_of_mean * slow_chain_factor(problem)).sqrt().view(shape)
     low, high = (empirical.support(thresholds, side) < _FEWEST_BEYOND for side in (0, 1))
     # A range that ends in a well-filled atom, as a constant's or an indicator's does, has no tail there.
     extreme = (low & (empirical.bounded(0) < _FEWEST_BEYOND)) | (
@@ -84,7 +85,7 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
     at = empirical.transform(y, found.at)
     for b, surrogate in surrogates.items():
         control[b], densities[b] = fit_jump_terms(surrogate, below[b], at[b])
-    density, variance, size = densities.unbind(3)
+    (density, variance, size), factor = densities.unbind(3), slow_chain_factor(problem)[..., None]
     reduced = found.reduced & control.sum(1).isfinite()
     rest = plain.series - plan.expand(control.masked_fill_(~reduced[:, None], 0).flatten(2))
     problem = problem.about(Integrands(bounded=True, smooth=False))
@@ -100,10 +101,10 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
         error=error.view(shape).where(reduced, found.plain_error),
         reduced=reduced,
         # A slow scale moves the density, and so the spacings, even where the indicator mixes well.
-        size=found.size.fmin(size).where(reduced, found.size),
+        size=(found.size.fmin(size) / factor).where(reduced, found.size),
         y=y,
         at=at,
         density=density,
         # The density is the surrogate's, which is narrower than y's by its misfit, most of all in a tail.
-        density_variance=variance / density.square() + misfit,
+        density_variance=factor * variance / density.square() + misfit,
     )

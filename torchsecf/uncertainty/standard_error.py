@@ -17,6 +17,8 @@ from .tails import Tails, find_tails
 # The effective size of the slowest coordinate at which the variance is doubled: the least that kept coverage
 # on centred hierarchies, where a chain enters the neck only a few times.
 _FEW_CROSSINGS = 60
+# The log gain at which it is doubled: about the least that keeps 90% coverage in the calibration benchmark.
+_CLOSE = 10
 
 
 class Terms(NamedTuple):
@@ -28,6 +30,7 @@ class Terms(NamedTuple):
         jackknife: The error that the folds share through their training draws, which Var(r̄) cannot see.
         extrapolation: The error from the region beyond the outermost draws.
         mixing: The share to add to their sum, which is too small just when a slow chain has missed a region.
+        closeness: A further share, since what a closer fit leaves grows faster beyond the draws.
     """
 
     sampling: Tensor
@@ -35,6 +38,7 @@ class Terms(NamedTuple):
     jackknife: Tensor | float
     extrapolation: Tensor
     mixing: Tensor
+    closeness: Tensor
 
 
 class Assessment(NamedTuple):
@@ -64,7 +68,8 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
         (rest.mean - fit.mean).square(),
         fit.jackknife,
         fit.extrapolation + unseen.square(),
-        removed * (_FEW_CROSSINGS / slowest_effective_size(problem)).square(),
+        removed * _mixing(problem),
+        -left.clamp_min(EXACT).log() / _CLOSE,
     )
     return Assessment(standard_error(terms), plain, rest, tails)
 
@@ -72,7 +77,20 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
 def standard_error(terms: Terms) -> Tensor:
     """(B, k) from its `terms`."""
     total = terms.sampling + terms.bias + terms.jackknife + terms.extrapolation
-    return (total * (1 + terms.mixing)).sqrt()
+    return (total * (1 + terms.mixing + terms.closeness)).sqrt()
+
+
+def slow_chain_factor(problem: Problem) -> Tensor:
+    """(B, 1) what enlarges the variance of a count in a tail. It is about one for independent draws.
+
+    A tail's autocorrelations look short just when the chain has missed its long excursions.
+    """
+    slowness = (1 - slowest_effective_size(problem) / problem.span[1]).clamp_min(0)
+    return 1 + slowness * _mixing(problem) * (problem.weights is None)
+
+
+def _mixing(problem: Problem) -> Tensor:
+    return (_FEW_CROSSINGS / slowest_effective_size(problem)).square()
 
 
 def gain(plain: Tensor, mcse: Tensor) -> Tensor:
