@@ -55,7 +55,9 @@ class AutoZV(Method):
 
         interpolants = [one.fit.interpolant for one in candidates]
         held_out = [one.fit.held_out for one in candidates if one.fit.held_out is not None]
-        jackknife = [one.fit.jackknife for one in candidates if isinstance(one.fit.jackknife, Tensor)]
+        jackknife = [
+            one.fit.jackknife[:, None] for one in candidates if isinstance(one.fit.jackknife, Tensor)
+        ]
         info = {
             "order": chosen([one.method.order for one in candidates]),
             "lasso": chosen([one.method.penalty is not None for one in candidates]).bool(),
@@ -64,7 +66,7 @@ class AutoZV(Method):
             gather([one.fit.mean[:, None] for one in candidates])[:, 0],
             lambda x, u: gather([interpolant(x, u) for interpolant in interpolants]),
             gather(held_out) if diagnostics else None,
-            gather(jackknife) if diagnostics else 0.0,
+            gather(jackknife)[:, 0] if diagnostics else 0.0,
             info=info,
         )
 
