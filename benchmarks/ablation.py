@@ -15,7 +15,7 @@ import torch
 import torchsecf as secf
 from tests.targets import funnels, hierarchy, hierarchy_mean, skewed, skewed_mean
 from torchsecf.methods.auto import candidates
-from torchsecf.methods.auto.fitting import Columns, plain
+from torchsecf.methods.auto.fitting import Columns
 
 from .measure import print_table
 
@@ -45,7 +45,7 @@ CASES = [
     ("The pairs", "funnels", 1000, 50, "pairs", nothing),
     ("Hubs and units", "hierarchy", 1000, 60, "conditionals", lambda problem: [None]),
     ("The kernel", "funnels", 1000, 34, "fixed_kernel", lambda *args: Columns(lambda x, u: u[..., :1], 1)),
-    ("The learned kernel", "skewed", 1000, 6, "fit_out_of_fold", lambda learn, rows: plain(rows)),
+    ("The learned kernel", "skewed", 1000, 6, "_MOST_LEARNED", 0),
     ("Stopping at a gain of 100,000", "nearly normal", 1000, 4, "_ENOUGH", 0.0),
     ("Kernels on all of up to 16 dimensions, despite hubs", "hierarchy", 1000, 10, "_SMALL", 0),
     ("Kernels only on the hubs, above 16", "hierarchy", 1000, 30, "_SMALL", 32),

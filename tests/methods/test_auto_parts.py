@@ -90,10 +90,11 @@ def test_columns_that_memorise_their_training_values_gain_nothing_out_of_fold():
     x, u = skewed(200, 1, batch=(1,))
     rows = Rows(x, u, normal(1, 200, 1), torch.full_like(x[..., 0], 1 / 200))
 
-    def memorise(training, twice):
-        return Columns(lambda x, u: (x == training.x.mT).to(x) @ training.values, 1)
+    def memorised(half):
+        return Columns(lambda x, u: (x == half.x.mT).to(x) @ half.values, 1)
 
-    assert fit_out_of_fold(memorise, rows).held_out.var() == pytest.approx(float(rows.values.var()), rel=0.02)
+    pair = [memorised(rows.halves().problem(number)) for number in range(2)]
+    assert fit_out_of_fold(pair, rows).held_out.var() == pytest.approx(float(rows.values.var()), rel=0.02)
 
 
 def test_the_learning_gradient_is_that_of_its_objective():

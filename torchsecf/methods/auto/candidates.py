@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,9 +14,9 @@ from ...solvers.polynomials import DRAWS_PER_TERM
 from ...transport.conditional import Conditional, conditionals
 from ...uncertainty.fit import Fit
 from .fitting import fit, fit_out_of_fold, joined, plain
-from .kernels import fixed_kernel, learned_kernel
+from .kernels import fixed_kernel, learned_kernels
 from .polynomials import POLYNOMIAL_SHARE, pairs, polynomial
-from .stacking import PLAIN, Stack
+from .stacking import Stack
 from .unit_terms import fit_unit_terms
 
 #: With fewer distinct draws, held-out errors are too noisy to choose by.
@@ -70,8 +69,7 @@ def _add_kernels(
         stack.add("kernel", fit(fixed_kernel(frame, rows, landmarks // 2), rows), usable)
     usable = usable & stack.above(enough) & (rows.sizes >= 4 * max(DRAWS_PER_TERM, d))
     if smooth and d <= _MOST_LEARNED and usable.any():
-        learn = partial(learned_kernel, frame, stack.least / stack.errors[PLAIN], landmarks)
-        stack.add("learned kernel", fit_out_of_fold(learn, rows), usable)
+        stack.add("learned kernel", fit_out_of_fold(learned_kernels(frame, rows, landmarks), rows), usable)
 
 
 def _hierarchical(
@@ -86,7 +84,8 @@ def _hierarchical(
     if not view.transport.hubs:
         return units, False
     hubs = Rows(view.hubs[None], view.hub_scores[None], rest, rows.mass)
-    h, score = (t.detach()[:, view.learning_rows] for t in (hubs.x, hubs.u))
+    # A map can overflow on a fold that it has not seen. The fits then get no weight, but must not raise.
+    h, score = (t.detach()[:, view.learning_rows].nan_to_num(0).clamp(-1e8, 1e8) for t in (hubs.x, hubs.u))
     frame, stack = whitened(Problem(h, score).all_distinct()), Stack(hubs)
     stack.add("polynomial", fit(polynomial(frame, hubs, POLYNOMIAL_SHARE), hubs, noisy=True), hubs.sizes > 0)
     ahead = (stack.least / rival).log().nan_to_num(0).mean(1, keepdim=True) < 0

@@ -1,8 +1,7 @@
 """From a candidate's Stein columns to its `Fit`, by the cross-fitted ridge regression."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -88,26 +87,21 @@ def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
         return Fit(mean, interpolant, held_out.neg_().add_(rows.values), jackknife(means), flux)
 
 
-def fit_out_of_fold(learn: Callable[[Rows, Rows], Columns], rows: Rows) -> Fit:
-    """`fit`, for columns that `learn` tunes to the values of its first argument, and builds on its second.
+def fit_out_of_fold(pair: list[Columns], rows: Rows) -> Fit:
+    """`fit`, for a `pair` of columns that were tuned to the values of the even folds, and of the odd folds.
 
-    Those would flatter the folds that they were tuned to. So one set is tuned to the even folds and judged on
-    the odd ones, and a second the other way round. The estimate is their average.
+    Each would flatter the folds that it was tuned to, so it is judged on the others.
     """
-    twice = Rows(*(torch.cat([t, t]) for t in vars(rows).values()))
-    both = fit(learn(rows.halves(), twice), twice)
-    assert both.held_out is not None
-    by_even, by_odd = by_fold(both.held_out).chunk(2)
-    held_out = torch.stack([by_odd[:, 0::2], by_even[:, 1::2]], 2).flatten(1, 3)
-
-    def average(tensor: Any) -> Tensor:
-        return torch.unflatten(tensor, 0, (2, -1)).mean(0)
-
-    def interpolant(x: Tensor, u: Tensor) -> Tensor:
-        return average(both.interpolant(torch.cat([x, x]), torch.cat([u, u])))
-
+    even, odd = (fit(columns, rows) for columns in pair)
+    assert even.held_out is not None and odd.held_out is not None
+    held_out = torch.stack([by_fold(odd.held_out)[:, 0::2], by_fold(even.held_out)[:, 1::2]], 2)
+    first, second = even.interpolant, odd.interpolant
     return Fit(
-        average(both.mean), interpolant, held_out, average(both.jackknife), average(both.extrapolation)
+        (even.mean + odd.mean) / 2,
+        lambda x, u: (first(x, u) + second(x, u)) / 2,
+        held_out.flatten(1, 3),
+        (even.jackknife + odd.jackknife) / 2,
+        (even.extrapolation + odd.extrapolation) / 2,
     )
 
 

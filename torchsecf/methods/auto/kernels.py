@@ -35,25 +35,22 @@ def fixed_kernel(frame: Frame, rows: Rows, landmarks: int) -> Columns:
 
 
 @torch.no_grad()
-def learned_kernel(frame: Frame, left: Tensor, landmarks: int, training: Rows, rows: Rows) -> Columns:
-    """A kernel learned on both halves in `training`, for twice the `rows`.
-
-    `left` (B, k) is the share of each integrand's squared error that earlier fits leave.
-    """
-    # An integrand that jumps, or is noisy, would spoil the kernel for the smooth ones.
-    left = left.nan_to_num(torch.inf).repeat(2, 1)
-    smooth = left <= (10 * left.amin(1, keepdim=True)).clamp_min(0.1)
-    sizes, chosen = (training.values.var(1) * smooth).topk(min(_MOST_INTEGRANDS, left.shape[1]))
+def learned_kernels(frame: Frame, rows: Rows, landmarks: int) -> list[Columns]:
+    """A kernel learned on the even folds, and one learned on the odd folds."""
     frame = _near_the_axes(frame)
-    assert frame.centre is not None and frame.scale is not None
-    centre, scale, *mixing = (torch.cat([t, t]) for t in (frame.centre, frame.scale, *(frame.mixing or ())))
-    frame = Frame(frame.varying, centre, scale, (mixing[0], mixing[1]) if mixing else None)
-    training = Rows(
-        *frame(training.x, training.u), training.values.take_along_dim(chosen[:, None], 2), training.mass
-    )
-    training = training.thinned(min(_LEARNED_ON, landmarks * 3 // 4), remoteness(training))
-    basis = polynomial(Frame(), training, POLYNOMIAL_SHARE, 2).at(training.x, training.u)
-    return kernel_columns(frame, rows, *learn(training, basis, sizes > 0), landmarks)
+    halves = Rows(*frame(rows.x, rows.u), rows.values, rows.mass).halves()
+    # An integrand that is mostly ties, like an indicator, would spoil the kernel for the smooth ones.
+    jumps = (halves.values.diff(dim=1) == 0).sum(1) > halves.mass.shape[1] // 4
+    variances = halves.values.var(1) * (~jumps | jumps.all(1, keepdim=True))
+    sizes, chosen = variances.topk(min(_MOST_INTEGRANDS, variances.shape[1]))
+    halves = replace(halves, values=halves.values.take_along_dim(chosen[:, None], 2))
+    halves = halves.thinned(min(_LEARNED_ON, landmarks * 3 // 4), remoteness(halves))
+    basis = polynomial(Frame(), halves, POLYNOMIAL_SHARE, 2).at(halves.x, halves.u)
+    gram, nuggets = learn(halves, basis, sizes > 0)
+    return [
+        kernel_columns(frame, rows, replace(gram, theta=theta), nugget, landmarks)
+        for theta, nugget in zip(gram.theta.chunk(2), nuggets.chunk(2), strict=True)
+    ]
 
 
 @torch.no_grad()

@@ -43,7 +43,7 @@ class Auto(Method):
                 MC()._fit(problem, values, diagnostics), info={"chosen": PLAIN, "hubs": _hubs(problem)}
             )
         work = f"Auto on {batch:,} problem(s) of {m:,} draws, {d:,} coordinate(s) and {k:,} integrand(s)"
-        entries = batch * (20 * m * (d + k) + 12 * min(m, 2048) * min(m, 1024))
+        entries = batch * (20 * m * (d + k) + 8 * min(m, 2048) * min(m, 1024))
         require(entries, values.device, work, "Pass fewer problems, draws or integrands in each call.")
         plan = fold_plan(problem)
         rows = plan.rows(problem, values)

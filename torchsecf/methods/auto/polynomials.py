@@ -18,6 +18,8 @@ _MOST_COLUMNS = 1400  # the quadratics in 51 dimensions; the cost grows with the
 def polynomial(frame: Frame, rows: Rows, share: float = _LARGEST_SHARE, most: int = 4) -> Columns:
     """The highest degree up to `most` that the draws allow. Degrees 1 and 2 may use that `share`."""
     d = frame(rows.x[:, :1], rows.u[:, :1])[0].shape[2]
+    # In few dimensions, what a high degree leaves lies mostly beyond the draws, where no fold can see it.
+    most = min(most, d + 1)
     counts = [count_monomials(d, order) for order in range(most + 1)]
     needs = [count / share if order <= 2 else count * DRAWS_PER_TERM for order, count in enumerate(counts)]
     degree = sum(

@@ -13,8 +13,8 @@ from .fitting import plain
 
 PLAIN = "plain average"
 # Weights fall as this power of the squared error, with no correlations to estimate. One is best for
-# independent errors, and infinity for nested fits. Held-out errors overstate the closest fit's the most.
-_SHARPNESS = 3
+# independent errors, and infinity for nested fits. Two loses little in either case.
+_SHARPNESS = 2
 
 
 class Stack:
@@ -48,6 +48,7 @@ class Stack:
         # Across a valley, a fit that the plain average rules out is biased. Elsewhere the sampler may be.
         excess = ((means - means[0]).square() - SIGNIFICANT**2 * errors[0]).nan_to_num(0, 0, 0)
         errors = (errors + excess.clamp_min(0) * valley).clamp_min(1e-100)
+        errors[0].clamp_max_(1e100)
         # Nothing improves on the plain average of a constant.
         errors[1:].masked_fill_(self.errors[PLAIN] == 0, torch.inf)
         return (-_SHARPNESS * errors.log()).softmax(0)
