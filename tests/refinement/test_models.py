@@ -14,7 +14,7 @@ from torchsecf.draws.draws import Source
 def centred_schools():
     mu = pyro.sample("mu", dist.Normal(0.0, 5.0))
     tau = pyro.sample("tau", dist.HalfCauchy(5.0))
-    pyro.deterministic("small", (tau < 0.5).float())
+    pyro.deterministic("small", tau < 0.5)
     with pyro.plate("schools", 8):
         theta = pyro.sample("theta", dist.Normal(mu, tau))
         pyro.sample("effects", dist.Normal(theta, STANDARD_ERRORS.float()), obs=EFFECTS.float())

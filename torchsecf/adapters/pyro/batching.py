@@ -180,7 +180,7 @@ def _attempt(vectorised: PerDraw, sites: Sites, lenient: bool = False) -> Sites 
 
 def _matches(part: Sites, first: Sites) -> bool:
     a, b = (torch.cat([v.flatten() for v in s.values()]) for s in (first, draw_at(part, 0)))
-    return agree(a, b, torch.finfo(a.dtype).eps ** _VMAP_EXPONENT)
+    return agree(a, b, torch.finfo(a.dtype).eps ** _VMAP_EXPONENT) if a.is_floating_point() else a.equal(b)
 
 
 class _ForVmap(TorchFunctionMode):
