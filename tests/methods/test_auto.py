@@ -64,7 +64,8 @@ def test_it_is_exact_for_quadratics_under_a_gaussian():
 @pytest.mark.parametrize("name", ["banana", "scales", "correlated", "indicators", "hierarchical"])
 def test_hard_posteriors_gain_and_stay_inside_their_error_bars(name):
     posterior = POSTERIORS[name]()
-    x, truth = posterior.sample(6, 250), posterior.reference()[0]
+    # In six runs on the banana, one plain average errs by a third of its standard error: too few to judge by.
+    x, truth = posterior.sample(12 if name == "banana" else 6, 250), posterior.reference()[0]
     result = secf.estimate(posterior.integrands, secf.Draws(x, posterior.scores(x)))
     gain = (result.mc_mean - truth).square().mean(0) / (result.mean - truth).square().mean(0)
     assert gain.min() > 0.8

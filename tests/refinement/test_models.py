@@ -36,7 +36,7 @@ def schools_without_the_neck(n):
 
 
 @pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
-def test_a_pyro_funnel_gets_the_neck_that_its_draws_lack(quick):
+def test_a_pyro_funnel_gets_the_neck_that_its_draws_lack():
     samples, grid, mass = schools_without_the_neck(400)
     draws = secf.from_pyro(centred_schools, samples)
     refined = secf.refine(draws)

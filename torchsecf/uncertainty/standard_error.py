@@ -17,7 +17,7 @@ from .tails import Tails, find_tails
 # The effective size of the slowest coordinate at which the variance is doubled: the least that kept coverage
 # on centred hierarchies, where a chain enters the neck only a few times.
 _FEW_CROSSINGS = 60
-# The log gain at which it is doubled: about the least that keeps 90% coverage in the calibration benchmark.
+# The log gain from which it is doubled: chosen for 90% coverage in the calibration benchmark.
 _CLOSE = 10
 
 
@@ -69,7 +69,7 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
         fit.jackknife,
         fit.extrapolation + unseen.square(),
         removed * _mixing(problem),
-        -left.clamp_min(EXACT).log() / _CLOSE,
+        (-left.log() / _CLOSE).clamp_max(1),
     )
     return Assessment(standard_error(terms), plain, rest, tails)
 
@@ -85,12 +85,12 @@ def slow_chain_factor(problem: Problem) -> Tensor:
 
     A tail's autocorrelations look short just when the chain has missed its long excursions.
     """
-    slowness = (1 - slowest_effective_size(problem) / problem.span[1]).clamp_min(0)
-    return 1 + slowness * _mixing(problem) * (problem.weights is None)
+    return 1 + _mixing(problem) * (problem.weights is None)
 
 
 def _mixing(problem: Problem) -> Tensor:
-    return (_FEW_CROSSINGS / slowest_effective_size(problem)).square()
+    size = slowest_effective_size(problem)
+    return (1 - size / problem.span[1]).clamp_min(0) * (_FEW_CROSSINGS / size).square()
 
 
 def gain(plain: Tensor, mcse: Tensor) -> Tensor:

@@ -49,7 +49,8 @@ def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
     it cancels, so most of the loss is then on sums of consecutive residuals, as in batch means.
     """
     (batch, m), size = rows.mass.shape, slab_size(rows.x.device)
-    some = rows.thinned(max(_SLABS * size // columns.width, 4 * columns.width), remoteness(rows), FOLDS)
+    count = max(_SLABS * size // columns.width, 4 * columns.width, 4 * FOLDS)
+    some = rows.thinned(count, remoteness(rows), FOLDS)
     design, weights = columns.at(some.x, some.u), some.mass.where(some.present, 1)
     # A kernel interpolates, so it weights each draw by its noise and not by its mass.
     root = weights.sqrt() if columns.noise is None else columns.noise(some.x, some.u).rsqrt()
