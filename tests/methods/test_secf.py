@@ -114,12 +114,13 @@ def test_the_jackknife_equals_refits_that_are_averaged_over_every_draw():
     x, u = skewed(60, 2)
     matrix, columns, values = rq_matrix(x, u, 0.8), design(x, u, 1), integrands(x)
     fit = secf.SECF(1, rq(0.8))._fit(Problem(x[None], u[None]), values[None], True)
-    for fold, move in enumerate(fit.moves[0]):
+    refits = []
+    for fold in range(5):
         rest = torch.arange(60) // 12 != fold
         a, b = dense_secf(matrix[rest][:, rest], columns[rest], values[rest])
-        torch.testing.assert_close(
-            fit.mean[0] + move, b[0] + (values - matrix[:, rest] @ a - columns @ b).mean(0)
-        )
+        refits.append(b[0] + (values - matrix[:, rest] @ a - columns @ b).mean(0))
+    expected = (torch.stack(refits) - fit.mean).norm(dim=0)
+    torch.testing.assert_close(fit.jackknife[0].sqrt(), expected)
 
 
 def test_a_kernel_assigned_later_is_used_as_it_is():
