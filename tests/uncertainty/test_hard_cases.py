@@ -7,7 +7,9 @@ import torch
 
 import torchsecf as secf
 from tests.targets import generator, skewed
-from torchsecf.uncertainty.tails import pareto_index
+from torchsecf.draws.problem import Problem
+from torchsecf.uncertainty.series import Series
+from torchsecf.uncertainty.tails import find_tails, pareto_index
 
 GRID = torch.linspace(-10, 10, 400_001, dtype=torch.float64)
 DATA = torch.tensor([-0.4, 0.3, 1.5], dtype=torch.float64)
@@ -53,6 +55,12 @@ def test_the_pareto_index_of_a_generalised_pareto_sample(index):
     logs = -torch.rand(1, 20_000, 30, generator=generator(), dtype=torch.float64).log()
     sample = 1 + ((index * logs).expm1() / index if index else logs)
     assert pareto_index(sample.mT.topk(425).values)[0].mean() == pytest.approx(index, abs=0.05)
+
+
+def test_a_tail_with_no_variance_is_allowed_for_even_where_it_looks_light():
+    x = (torch.rand(400, 256, 1, generator=generator(), dtype=torch.float64) * torch.pi / 2).tan().log()
+    problem = Problem(x, -x.tanh())
+    assert (find_tails(problem, Series(problem, (0.55 * x).exp())).excess > 0).double().mean() > 0.97
 
 
 def test_one_warning_names_the_entries_in_doubt_and_spares_the_rest():

@@ -43,7 +43,8 @@ def find_tails(problem: Problem, plain: Series) -> Tails:
             index, error = pareto_index(largest)
             # Repeats leave fewer independent draws in the tail.
             found[1, :, :count] = (index - 0.5) / error * (problem.distinct.sizes[:, None] / total).sqrt()
-            index = index.clamp(0.5, _HEAVIEST)
+            # The draws that miss a tail also make it look light, so the allowance is for a heavier one.
+            index = (index + error).clamp(0.5, _HEAVIEST)
             found[2, :, :count] = (
                 (index / (1 - index) - 1) * largest[..., 0] / total * (problem.weights is None)
             )
