@@ -60,7 +60,8 @@ def test_the_pareto_index_of_a_generalised_pareto_sample(index):
 def test_a_tail_with_no_variance_is_allowed_for_even_where_it_looks_light():
     x = (torch.rand(400, 256, 1, generator=generator(), dtype=torch.float64) * torch.pi / 2).tan().log()
     problem = Problem(x, -x.tanh())
-    assert (find_tails(problem, Series(problem, (0.55 * x).exp())).excess > 0).double().mean() > 0.97
+    tails = find_tails(problem, Series(problem, (0.55 * x).exp()))
+    assert (tails.upper_excess > 0).double().mean() > 0.97
 
 
 def test_one_warning_names_the_entries_in_doubt_and_spares_the_rest():

@@ -60,8 +60,11 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
         )
     rest = Series(problem, fit.held_out)
     left = rest.share_of(plain)
+    closeness = (-left.log() / _CLOSE).clamp_max(1)
+    # Draws that miss a tail also make it look light, unless a close fit shows that little is left to miss.
+    excess = tails.upper_excess.where(closeness < 1, tails.excess)
     # The fit is trusted with a heavy tail as far as it claims to have removed the variance.
-    unseen = tails.excess * (1 - left) * (left > EXACT)
+    unseen = excess * (1 - left) * (left > EXACT)
     removed = (1 - rest.variance_of_mean / plain.variance_of_mean).nan_to_num(0).clamp_min(0)
     terms = Terms(
         rest.variance_of_mean,
@@ -69,7 +72,7 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
         fit.jackknife,
         fit.extrapolation + unseen.square(),
         removed * _mixing(problem),
-        (-left.log() / _CLOSE).clamp_max(1),
+        closeness,
     )
     return Assessment(standard_error(terms), plain, rest, tails)
 
