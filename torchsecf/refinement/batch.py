@@ -9,6 +9,7 @@ from torch import Tensor
 from ..draws.draws import Draws
 from ..draws.inputs import to_float64
 from ..errors import warn
+from ..linalg.columns import running_sum
 from ..linalg.ranks import Ranks
 from .hmc import Kernel, Move, State
 from .model import Model
@@ -54,7 +55,7 @@ def _starts(draws: Draws, count: int) -> Tensor:
     device, n = draws.samples.device, len(draws.samples)
     if draws.log_weights is None:
         return (2 * torch.arange(count, device=device) + 1) * n // (2 * count)
-    mass = to_float64(draws.log_weights.detach()).softmax(0).cumsum(0)
+    mass = running_sum(to_float64(draws.log_weights.detach()).softmax(0), 0)
     targets = (torch.arange(count, dtype=mass.dtype, device=mass.device) + 0.5) / count
     return torch.searchsorted(mass, targets).clamp_max(n - 1).to(device)
 
