@@ -14,7 +14,7 @@ from .basis import HubBasis, Table, Terms
 from .layers import Affine, Layer, Linear, Warp, chain
 from .varying import Varying
 
-_STEPS = 100  # of L-BFGS: about ten for each parameter of a coordinate
+_STEPS = 100  # of L-BFGS, which take most of `log_evidence`'s time
 _DRAWS = 1000  # to learn from; each step costs some hundred passes over them
 
 

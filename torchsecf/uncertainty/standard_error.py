@@ -14,10 +14,10 @@ from .fit import Fit
 from .series import EXACT, Series, slowest_effective_size
 from .tails import Tails, find_tails
 
-# The effective size of the slowest coordinate at which the variance is doubled: the least that kept coverage
+# The effective size of the slowest coordinate at which the variance is doubled: chosen to keep coverage
 # on centred hierarchies, where a chain enters the neck only a few times.
 _FEW_CROSSINGS = 60
-# The log gain from which it is doubled: chosen for 90% coverage in the calibration benchmark.
+# The log gain from which it is doubled: chosen for 90% coverage on a third of the generated posteriors.
 _CLOSE = 10
 
 
