@@ -40,16 +40,18 @@ def find_tails(problem: Problem, plain: Series) -> Tails:
         sizes = (plain.series[..., :count] - plain.mean[:, None, :count]).abs_()
         sizes = sizes if problem.weights is None else sizes * problem.weights[..., None]
         # As many draws as Pareto-smoothed importance sampling uses.
-        largest = sizes.mT.topk(min(max(int(min(n / 5, 3 * math.sqrt(n))), 1) + 1, n)).values
+        length = int(min(total / 5, 3 * math.sqrt(total))) + 1
+        largest = sizes.mT.topk(min(length, n)).values
+        if ranks:
+            largest = ranks.join(largest.movedim(2, 0)).movedim(0, 2).topk(length).values
         found[0, :, :count] = largest[..., :2].square().sum(2) / ranks.sum(sizes.square_().sum(1))
-        if n >= _FEWEST:
-            index, error = pareto_index(largest)
-            # Repeats leave fewer independent draws in the tail.
-            found[1, :, :count] = (index - 0.5) / error * (problem.distinct.sizes[:, None] / total).sqrt()
-            index = torch.stack([index, index + error]).clamp(0.5, _HEAVIEST)
-            excess = (index / (1 - index) - 1) * largest[..., 0] / total
-            found[2:, :, :count] = excess * (problem.weights is None)
-    share, heaviness, excess, upper_excess = ranks.max(found.nan_to_num(0))
+        index, error = pareto_index(largest)
+        # Repeats leave fewer independent draws in the tail.
+        found[1, :, :count] = (index - 0.5) / error * (problem.distinct.sizes[:, None] / total).sqrt()
+        index = torch.stack([index, index + error]).clamp(0.5, _HEAVIEST)
+        excess = (index / (1 - index) - 1) * largest[..., 0] / total
+        found[2:, :, :count] = excess * (problem.weights is None)
+    share, heaviness, excess, upper_excess = found.nan_to_num(0)
     return Tails(share > _DOMINANT, heaviness, excess, upper_excess)
 
 
