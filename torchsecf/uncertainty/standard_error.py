@@ -29,7 +29,8 @@ class Terms(NamedTuple):
         bias: (m - r̄)², which comes from fitting and averaging on the same draws.
         jackknife: The error that the folds share through their training draws, which Var(r̄) cannot see.
         extrapolation: The error from the region beyond the outermost draws.
-        mixing: The share to add to their sum, which is too small just when a slow chain has missed a region.
+        mixing: The share to add to the first and the last, which are too small just when a slow chain has
+            missed a region.
         closeness: A further share, since what a closer fit leaves grows faster beyond the draws.
     """
 
@@ -61,11 +62,16 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
     rest = Series(problem, fit.held_out)
     left = rest.share_of(plain)
     closeness = (-left.log() / _CLOSE).clamp_max(1)
-    # Draws that miss a tail also make it look light, unless a close fit shows that little is left to miss.
-    excess = tails.upper_excess.where(closeness < 1, tails.excess)
-    # The fit is trusted with a heavy tail as far as it claims to have removed the variance.
-    unseen = excess * (1 - left) * (left > EXACT)
     removed = (1 - rest.variance_of_mean / plain.variance_of_mean).nan_to_num(0).clamp_min(0)
+    if problem.integrands.bounded:
+        # There is no tail to judge, so one unseen draw is put as far from the fit as the furthest seen.
+        low, high = problem.ranks.bounds(rest.series)
+        unseen = removed * (high - rest.mean).maximum(rest.mean - low) / problem.span[1]
+    else:
+        # Draws that miss a tail make it look light, unless a close fit shows that little is left to miss.
+        excess = tails.upper_excess.where(closeness < 1, tails.excess)
+        # The fit is trusted with a heavy tail as far as it claims to have removed the variance.
+        unseen = excess * (1 - left) * (left > EXACT)
     terms = Terms(
         rest.variance_of_mean,
         (rest.mean - fit.mean).square(),
@@ -79,8 +85,10 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
 
 def standard_error(terms: Terms) -> Tensor:
     """(B, k) from its `terms`."""
-    total = terms.sampling + terms.bias + terms.jackknife + terms.extrapolation
-    return (total * (1 + terms.mixing + terms.closeness)).sqrt()
+    # The covariance of two folds' errors is at most their variance, though a close fit's jackknife is more.
+    shared = terms.sampling.clamp_max(terms.jackknife)
+    enlargement = 1 + terms.mixing + terms.closeness
+    return ((terms.sampling + terms.extrapolation) * enlargement + shared + terms.bias).sqrt()
 
 
 def slow_chain_factor(problem: Problem) -> Tensor:
