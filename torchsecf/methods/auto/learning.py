@@ -94,8 +94,10 @@ class Objective:
         # The kernel is symmetric, so its left factors account for half of the gradient.
         by_near = matrix.mul_(slope) @ parts.far * (2 * math.log(2))
         by_left = base.mul_(slope) @ parts.right * 2
-        (total,) = torch.autograd.grad(
-            [parts.near, parts.left, noise], leaf, [by_near, by_left, slope.diagonal(0, 1, 2)]
-        )
+        with torch.enable_grad():
+            # One scalar, since torch imports SymPy to check `grad_outputs`, which outlasts a whole fit.
+            pairs = (parts.near, by_near), (parts.left, by_left), (noise, slope.diagonal(0, 1, 2))
+            first, second, third = (a.flatten() @ b.flatten() for a, b in pairs)
+            (total,) = torch.autograd.grad(first + second + third, leaf)
         total[:, 2 + SHARED :] += self.prior * theta[:, 2 + SHARED :]
         return (total / self.freedom).nan_to_num(0, 0, 0)
