@@ -22,7 +22,7 @@ def as_draws(draws: Any, progress: bool | None = None) -> Draws:
     if isinstance(draws, MCMC | StreamingMCMC):
         return from_pyro(cast(MCMC, draws), progress=progress)
     if comes_from(draws, "numpyro"):
-        return from_numpyro(draws)
+        return from_numpyro(draws, progress=progress)
     if comes_from(draws, "cmdstanpy"):
         return from_cmdstan(draws)
     if is_container(draws):

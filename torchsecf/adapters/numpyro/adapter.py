@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...draws.draws import Draws, Run, Source
 from ...draws.sites import Sites, pack
-from ...errors import listed
+from ...errors import check_progress, listed
 from ..assembly import assemble
 from ..record import mismatch
 from ..supports import warn_if_bounded, warn_if_wrapped
@@ -27,16 +27,20 @@ _CHANGED = (
 _UNWRAPPED = "_unwrapped"  # ends the name under which CircularReparam samples an angle
 
 
-def from_numpyro(mcmc: Any) -> Draws:
+def from_numpyro(mcmc: Any, *, progress: bool | None = None) -> Draws:
     """The draws of a finished `numpyro.infer.MCMC`, which needs no extra fields.
 
     The model is run again, so its arguments must be as they were. It is refused if its potential is not the
     one that the sampler recorded. Under a Gibbs kernel, the scores are those of the continuous sites given
     the rest.
 
+    Args:
+        progress: Whether to show a progress bar. By default, only once the work is slow.
+
     Returns:
         Draws whose sites are those of `get_samples()`. A `potential_fn` of one array has the one site `x`.
     """
+    check_progress(progress)
     run.check(mcmc)
     kernels, names = list(run.blocks(mcmc.sampler, mcmc.last_state)), sorted(run.named(mcmc.last_state.z))
     if not kernels:
@@ -48,7 +52,7 @@ def from_numpyro(mcmc: Any) -> Draws:
             "all."
         )
     lead, latent = sites[names[0]].shape[:2], {name: sites[name].flatten(0, 1) for name in names}
-    blocks = [Block(kernel, state, mcmc._args, mcmc._kwargs, latent, lead[0]) for kernel, state in kernels]
+    blocks = [Block(kernel, state, mcmc, latent, progress) for kernel, state in kernels]
     energies = run.extra_fields(mcmc, "potential_energy") if len(blocks) == 1 else []
     points: Sites = {}
     scores: Sites = {}

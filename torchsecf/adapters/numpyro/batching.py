@@ -16,11 +16,11 @@ _CHUNK = 128  # draws at once: enough to amortise a call, and few enough for a m
 _CHUNK_BYTES = 2**28  # for the work space of one batch of gradients
 
 
-def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def batched(function: Callable[[Any], Any], progress: bool | None = False) -> Callable[[Any], Any]:
     """From a function of one draw to one of dicts of tensors (n, *shape), in the draws' own precision."""
     import jax
 
-    return partial(_in_chunks, jax.jit(jax.vmap(function)), _CHUNK, None)
+    return partial(_in_chunks, jax.jit(jax.vmap(function)), _CHUNK, progress)
 
 
 def in_one_batch(function: Callable[[Any], Any]) -> Callable[[Sites], Any]:

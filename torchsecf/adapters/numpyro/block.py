@@ -20,13 +20,13 @@ class Block:
         model: The kernel's model, or None if it has a `potential_fn`.
     """
 
-    def __init__(self, kernel: Any, state: Any, args: Any, kwargs: Any, latent: Sites, chains: int) -> None:
-        self.kernel, self.state, self.args, self.kwargs = kernel, state, args, kwargs
+    def __init__(self, kernel: Any, state: Any, mcmc: Any, latent: Sites, progress: bool | None) -> None:
+        self.kernel, self.state, self.args, self.kwargs = kernel, state, mcmc._args, mcmc._kwargs
         self.names, self.model = sorted(named(state.z)), getattr(kernel, "_model", None)
         self._given = [name for name in latent if name not in self.names]
         self._simplexes = [name for name in self.names if _is_simplex(latent[name])]
-        self._shapes = {name: z.shape[int(chains > 1) :] for name, z in named(state.z).items()}
-        self._rebuild = batched(self._one)
+        self._shapes = {name: z.shape[int(mcmc.num_chains > 1) :] for name, z in named(state.z).items()}
+        self._rebuild = batched(self._one, progress)
 
     def rebuild(self, draws: Sites, shifts: Sites | None = None) -> tuple[Sites, Tensor, Sites]:
         """The unconstrained points of `draws`, moved by `shifts`, and the log density and scores there."""
