@@ -52,7 +52,8 @@ def candidates(problem: Problem, rows: Rows, advance: Callable[[int], object]) -
             found[b], on_hubs[b] = _hierarchical(view, rows.problem(b), problem, rivals[b], enough[b])
     if found:
         fits = [found[b] if b in found else plain(rows.problem(b)) for b in range(len(usable))]
-        stack.add("hubs and units", joined(fits), usable)
+        fitted = torch.stack([own & (b in found) for b, own in enumerate(usable)])
+        stack.add("hubs and units", joined(fits), fitted)
     advance(1)
 
     if d <= (_MOST_FOR_KERNEL if smooth else _SMALL):
