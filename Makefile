@@ -6,14 +6,18 @@ CONDA ?= micromamba
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-examples test-samplers test-oldest test-oldest-samplers lint docs dist bench
+.PHONY: demo test test-slow test-examples test-samplers test-oldest test-oldest-samplers lint docs dist bench
 
 demo: $(READY)
 	$(BIN)/python -m examples.dipper
 
 # One thread a worker: the tests are small, and threads would only fight over the cores.
 test: $(READY)
-	$(ONE_THREAD) $(BIN)/python $(PYTEST)
+	$(ONE_THREAD) $(BIN)/python $(PYTEST) -m "not slow"
+
+# The tests' NumPyro runs are so short that optimising their code costs more than it saves.
+test-slow: $(READY)
+	$(ONE_THREAD) JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/python $(PYTEST) -m slow
 
 test-examples: $(READY)
 	$(ONE_THREAD) $(BIN)/python $(PYTEST) -o addopts= tests/examples

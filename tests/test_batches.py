@@ -6,7 +6,7 @@ from gpytorch import kernels as gp
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsecf as secf
-from tests.targets import generator, integrands, skewed
+from tests.targets import generator, hierarchy, integrands, skewed
 
 
 def rq():
@@ -74,6 +74,15 @@ def test_weights_and_their_gradients(make):
             for w in (together, looped)
         )
     )
+
+
+@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
+def test_auto_credits_no_hubs_to_a_problem_that_has_none():
+    x, u = (torch.stack(pair) for pair in zip(hierarchy(360, 34), skewed(360, 34), strict=True))
+    noise = torch.randn(2, 360, 1, generator=generator(), dtype=torch.float64)
+    info = secf.estimate(torch.cat([x[..., :1], noise], 2), secf.Draws(x, u), diagnostics=False).info
+    assert info["hubs"] == [[0], []]
+    assert ["hubs" in " ".join(lines) for lines in info["chosen"]] == [True, False]
 
 
 def test_auto_agrees_with_the_loop_to_a_fraction_of_its_error():

@@ -75,6 +75,7 @@ def test_the_check_catches_a_tensor_made_without_a_device():
         x @ torch.eye(2)
 
 
+@pytest.mark.slow
 @every_method
 def test_no_tensor_is_made_on_the_default_device(name):
     method, tensors = (METHODS | TUNED)[name](), inputs()
@@ -83,6 +84,7 @@ def test_no_tensor_is_made_on_the_default_device(name):
     torch.testing.assert_close(found, everything(name, method, tensors))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cf", "secf", "asecf"])
 def test_nor_on_the_paths_of_large_problems(name, monkeypatch):
     monkeypatch.setattr(nystrom, "prefers_one_pass", lambda *sizes: False)
@@ -155,6 +157,7 @@ def test_synchronisations_are_few_and_grow_with_neither_tiles_nor_integrands(nam
     assert large[1] <= small[1] <= (70 if diagnostics else 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diagnostics", [False, True])
 def test_autos_synchronisations_grow_with_neither_draws_nor_integrands(diagnostics, monkeypatch):
     monkeypatch.setattr("torchsecf.uncertainty.doubts.named", lambda problem, flagged: "f")
@@ -169,6 +172,7 @@ def test_autos_synchronisations_grow_with_neither_draws_nor_integrands(diagnosti
     assert max(found) <= 30, found
 
 
+@pytest.mark.slow
 def test_the_gpu_command_checks_each_job_and_says_when_there_is_none(capsys, monkeypatch):
     assert main(["gpu", "--device", DEVICES[-1], "--draws", "200"]) == 0
     assert capsys.readouterr().out.count("  ok\n") == 14
@@ -230,6 +234,7 @@ def test_the_stand_in_refuses_what_mps_does(misuse):
         misuse(torch.ones(2).to(MPS))
 
 
+@pytest.mark.slow
 @every_method
 def test_without_float64_the_solve_runs_on_the_cpu_and_the_result_goes_back(name):
     method = (METHODS | TUNED)[name]()

@@ -12,6 +12,7 @@ import torchsecf as secf
 from tests.targets import integrands, skewed
 from torchsecf.methods.auto import pooling
 
+pytestmark = pytest.mark.slow
 # The cut falls inside a run of repeats.
 CUT = 101
 METHODS = {

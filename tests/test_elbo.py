@@ -86,6 +86,7 @@ def train(model, guide, loss, steps):
     return [svi.step() for _ in range(steps)][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "particles"), [(4, 32), (9, 4)])
 def test_it_converges_to_a_conjugate_posterior_and_its_evidence(d, particles):
     model, mean, precision, evidence = regression(d)
@@ -149,6 +150,7 @@ def gradients(guide, loss, repeats, model=counts):
     return torch.stack(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GUIDES)
 def test_it_has_the_mean_of_the_plain_gradient_and_less_noise(name):
     guide = GUIDES[name](counts)

@@ -39,6 +39,7 @@ def test_a_hierarchys_constant():
     assert result.mcse < 0.05
 
 
+@pytest.mark.slow
 @silent
 def test_the_error_covers_independent_skewed_variables():
     shape, away = 2 + torch.arange(6, dtype=torch.float64), []
@@ -127,6 +128,7 @@ DOUBTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 @pytest.mark.parametrize("cause", DOUBTS)
 def test_an_answer_that_should_not_be_trusted_says_so(cause):

@@ -68,6 +68,7 @@ BUDGETED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUDGETED)
 def test_a_gpus_tiles_keep_within_the_free_memory(name, as_gpu, monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda device: 69e6)
@@ -103,6 +104,7 @@ def test_a_float32_factor_gives_the_float64_answer_or_steps_aside(lengthscale, s
     assert factorised == ({torch.float32} if serves else {torch.float32, torch.float64})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 def test_nothing_runs_that_cuda_refuses_or_loops_over():
     x, u = hierarchy(120, 5, batch=(2,))

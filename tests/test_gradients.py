@@ -96,6 +96,7 @@ def test_every_method(make, output):
     check(output, make(), leaves())
 
 
+@pytest.mark.slow
 @every_kernel
 @pytest.mark.parametrize("make", [secf.CF, lambda k: secf.SECF(1, k), asecf], ids=["cf", "secf", "asecf"])
 def test_every_kernel(kernel, make):
@@ -119,6 +120,7 @@ def test_a_batch_whose_problems_differ_in_their_repeats(make):
     check(repeated, make(), leaves(batch=(2,)))
 
 
+@pytest.mark.slow
 @every_kernel
 @pytest.mark.parametrize("gap", [0.0, 1e-13, 1e-7])
 def test_gradients_are_finite_where_points_coincide(kernel, gap):

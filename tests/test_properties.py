@@ -68,6 +68,7 @@ def test_kernels_are_positive_semidefinite(sample, kernel):
     assert torch.linalg.eigvalsh(matrix)[0] > -1e-12 * matrix.trace()
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=60)
 @given(samples, any_method, magnitudes, st.floats(0.01, 100), st.integers(-200, 200), st.integers(1, 3))
 def test_finite_input_gives_no_nan(sample, method, length, slope, power, repeats):

@@ -19,6 +19,7 @@ def gamma(n=300, seed=0, **options):
     return x[:, 0].exp(), secf.Draws(x, u, **options)
 
 
+@pytest.mark.slow
 @doubted
 @pytest.mark.parametrize("name", TARGETS)
 def test_quantiles_gain_and_have_no_bias_beyond_their_error(name):

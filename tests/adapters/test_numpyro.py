@@ -19,7 +19,10 @@ import torchsecf as secf
 from tests.adapters import common
 from tests.test_docs import check_example
 
-pytestmark = pytest.mark.filterwarnings("error:The scores do not fit", "error:The density is zero")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("error:The scores do not fit", "error:The density is zero"),
+]
 
 
 def sample(kernel, *args, n=100, fields=(), **options):
@@ -52,6 +55,13 @@ def test_a_run_gives_the_closed_forms_and_the_samplers_own_scores(run):
 def test_the_density_gives_the_scores_and_sites_at_new_points(run, room, monkeypatch):
     monkeypatch.setattr("torchsecf.adapters.numpyro.batching._CHUNK_BYTES", room)
     common.check_density(secf.from_numpyro(run), 2e-4)
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_the_progress_bar_obeys_the_call(progress, capsys, monkeypatch):
+    monkeypatch.setattr("torchsecf.progress._PATIENCE", 0)
+    secf.summary(sample(infer.HMC(skewed), 2.0), secf.MC(), progress=progress)
+    assert ("NumPyro" in capsys.readouterr().err) == progress
 
 
 def test_the_evidence_is_the_closed_form(run):

@@ -100,6 +100,7 @@ def test_draws_load_through_the_allow_list_of_torch(release):
     torch.testing.assert_close(draws.samples, points()[0])
 
 
+@pytest.mark.slow
 def test_old_modules_import_before_the_package_does(release):
     paths = {path.partition(":")[0] for path in recorded(release, "signatures")}
     code = "".join(f"import {path}; {path}.__all__\n" for path in sorted(paths, reverse=True))

@@ -60,6 +60,7 @@ def test_a_row_rounded_near_its_spread_is_doubted_with_the_remedy(name, steps):
     assert abs(row["median"].item() - CENTRE - steps * spacing * LOG_GAMMA.median()) < 3 * row["mcse_median"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMATS)
 def test_finer_rounding_limits_the_errors_with_no_doubt(name):
     keep, spacing, _ = FORMATS[name]

@@ -61,6 +61,7 @@ def test_it_is_exact_for_quadratics_under_a_gaussian():
     assert (result.mcse < 1e-10).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["banana", "scales", "correlated", "indicators", "hierarchical"])
 def test_hard_posteriors_gain_and_stay_inside_their_error_bars(name):
     posterior = POSTERIORS[name]()

@@ -14,6 +14,7 @@ from torchsecf.quantiles.jump_terms import jump_terms
 pytestmark = pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "d", "chosen"),
     [(hierarchy, 20, "units"), (random_walk, 20, "units"), (funnels, 40, "pairs"), (skewed, 3, "learned")],

@@ -106,6 +106,7 @@ def test_noise_is_not_fitted_even_when_draws_repeat(method):
     assert 0.9 < (held_out.var(0) / noise.var(0)).mean() < 1.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", EVERY, ids=repr)
 def test_it_beats_the_plain_average_and_its_error_bars_cover(method):
     x, u = skewed(200, 2, batch=(10,))

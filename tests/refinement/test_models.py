@@ -35,6 +35,7 @@ def schools_without_the_neck(n):
     return {"mu": mu[:, 0].float(), "tau": tau[:, 0].float(), "theta": theta.float()}, grid, mass
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 def test_a_pyro_funnel_gets_the_neck_that_its_draws_lack():
     samples, grid, mass = schools_without_the_neck(400)
@@ -46,6 +47,7 @@ def test_a_pyro_funnel_gets_the_neck_that_its_draws_lack():
         assert abs(table[name]["mean"] - exact) < 4 * table[name]["mcse"] < exact / 3
 
 
+@pytest.mark.slow
 def test_a_numpyro_run_brings_its_model_and_its_sites(quick):
     jax, numpyro = pytest.importorskip("jax"), pytest.importorskip("numpyro")
 

@@ -13,6 +13,7 @@ from tests.targets import shapes, skewed, skewed_log_prob, skewed_mean
 from torchsecf.refinement import precision
 from torchsecf.transport import joint
 
+pytestmark = pytest.mark.slow
 FIRST = stats.loggamma(2)
 
 

@@ -113,6 +113,7 @@ def test_a_start_that_cannot_be_forgotten_is_doubted(quick):
     assert row["n_eff"][0] < 50
 
 
+@pytest.mark.slow
 def test_a_precision_is_reached_from_fewer_draws_than_dimensions():
     target = torch.distributions.Gamma(shapes(200), 1.0)
     draws = secf.Draws.from_log_prob(torch._standard_gamma(shapes(200).repeat(100, 1), generator()), target)
@@ -122,6 +123,7 @@ def test_a_precision_is_reached_from_fewer_draws_than_dimensions():
     assert ((row["mean"] - shapes(5).digamma()).abs() < 4 * row["mcse"]).all()
 
 
+@pytest.mark.slow
 def test_it_goes_on_until_the_precision_or_says_how_far_it_got(quick, monkeypatch):
     # With the plain average, the draws that a precision needs are known.
     monkeypatch.setattr("torchsecf.refinement.precision.Auto", secf.MC)

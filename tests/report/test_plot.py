@@ -169,6 +169,7 @@ def test_bad_arguments_are_refused():
         plot.diagnostic("a[0]", draws, truth=[1, 2])
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_only_to_draw():
     code = "import sys, torchsecf; torchsecf.plot.intervals; print('matplotlib' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

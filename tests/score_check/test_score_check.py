@@ -52,6 +52,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_wrong_score_is_caught_and_named(runs, mistake):
     (y, score), (words, change) = runs, MISTAKES[mistake]
@@ -65,6 +66,7 @@ def test_warm_up_is_caught_and_named(runs):
     assert named("warm-up", *cases.mix(np.random.default_rng(0), y, score(y), 0.6)) >= 0.95
 
 
+@pytest.mark.slow
 def test_a_missing_jacobian_and_constrained_draws_are_caught_and_named(runs):
     y, score = runs
     assert named("Jacobian", y, score(y) - 1) >= 0.95
@@ -77,6 +79,7 @@ def test_a_density_that_stops_at_a_boundary_is_caught_and_named():
     assert named("boundary", exponential, -np.ones_like(exponential)) >= 0.95
 
 
+@pytest.mark.slow
 def test_correct_draws_rarely_warn():
     alarms = defaultdict(list)
     for name, x, u, options in cases.correct(np.random.default_rng(0), 3, longest=10_000):
@@ -128,6 +131,7 @@ def test_estimate_runs_the_check_unless_told_not_to():
         estimate(x, Draws(x, -u), ZV(), diagnostics=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "passes"), [(1, True), (-1, False), (2, False), (3, False)])
 def test_a_hierarchy_whose_hub_mixes_slowly(factor, passes):
     """Antithetic units and a slow hub, as NUTS gives them, in 150 dimensions."""

@@ -41,6 +41,7 @@ def test_the_hubs_score_becomes_its_marginal_score(target, shape):
     assert (found - exact).abs().median() < (u[:, 0] - exact).abs().median() / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(300, 40), (200, 400)], ids=["40 dimensions", "more than draws"])
 def test_the_hub_and_the_units_gain_with_no_bias_beyond_the_error(n, d):
     results = []
@@ -104,6 +105,7 @@ def test_coordinates_that_interact_share_a_block():
     assert sum(block[j] != block[j + 150] for j in range(150)) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "d", "most"), [(skewed, 11, 30), (hierarchy, 20, 50), (random_walk, 20, 50)]
 )
@@ -130,6 +132,7 @@ def test_every_kind_of_wait_is_counted(wait):
     assert count(lambda: wait(torch.eye(2)))[0].total() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [hierarchy, random_walk])
 def test_no_tensor_is_made_on_the_default_device(target):
     draws = secf.Draws(*target(300, 20))

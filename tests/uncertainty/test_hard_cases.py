@@ -32,6 +32,7 @@ def silent_misses(result, truth):
     return int((((result.mean - truth).abs() > 5 * result.mcse) & result.reliable).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [secf.Auto(), secf.SECF(1), secf.CF()], ids=["auto", "secf", "cf"])
 @pytest.mark.parametrize("name", KINKED)
 def test_a_kink_gives_no_precise_wrong_number(name, method):

@@ -155,6 +155,7 @@ def flat_with_gradient(z):
     return torch.cat([z["a"][None], z["b"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transformed", [False, True])
 @pytest.mark.parametrize("jit", [False, True])
 def test_a_potential_from_initialize_model_keeps_its_deterministic_sites(transformed, jit):

@@ -54,6 +54,7 @@ def test_a_gaussian_process_that_was_changed_after_sampling_is_refused(change):
         secf.from_pyro(mcmc)
 
 
+@pytest.mark.slow
 def test_the_placeholders_of_obs_mask_are_left_out():
     y, seen = torch.tensor([0.5, 0.0, 2.5]), torch.tensor([True, False, True])
 
@@ -69,6 +70,7 @@ def test_the_placeholders_of_obs_mask_are_left_out():
     assert table["level"]["reliable"] and "scores do not fit" not in text
 
 
+@pytest.mark.slow
 def test_a_wrapped_angle_is_called_that():
     mcmc = run(lambda: pyro.sample("angle", dist.VonMises(1.0, 1.0)), 150, 60)
     _, text = said(lambda: secf.estimate(lambda s: s["angle"].cos(), mcmc, secf.ZV()))

@@ -323,6 +323,7 @@ def test_sites_chooses_the_rows(clean, capsys):
     assert [row.split()[0] for row in rows] == ["scale", "a[1,2]", "z.real", "z.imag"]
 
 
+@pytest.mark.slow
 def test_the_command_has_help_and_imports_no_sampler():
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "torchsecf", "summary", "--help"],
