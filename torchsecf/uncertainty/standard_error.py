@@ -17,6 +17,7 @@ from .tails import Tails, find_tails
 # The effective size of the slowest coordinate at which the variance is doubled: chosen to keep coverage
 # on centred hierarchies, where a chain enters the neck only a few times.
 _FEW_CROSSINGS = 60
+_MOST_MIXING = 6  # on those hierarchies the shortfall stops growing below about 25 effective draws
 # The log gain from which it is doubled: chosen for 90% coverage on a third of the generated posteriors.
 _CLOSE = 10
 
@@ -101,7 +102,9 @@ def slow_chain_factor(problem: Problem) -> Tensor:
 
 def _mixing(problem: Problem) -> Tensor:
     size = slowest_effective_size(problem)
-    return (1 - size / problem.span[1]).clamp_min(0) * (_FEW_CROSSINGS / size).square()
+    return (1 - size / problem.span[1]).clamp_min(0) * (_FEW_CROSSINGS / size).square().clamp_max(
+        _MOST_MIXING
+    )
 
 
 def gain(plain: Tensor, mcse: Tensor) -> Tensor:
