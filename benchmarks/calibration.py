@@ -40,7 +40,7 @@ def run(method, x, u, f, truth):
         found[part] = result.mcse
         if spy.called:
             (terms,) = spy.call_args.args
-            without = standard_error(terms._replace(**{part: 0}))
+            without = standard_error(terms._replace(**{part: 0 * getattr(terms, part)}))
             found[part] = result.mcse * (without / standard_error(terms)).nan_to_num(1)[0]
     return found
 
