@@ -18,7 +18,7 @@ from .measure import SHAPES, in_new_process, peak_bytes, print_table, skewed_pro
 from .models import MODELS, numpyro_language, pyro_language
 
 ERRORS = (0.01, 0.003)  # in posterior standard deviations
-SHORT, LONG, ENSEMBLE = 200, 5000, 128
+SHORT, LONG, ENSEMBLE = 100, 5000, 128
 CPU = torch.device("cpu")
 
 
