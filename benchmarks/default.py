@@ -9,7 +9,7 @@ import torchsecf as secf
 
 from .measure import cholesky_seconds, in_new_process, peak_bytes, print_table, seconds
 
-# Draws, dimensions and rows. Each of the last three is ten times an earlier one in one respect.
+# Draws, dimensions and rows.
 SIZES = (
     (1000, 10, 10),
     (1000, 100, 100),
@@ -17,6 +17,7 @@ SIZES = (
     (1000, 10_000, 10_000),
     (10_000, 100, 100),
     (1000, 100, 1000),
+    (100_000, 10, 10),
 )
 
 
@@ -35,7 +36,7 @@ def measure(n: int, d: int, rows: int, device: torch.device) -> list[float]:
     """The seconds with plain quantiles, if that is quick, and with reduced ones; and the peak GB."""
     warnings.simplefilter("ignore", secf.SteinWarning)
     secf.summary(problem(200, 10, 10, device), progress=False)
-    work, quick = partial(secf.summary, problem(n, d, rows, device), progress=False), n * rows <= 10**6
+    work, quick = partial(secf.summary, problem(n, d, rows, device), progress=False), n * rows <= 10**5
     plain = seconds(partial(work, quantiles="plain"), device, 2) if quick else None
     return [plain, seconds(work, device, 2 if quick else 1), peak_bytes(device) / 1e9]
 
