@@ -84,14 +84,15 @@ class Kept:
         note = f"refine ran {batch.total:,} short chains for {batch.spent:,} steps, in the {kind} map."
         faults = f"{divergences:,} of {moves:,} moves diverged, and {stuck:,} chain(s) stood still"
         note += f" {faults}." if divergences or stuck else ""
-        share, warning = max(divergences / moves, stuck / batch.total), ""
+        share, reasons = max(divergences / moves, stuck / batch.total), []
         if drifting := bool(drifts(points[None], len(self), batch.ranks).any()):
-            warning = "The chains of refine were still drifting from their starts. Allow it more steps."
+            reasons.append("The chains of refine were still drifting from their starts. Allow it more steps.")
         if share > _SUSPECT:
-            warning = (
+            reasons.append(
                 f"In refine, {faults}, so the chains may have missed part of the posterior. Reparameterise "
                 "the model, or allow more steps."
             )
+        warning = " ".join(reasons)
         return replace(
             self.draws._run,
             divergences=divergences * (share > _SUSPECT),
