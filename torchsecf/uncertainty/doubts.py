@@ -29,13 +29,14 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
         remedy = "Draw more, from a proposal closer to the target if the log_weights are very uneven."
     disagree, heavy = _chains_disagree(problem, plain.series), (tails.heaviness > _SIGNIFICANT) & inexact
     few = (plain.effective_size < _FEWEST_EFFECTIVE) | _barely_mixes(problem, rest, inexact)
+    guessed = _modes_guessed(problem, plain, rest)
     reasons = _of_short_chains(problem, plain, rest, inexact) | {
         "There are too few distinct draws to leave any out, so mcse is infinite. Lower the order, or draw "
         "more.": mcse.isinf() & (rest is plain),
         "The chains disagree about {} (R-hat is above 1.1), so the estimate and its mcse may both be wrong. "
         "Run the chains for longer, drop their warm-up, or reparameterise the model.": disagree,
         "The draws fall into separate modes, whose weights the scores cannot tell, so the estimate of {} "
-        "may be far further off than mcse. Use Auto() or ZV().": _modes_guessed(problem, plain, rest),
+        "may be far further off than mcse. Use Auto() or ZV(), or failing those MC().": guessed,
         "There are too few effective draws for {}, so the error may be far larger than mcse. " + remedy: few,
         "A few draws dominate the variance of {}, so the error may be far larger than mcse. Look for "
         "outliers, leftover warm-up or a rare event, and draw more.": tails.dominated & inexact,
