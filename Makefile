@@ -15,9 +15,8 @@ demo: $(READY)
 test: $(READY)
 	$(ONE_THREAD) $(BIN)/python $(PYTEST) -m "not slow"
 
-# The tests' NumPyro runs are so short that optimising their code costs more than it saves.
 test-slow: $(READY)
-	$(ONE_THREAD) JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/python $(PYTEST) -m slow
+	$(ONE_THREAD) $(BIN)/python $(PYTEST) -m slow
 
 test-examples: $(READY)
 	$(ONE_THREAD) $(BIN)/python $(PYTEST) -o addopts= tests/examples
