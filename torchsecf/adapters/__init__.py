@@ -1,4 +1,4 @@
-"""From a sampler's output to `Draws`. Nothing else in the package reads a model or a file."""
+"""From a sampler's output to `Draws`. The estimators themselves read no model and no file."""
 
 from typing import Any, cast
 
