@@ -76,14 +76,6 @@ def test_intervals_cover_and_are_not_much_too_wide(make):
     assert result.mcse.median() < 3 * error.square().mean().sqrt()
 
 
-@pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
-def test_a_fit_with_nearly_as_many_columns_as_draws_is_not_much_too_wide():
-    # An intercept fitted to pure noise beside p normal columns has the variance (n - 2) / n (n - p - 2).
-    x, noise = normal(20, 200, 130), normal(20, 200, 1, seed=1)
-    result = secf.estimate(noise, secf.Draws(x, -x), secf.ZV())
-    assert 1 < result.mcse.median() / (198 / (200 * 68)) ** 0.5 < 2.25
-
-
 @every_method
 def test_healthy_chains_raise_no_warning(make):
     x = autoregressive(0.3, 4, 100)

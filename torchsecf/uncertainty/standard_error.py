@@ -18,7 +18,7 @@ from .tails import Tails, find_tails
 # on centred hierarchies, where a chain enters the neck only a few times.
 _FEW_CROSSINGS = 60
 _MOST_MIXING = 6  # on those hierarchies the shortfall stops growing below about 25 effective draws
-# The log gain from which it is doubled: chosen for 90% coverage on a third of the generated posteriors.
+# The log gain from which it is doubled: chosen for 90% coverage on generated posteriors.
 _CLOSE = 10
 
 
@@ -30,8 +30,8 @@ class Terms(NamedTuple):
         bias: (m - r̄)², which comes from fitting and averaging on the same draws.
         jackknife: The error that the folds share through their training draws, which Var(r̄) cannot see.
         extrapolation: The error from the region beyond the outermost draws.
-        mixing: The share to add to the first and the last, which are too small just when a slow chain has
-            missed a region.
+        mixing: The share to add to `sampling` and `extrapolation`, which are too small just when a slow chain
+            has missed a region.
         closeness: A further share, since what a closer fit leaves grows faster beyond the draws.
     """
 
@@ -62,7 +62,7 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
         )
     rest = Series(problem, fit.held_out)
     left = rest.share_of(plain)
-    closeness = (-left.log() / _CLOSE).clamp_max(1)
+    closeness = (-left.log() / _CLOSE).clamp_max(1).sqrt()
     removed = (1 - rest.variance_of_mean / plain.variance_of_mean).nan_to_num(0).clamp_min(0)
     if problem.integrands.bounded:
         # There is no tail to judge, so one unseen draw is put as far from the fit as the furthest seen.
@@ -86,8 +86,9 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
 
 def standard_error(terms: Terms) -> Tensor:
     """(B, k) from its `terms`."""
-    # The covariance of two folds' errors is at most their variance, though a close fit's jackknife is more.
-    shared = terms.sampling.clamp_max(terms.jackknife)
+    # The jackknife over the sampling term is the fit's leverage. At a low one it repeats what the residuals
+    # show; at a high one the fit extrapolates, and errs by more than any fold can show.
+    shared = terms.jackknife * (terms.jackknife / terms.sampling).nan_to_num(0, 0).log1p()
     enlargement = 1 + terms.mixing + terms.closeness
     return ((terms.sampling + terms.extrapolation) * enlargement + shared + terms.bias).sqrt()
 

@@ -74,7 +74,7 @@ class Stack:
 
 @torch.no_grad()
 def _squared_error(fit: Fit, rows: Rows) -> Tensor:
-    """(B, k) the standard error's terms, with the whole jackknife as a penalty on flexible fits."""
+    """(B, k) the plain sum of the standard error's terms, since fits are compared on the same chain."""
     assert fit.held_out is not None
     average = rows.average(fit.held_out)
     terms = (fit.held_out - average[:, None]).mul_(rows.mass[..., None] * rows.mass.shape[1])
