@@ -96,6 +96,12 @@ def test_a_chain_that_has_barely_moved(make):
     assert "too few effective draws" in messages(torch.abs, secf.Draws(x, -x), make())
 
 
+def test_a_stuck_coordinate_puts_the_fits_of_the_others_in_doubt():
+    x = torch.cat([autoregressive(0.995, 300), normal(300, 1, seed=1)], 1)
+    assert "too few effective draws" in messages(x[:, 1].tanh(), secf.Draws(x, -x), secf.ZV())
+    assert not messages(x[:, 1].tanh(), secf.Draws(x, -x), secf.MC())
+
+
 @every_method
 def test_a_few_draws_that_dominate(make):
     x = normal(150, 2)

@@ -8,7 +8,7 @@ from ..draws.modes import find_modes
 from ..draws.problem import Problem
 from ..errors import listed, warn
 from .autocorrelation import SHORTEST, r_hat
-from .series import EXACT, Series
+from .series import EXACT, Series, slowest_effective_size
 from .short_chains import drifts, remembers
 from .standard_error import Assessment
 
@@ -29,6 +29,10 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
         remedy = "Draw more, from a proposal closer to the target if the log_weights are very uneven."
     disagree, heavy = _chains_disagree(problem, plain.series), (tails.heaviness > _SIGNIFICANT) & inexact
     few = (plain.effective_size < _FEWEST_EFFECTIVE) | _barely_mixes(problem, rest, inexact)
+    if problem.weights is None and not problem.run.short_length:
+        # A fit given a hub that is stuck leaves little, and that mixes well, but it is the wrong fit.
+        stuck = slowest_effective_size(problem) < min(_FEWEST_EFFECTIVE, problem.span[1] / 10)
+        few |= stuck & inexact & (rest.variance_of_mean < plain.variance_of_mean)
     guessed = _modes_guessed(problem, plain, rest)
     reasons = _of_short_chains(problem, plain, rest, inexact) | {
         "There are too few distinct draws to leave any out, so mcse is infinite. Lower the order, or draw "
