@@ -41,6 +41,15 @@ def test_the_hubs_score_becomes_its_marginal_score(target, shape):
     assert (found - exact).abs().median() < (u[:, 0] - exact).abs().median() / 5
 
 
+def test_the_hubs_held_out_score_obeys_steins_identity():
+    slopes = []
+    for x, u in zip(*hierarchy(300, 40, batch=(12,)), strict=True):
+        view = Conditional(Transport.of_units(x, u, None), x, u, torch.arange(300), True)
+        slopes.append(-(view.hubs * view.hub_scores).mean())
+    # A map that has seen the draws makes this 1 + 39 / 300 for each of a unit's parameters that it has seen.
+    assert abs(torch.stack(slopes).median() - 1) < 1.5 * 39 / 300
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(300, 40), (200, 400)], ids=["40 dimensions", "more than draws"])
 def test_the_hub_and_the_units_gain_with_no_bias_beyond_the_error(n, d):

@@ -19,9 +19,14 @@ def solve_ridge(gram: Tensor, moments: Tensor, penalty: Tensor | float = 0.0) ->
 
 def cross_fit(grams: Tensor, moments: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
     """(F + 1, ..., p, k) the slopes, from each fold's X'X (F, ..., p, p) and X'y (F, ..., p, k)."""
+    return solve_ridge(without_each(grams), without_each(moments), penalty)
+
+
+def without_each(sums: Tensor) -> Tensor:
+    """(F + 1, ...) the total of the folds' `sums` (F, ...) without each fold, and then with all."""
     # Adding up the other folds is safer than subtracting one that may hold an outlier.
-    kept = 1 - torch.eye(len(grams) + 1, len(grams), dtype=grams.dtype, device=grams.device)
-    return solve_ridge(torch.tensordot(kept, grams, 1), torch.tensordot(kept, moments, 1), penalty)
+    kept = 1 - torch.eye(len(sums) + 1, len(sums), dtype=sums.dtype, device=sums.device)
+    return torch.tensordot(kept, sums, 1)  # type: ignore[no-any-return]
 
 
 def regress(columns: Tensor, targets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:

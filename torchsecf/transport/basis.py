@@ -31,14 +31,14 @@ class Terms(NamedTuple):
 class Table(NamedTuple):
     """Polynomials of one hub each at n points, after a column of ones.
 
-    `values` and their `slopes` are (n, c), and `owner` (c, q) marks the hub of each column. If `held_out`,
-    the points are the fold plan's rows, and each gets slopes that were fitted without its fold.
+    `values` and their `slopes` are (n, c), and `owner` (c, q) marks the hub of each column. The points get
+    the coefficients that were fitted `without` that fold: no fold if -1, and each point's own if None.
     """
 
     values: Tensor
     slopes: Tensor
     owner: Tensor
-    held_out: bool = False
+    without: int | None = -1
 
     def __call__(self, terms: Terms) -> Tensor:
         """(n, a) the terms ψ."""

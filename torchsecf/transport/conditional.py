@@ -40,7 +40,7 @@ class Conditional:
         assert gaussian is not None
         self.transport, self.learning_rows = transport, learning_rows
         self.hubs, self.units, hub_scores, scores = transport.split(x, u)
-        self.table = transport.basis.at(self.hubs)._replace(held_out=held_out)
+        self.table = transport.basis.at(self.hubs)._replace(without=None if held_out else -1)
         self.z, _, push = chain(gaussian.layers, self.table, self.units)
         self.score, gained = push(scores)
         self.hub_scores = hub_scores + gained + chain(transport.shape, self.table, self.z).push(self.score)[1]

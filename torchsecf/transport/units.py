@@ -4,6 +4,7 @@ Each is a regression of the units' scores: standardise each unit, rotate coupled
 standardise those, then warp away the skew and the tails that are left.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from ..linalg.columns import orthonormal, partial_out, standardised
 from .basis import HubBasis, hermite, row_weights
 from .coupling import blocks, off_diagonal, precisions, sparse_fit
 from .layers import WIDTH, Affine, Layer, Linear, Warp, chain, times
-from .varying import MOST_TERMS, Varying
+from .varying import MOST_TERMS, Regression, Varying
 
 #: Polynomials of a unit stop growing beyond so many standard deviations, so that heavy tails have a mean.
 REACH = 6.0
@@ -39,13 +40,12 @@ def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor) ->
     table, plane = basis.table, orthonormal(basis.table(basis.linear))
     root = row_weights(plane, u)
 
-    def regressed(regressors: list[Tensor], scores: Tensor, root: Tensor) -> Varying:
-        columns = [root.expand_as(w), *(b * root for b in regressors)]
-        return Varying.fit(columns, scores * root, basis, folds=FOLDS)
+    def weighted(regressors: list[Tensor], scores: Tensor, root: Tensor) -> Regression:
+        return [root.expand_as(w), *(b * root for b in regressors)], scores * root
 
     centred = partial_out(w, plane)
     neighbours = times(centred, off_diagonal(precisions(centred, partial_out(u, plane))))
-    fit = regressed([w, standardised(neighbours)], u, root)
+    fit = Varying.fit(*weighted([w, standardised(neighbours)], u, root), basis, folds=FOLDS)
     outer, level = Affine.of(fit, table), orthonormal(table(fit.terms[0]))
     z, _, push = outer(table, w)
     left = precisions(partial_out(z, level), partial_out(push(u)[0], level))
@@ -53,11 +53,9 @@ def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor) ->
         return Gaussian(None, None, outer)
 
     def rotated(outer: Affine | None, rotation: Linear) -> Gaussian:
-        points, _, push = chain([outer, rotation] if outer else [rotation], table, w)
-        scores = push(u)[0]
-        return Gaussian(
-            outer, rotation, Affine.of(regressed([points], scores, row_weights(plane, scores)), table)
-        )
+        earlier: list[Layer] = [outer, rotation] if outer else [rotation]
+        inner = _fit_after(earlier, basis, w, u, lambda z, s: weighted([z], s, row_weights(plane, s)))
+        return Gaussian(outer, rotation, Affine.of(inner, table))
 
     options = [rotated(outer, Linear.of(list(map(_root, left))))]
     if not hub_scores.shape[1]:
@@ -79,14 +77,35 @@ def learn_shape(basis: HubBasis, gaussian: Gaussian, w: Tensor, u: Tensor) -> li
     layers: list[Layer] = []
     if gaussian.rotation is not None:
         layers.append(Linear.of([_orthogonal_factor(block).T for block in gaussian.rotation.blocks]))
-    y, _, push = chain([*gaussian.layers, *layers], basis.table, w)
-    u, (one, t, square, cube) = push(u)[0], hermite(y.clamp(-REACH, REACH), 3)
-    changes = [one, 2 * t, (3 * square + 1) / (2 * WIDTH), (4 * cube + 6 * t) / (3 * WIDTH**2)]
-    fit = Varying.fit(changes, u + y, basis, folds=FOLDS)
+
+    def misfit(y: Tensor, scores: Tensor) -> Regression:
+        one, t, square, cube = hermite(y.clamp(-REACH, REACH), 3)
+        return [one, 2 * t, (3 * square + 1) / (2 * WIDTH), (4 * cube + 6 * t) / (3 * WIDTH**2)], scores + y
+
+    earlier = [*gaussian.layers, *layers]
+    fit, (y, _, push) = _fit_after(earlier, basis, w, u, misfit), chain(earlier, basis.table, w)
+    u = push(u)[0]
     z, _, push = Warp(fit)(basis.table, y)
     # A unit keeps its warp only if its Fisher divergence from N(0, 1) falls.
     better = ((push(u)[0] + z).square().sum(0) < (u + y).square().sum(0))[:, None]
     return [*layers, Warp(Varying(fit.terms, [slopes.where(better, 0) for slopes in fit.slopes]))]
+
+
+def _fit_after(
+    earlier: list[Layer], basis: HubBasis, w: Tensor, u: Tensor, pose: Callable[[Tensor, Tensor], Regression]
+) -> Varying:
+    """Cross-fit the regression that `pose` makes of the points and scores after the `earlier` layers.
+
+    Those layers must leave out the same fold. Otherwise this fit would learn the fold from what they took
+    from it, and the hubs' scores there would be as biased as with no folds at all.
+    """
+
+    def without(fold: int) -> Regression:
+        points, _, push = chain(earlier, basis.table._replace(without=fold), w)
+        return pose(points, push(u)[0])
+
+    fitted = any(isinstance(layer, Affine) for layer in earlier)
+    return Varying.fit(*without(-1), basis, folds=FOLDS, without=without if fitted else None)
 
 
 def _root(precision: Tensor) -> Tensor:

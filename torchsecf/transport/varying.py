@@ -4,19 +4,21 @@ Each regressor b belongs to its own column, and θⱼᵣ = Σₐ θⱼᵣₐ ψ�
 every block of every column's Gram matrix comes from one matrix product, and no design is ever built.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..draws.folds import FOLDS, by_fold
-from ..linalg.ridge import cross_fit, solve_ridge
+from ..linalg.ridge import solve_ridge, without_each
 from .basis import HubBasis, Table, Terms
 
 #: For all the regressors of a column together: each costs a thousand draws 0.1% of their variance.
 MOST_TERMS = 36
 _POOLED = 24  # columns that choose the shared terms; more would cost time and choose the same
+
+Regression = tuple[Sequence[Tensor], Tensor]  # regressors and targets, each (n, d)
 
 
 class Design(NamedTuple):
@@ -54,15 +56,15 @@ class Design(NamedTuple):
 
 
 @torch.no_grad()
-def shrinkage(gram: Tensor, moments: Tensor, targets: Tensor) -> Tensor:
-    """(d, p) a penalty that shrinks a slope with t-statistic t by t² / (t² + 3): to a quarter if it is noise.
+def shrinkage(gram: Tensor, moments: Tensor, squares: Tensor, n: int) -> Tensor:
+    """(..., p) a penalty that shrinks a slope with t-statistic t by t² / (t² + 3): to a quarter for noise.
 
-    It vanishes as a fit becomes exact. X'X is (d, p, p), X'y is (d, p, m) and `targets` are (m, n, d).
+    It vanishes as a fit becomes exact. For n rows, X'X is (..., p, p), X'y is (..., p, m) and y'y (..., m).
     """
-    slopes, squares = solve_ridge(gram, moments), targets.square().sum(1).T
-    variance = (squares - (slopes * moments).sum(1)).maximum(1e-16 * squares).clamp_min(1e-100)
-    variance = variance / max(targets.shape[1] - gram.shape[1], 1)
-    return (slopes.square() / variance[:, None]).mean(-1).clamp_min(1e-100).reciprocal() * 3
+    slopes = solve_ridge(gram, moments)
+    variance = (squares - (slopes * moments).sum(-2)).maximum(1e-16 * squares).clamp_min(1e-100)
+    variance = variance / max(n - gram.shape[-1], 1)
+    return (slopes.square() / variance[..., None, :]).mean(-1).clamp_min(1e-100).reciprocal() * 3
 
 
 def choose_terms(basis: HubBasis, regressors: Sequence[Tensor], targets: Tensor, count: int) -> list[Terms]:
@@ -91,14 +93,25 @@ class Varying(NamedTuple):
         basis: HubBasis,
         count: int = MOST_TERMS,
         folds: int = 1,
+        without: Callable[[int], Regression] | None = None,
     ) -> "Varying":
-        """Fit `targets` on `regressors`, each (n, d); and without each of the `folds`, if several."""
+        """Fit `targets` on `regressors`, each (n, d); and without each of the `folds`, if several.
+
+        If those came from an earlier fit, `without` gives them as they are when that leaves a fold out.
+        """
         terms = choose_terms(basis, regressors, targets[None], count)
-        design = Design(regressors, [basis.table(own) for own in terms]).by_fold(folds)
-        grams, moments = design.gram(), design.moments(targets.unflatten(0, (1, folds, -1)))
-        gram, moment = grams.sum(0, keepdim=True), moments.sum(0, keepdim=True)
-        penalty = shrinkage(gram[0], moment[0], targets[None])
-        slopes = cross_fit(grams, moments, penalty) if folds > 1 else solve_ridge(gram, moment, penalty)
+        psi, n = [basis.table(own) for own in terms], len(targets)
+        if without is None:
+            sums = _sums(Design(regressors, psi).by_fold(folds), targets.unflatten(0, (folds, -1)))
+            gram, moments, squares = map(without_each, sums) if folds > 1 else sums
+        else:
+            fold, parts = torch.arange(n, device=targets.device)[:, None] * folds // n, []
+            for b in range(folds + 1):
+                (x, y), kept = without(b) if b < folds else (regressors, targets), fold != b
+                parts.append(_sums(Design(x, [own * kept for own in psi]), y * kept))
+            gram, moments, squares = map(torch.stack, zip(*parts, strict=True))
+        # The penalty leaves the fold out too, or it would bias the hubs' scores there.
+        slopes = solve_ridge(gram, moments, shrinkage(gram, moments, squares, n))
         return cls(terms, slopes[..., 0].split([len(own.numbers) for own in terms], 2))
 
     def coefficients(self, table: Table) -> list[Tensor]:
@@ -111,6 +124,13 @@ class Varying(NamedTuple):
         return sum(parts, weights[0].new_zeros(()))
 
 
+def _sums(design: Design, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """X'X, X'y and y'y, for `targets` (..., n, d)."""
+    return design.gram(), design.moments(targets[None]), targets.square().sum(-2)[..., None]
+
+
 def _times(table: Table, rows: Tensor, slopes: Tensor) -> Tensor:
     """`rows` (n, a) times the `slopes` (F + 1, a, b) that `table` calls for."""
-    return (by_fold(rows, 0) @ slopes[:-1]).flatten(0, 1) if table.held_out else rows @ slopes[-1]
+    if table.without is None:
+        return (by_fold(rows, 0) @ slopes[:-1]).flatten(0, 1)
+    return rows @ slopes[table.without]

@@ -91,5 +91,5 @@ def _less_the_hubs(design: Design, gram: Tensor, targets: Tensor, smooth: Tensor
     )
     within = targets - smooth @ (smooth.T @ targets)
     gram, moments = gram - cross @ cross.mT, design.moments(within)
-    penalty = shrinkage(gram, moments, within)
+    penalty = shrinkage(gram, moments, within.square().sum(1).T, within.shape[1])
     return within + smooth @ (cross.mT @ solve_ridge(gram, moments, penalty)).permute(2, 1, 0), penalty
