@@ -98,6 +98,7 @@ def objects():
         "draws, pyro": secf.from_pyro(model, {"rate": x.exp()}),
         "draws, sites": secf.Draws(x, u, sites={"rate": x.exp()}),
         "draws, stan": stan,
+        "draws, refined": secf.refine(secf.Draws(x, u), log_prob, steps=60, chains=16),
         "estimate": secf.estimate(torch.sin, secf.Draws(x, u), secf.SECF(nugget=1e-6)),
         "estimate, bare": secf.estimate(torch.sin, secf.Draws(x, u), secf.ZV(), diagnostics=False),
         "estimate, quantile": secf.quantile(x, secf.Draws(x, u), [0.25, 0.5]),

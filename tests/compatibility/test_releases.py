@@ -45,7 +45,8 @@ def assert_same(found, expected, name):
     elif name == "auto":
         # Auto is free to improve, so it must be no further from E sin(log G) = Im Γ(a + i) / Γ(a).
         truth = (gamma(SHAPES.numpy() + 1j) / gamma(SHAPES.numpy())).imag
-        assert (abs(found - truth) <= abs(expected - truth)).all()
+        # Below a third of the plain average's standard error, which is closer is a matter of chance.
+        assert (abs(found - truth) <= np.maximum(abs(expected - truth), 0.025)).all()
     elif name == "auto_zv" and Version(sklearn.__version__) < Version("1.8"):
         # An older scikit-learn than the record's stops its lasso elsewhere.
         assert found == pytest.approx(expected, abs=0.05)
