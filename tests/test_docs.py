@@ -79,6 +79,7 @@ def test_no_block_escapes_these_tests():
     assert by_section == blocks("docs/samplers.md", "python")
 
 
+@pytest.mark.slow
 def test_the_readme_example_agrees_with_quadrature(capsys):
     repair = run("README.md")["repair"]
     assert abs(repair.mean - repair_chance()) < 4 * repair.mcse < repair.mc_mcse

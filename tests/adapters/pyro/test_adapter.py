@@ -65,6 +65,7 @@ def normal_scores(draws, data=DATA, scale=1.0):
     return torch.cat(parts, -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", VECTORISED + LOOPED, ids=lambda model: model.__name__)
 def test_scores_are_the_samplers_gradients(model):
     looped, model = model in LOOPED, counted(model() if isinstance(model, type) else model)
