@@ -11,6 +11,7 @@ from ..draws.whitening import Frame
 from ..errors import check_positive
 from ..linalg.cholesky import jittered_cholesky, solve_cholesky
 from ..linalg.penalised import compress, lasso, ridge
+from ..linalg.ridge import without_each
 from ..linalg.tiling import wants_gradient
 from ..progress import progress_bar
 from ..solvers.basis import Basis
@@ -179,7 +180,6 @@ def _without_folds(problem: Problem, design: Design, values: Tensor, slopes: Ten
     moments = torch.stack([columns[:, fold].mT @ sums[:, fold] for fold in distinct.folds])
     grams, moments = problem.ranks.sum(grams), problem.ranks.sum(moments)
     scale = _padded(grams.sum(0), design).diagonal(0, 1, 2).expand(len(grams), -1, -1)
-    others = 1 - torch.eye(len(grams), dtype=grams.dtype, device=grams.device)
-    factor = jittered_cholesky(_padded(torch.tensordot(others, grams, 1), design), scale)[0]
-    left_out = solve_cholesky(factor, torch.tensordot(others, moments, 1))[:, :, :-1]
+    factor = jittered_cholesky(_padded(without_each(grams)[:-1], design), scale)[0]
+    left_out = solve_cholesky(factor, without_each(moments)[:-1])[:, :, :-1]
     return _held_out(problem, values, design.columns[..., :-1], slopes, left_out.transpose(0, 1))
