@@ -36,7 +36,8 @@ def measure(n: int, d: int, rows: int, device: torch.device) -> list[float]:
     """The seconds with plain quantiles, if that is quick, and with reduced ones; and the peak GB."""
     warnings.simplefilter("ignore", secf.SteinWarning)
     secf.summary(problem(200, 10, 10, device), progress=False)
-    work, quick = partial(secf.summary, problem(n, d, rows, device), progress=False), n * rows <= 10**5
+    work = partial(secf.summary, problem(n, d, rows, device), progress=False)
+    quick = n * rows <= 10**6 and n <= 10_000
     plain = seconds(partial(work, quantiles="plain"), device, 2) if quick else None
     return [plain, seconds(work, device, 2 if quick else 1), peak_bytes(device) / 1e9]
 
