@@ -153,6 +153,16 @@ def test_a_density_that_fails_far_out_only_rejects_those_moves(quick):
     assert abs(found.mean - stats.truncnorm(-1, 3.5).mean()) < 4 * found.mcse
 
 
+def test_chains_that_drift_and_diverge_are_told_both(quick):
+    def log_prob(x):
+        # A wall in one coordinate, and an endless slope in the other.
+        return (x[:, 1] - x[:, 0].square() / 2).where(x[:, 0] > -1, torch.nan)
+
+    x = torch.randn(100, 2, generator=generator(), dtype=torch.float64).abs()
+    with pytest.warns(secf.SteinWarning, match="still drifting.*moves diverged"):
+        secf.refine(secf.Draws.from_log_prob(x, log_prob), steps=100)
+
+
 @pytest.mark.parametrize(("calls", "outcome"), [(20, "as they were given"), (120, "what it has kept")])
 def test_an_interrupt_returns_what_there_is(quick, calls, outcome):
     draws, left = secf.Draws(*skewed(50, 2)), iter(range(calls, -1, -1))
