@@ -34,7 +34,7 @@ def run(device: torch.device) -> None:
         with tempfile.TemporaryDirectory() as name:
             write(Path(name), d)
             files = sorted(Path(name).iterdir())
-            ours = seconds(lambda files=files: secf.from_cmdstan(files), cpu)
+            ours = seconds(lambda files=files: secf.from_cmdstan(files, progress=False), cpu)
             floor = seconds(lambda files=files: [pandas.read_csv(f, comment="#") for f in files], cpu)
         rows.append((d, ours, floor, ours / floor))
     title = f"{CHAINS} chains of {DRAWS:,} draws and {COLUMNS:,} columns."

@@ -90,11 +90,14 @@ def test_stored_gradients_hide_neither_an_angle_nor_a_bound():
         secf.from_pymc(trace, model)
 
 
-def test_pymcs_own_sampler_gives_the_closed_forms(model):
+def test_pymcs_own_sampler_gives_the_closed_forms_and_obeys_progress(model, monkeypatch, capsys):
+    monkeypatch.setattr("torchsecf.progress._PATIENCE", 0)
     with model:
-        common.check(
-            secf.summary(pm.sample(**OPTIONS, random_seed=1, nuts_sampler="pymc", progressbar=False))
-        )
+        trace = pm.sample(**OPTIONS, random_seed=1, nuts_sampler="pymc", progressbar=False)
+        common.check(secf.summary(trace, progress=False))
+    assert "Scores" not in capsys.readouterr().err
+    secf.from_pymc(trace, model)
+    assert "Scores" in capsys.readouterr().err
 
 
 def test_the_evidence_is_the_closed_form(stored, model):

@@ -24,9 +24,9 @@ def as_draws(draws: Any, progress: bool | None = None) -> Draws:
     if comes_from(draws, "numpyro"):
         return from_numpyro(draws, progress=progress)
     if comes_from(draws, "cmdstanpy"):
-        return from_cmdstan(draws)
+        return from_cmdstan(draws, progress=progress)
     if is_container(draws):
-        return from_pymc(draws)
+        return from_pymc(draws, progress=progress)
     raise TypeError(
         "draws must be Draws or a finished run of Pyro, NumPyro, cmdstanpy or PyMC, not "
         f"{type(draws).__name__}. Use Draws(samples, scores) for tensors, from_pyro(model, samples) for "

@@ -80,6 +80,13 @@ def test_elements_are_under_their_own_names(clean):
         np.testing.assert_allclose(found, frame[column], rtol=1e-12)
 
 
+@pytest.mark.parametrize("progress", [True, False])
+def test_progress_decides_whether_slow_reading_shows_a_bar(progress, monkeypatch, capsys):
+    monkeypatch.setattr("torchsecf.progress._PATIENCE", 0)
+    secf.from_cmdstan([HERE / name for name in NAMES[:2]], progress=progress)
+    assert ("Reading" in capsys.readouterr().err) == progress
+
+
 SAME = {
     "Windows": lambda text: "\ufeff" + text.replace("\n", "\r\n"),
     "old Mac": lambda text: text.replace("\n", "\r"),

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...draws.draws import Density, Draws, Source
 from ...draws.sites import Sites, pack, unpack
-from ...errors import listed, warn
+from ...errors import check_progress, listed, warn
 from .. import containers
 from ..assembly import assemble, comes_from, matching
 from ..supports import warn_if_bounded, warn_if_cut, warn_if_periodic
@@ -34,7 +34,7 @@ _OTHER_SAMPLERS = {
 }
 
 
-def from_pymc(trace: Any, model: Any = None) -> Draws:
+def from_pymc(trace: Any, model: Any = None, *, progress: bool | None = None) -> Draws:
     """The draws of a PyMC run, with the gradients that nutpie stored, or else with the model's.
 
     The model is given the trace's own data, and is left as found. It is refused if its log density is not
@@ -45,10 +45,12 @@ def from_pymc(trace: Any, model: Any = None) -> Draws:
             `DataTree`. Its posterior alone also serves, but has no data or record to check the model against.
         model: The PyMC or Bambi model; by default that of the enclosing `with` block. If the gradients were
             stored, only `log_evidence` and `refine` need it.
+        progress: Whether to show a progress bar. By default, only once the work is slow.
 
     Returns:
         Draws whose sites are the posterior's free and deterministic variables.
     """
+    check_progress(progress)
     if not containers.is_container(trace):
         raise TypeError(
             f"trace must be an InferenceData, a DataTree or their posterior, not {type(trace).__name__}. "
@@ -90,7 +92,7 @@ def from_pymc(trace: Any, model: Any = None) -> Draws:
     else:
         check()
         lead = next(iter(sites.values())).shape[:2]
-        points, scores = (part.unflatten(0, lead) for part in _points_and_scores(compiled, own))
+        points, scores = (part.unflatten(0, lead) for part in _points_and_scores(compiled, own, progress))
     for name in (name for name in priors.angles(layout.model) if name in own):
         warn_if_cut(name, own[name], _ON_AN_INTERVAL)
     density = _DISCRETE if layout.model.discrete_value_vars else _density(compiled, layout, own, sites, check)
@@ -130,10 +132,11 @@ def _check_variables(compiled: Compiled, values: Sites, bambi_backend: bool) -> 
         )
 
 
-def _points_and_scores(compiled: Compiled, values: Sites) -> tuple[Tensor, Tensor]:
+def _points_and_scores(compiled: Compiled, values: Sites, progress: bool | None) -> tuple[Tensor, Tensor]:
     """Both (n, d), from the model's `values` (n, *shape). The scores are given any discrete variables."""
     whole = compiled.unconstrain(values)
-    points, scores = {name: whole[name] for name in compiled.continuous}, compiled.with_score(whole, None)[1]
+    points = {name: whole[name] for name in compiled.continuous}
+    scores = compiled.with_score(whole, progress)[1]
     if not scores.isfinite().all(1).any():
         raise ValueError(
             "The model has no finite gradient at any draw. Pass the model that was sampled, with its data as "

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ...draws.draws import Draws, Run, Source
+from ...errors import check_progress
 from ..assembly import assemble, comes_from
 from ..supports import warn_if_periodic
 from .columns import as_variables
@@ -19,7 +20,7 @@ _NO_CONSTANTS = (
 )
 
 
-def from_cmdstan(source: Any, diagnostic_files: Any = None) -> Draws:
+def from_cmdstan(source: Any, diagnostic_files: Any = None, *, progress: bool | None = None) -> Draws:
     """The draws of a CmdStan run that saved its diagnostic files, which hold the gradients.
 
     Args:
@@ -27,16 +28,18 @@ def from_cmdstan(source: Any, diagnostic_files: Any = None) -> Draws:
             Diagnostic files may be among them.
         diagnostic_files: The same for the diagnostic files, in any order. By default each is looked for
             beside its output file.
+        progress: Whether to show a progress bar. By default, only once the work is slow.
 
     Returns:
         Draws whose sites are the parameters, transformed parameters and generated quantities, with Stan's
         names and shapes. A tuple's parts are `t:1` and `t:2`, and a complex number's `c.real` and `c.imag`.
     """
+    check_progress(progress)
     if comes_from(source, "cmdstanpy"):
         source, own = _files_of(source)
         diagnostic_files = own if diagnostic_files is None else diagnostic_files
     files = find_files(source, () if diagnostic_files is None else diagnostic_files)
-    outputs, diagnostics = zip(*read_pairs(*files), strict=True)
+    outputs, diagnostics = zip(*read_pairs(*files, progress), strict=True)
     values, latent = (torch.from_numpy(np.stack([c.values for c in kind])) for kind in (outputs, diagnostics))
     # The diagnostic file mislabels arrays, so its coordinates stay anonymous. It holds minus the score.
     points, gradients = latent.chunk(2, -1)

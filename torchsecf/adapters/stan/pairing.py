@@ -19,14 +19,16 @@ _SAME_LP = 1e-5  # relative: twice the rounding of six figures
 _OTHER_DENSITY = 3.0  # times the gap within a chain; two chains that mix give about one
 
 
-def read_pairs(outputs: list[StanFile], diagnostics: list[StanFile]) -> list[tuple[Chain, Chain]]:
+def read_pairs(
+    outputs: list[StanFile], diagnostics: list[StanFile], progress: bool | None
+) -> list[tuple[Chain, Chain]]:
     """The chains of the output files, each with its diagnostic chain, and with the columns in one order."""
     unsure = [other for other in outputs[1:] if not _same_data(outputs[0], other)]
     if not diagnostics:
         raise no_gradients(outputs)
     files, chains = [*outputs, *diagnostics], []
     # pandas parses without the GIL.
-    with progress_bar(len(files), "Reading", None) as advance, ThreadPoolExecutor(_READERS) as pool:
+    with progress_bar(len(files), "Reading", progress) as advance, ThreadPoolExecutor(_READERS) as pool:
         for found in pool.map(StanFile.read, files):
             chains += found
             advance(1)
