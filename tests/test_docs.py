@@ -6,9 +6,7 @@ A fenced block is Python, a shell's, or `text`, which is output. Formulae are in
 import re
 import shlex
 import shutil
-import subprocess
 from configparser import ConfigParser
-from importlib.util import find_spec
 from pathlib import Path
 
 import pandas as pd
@@ -131,7 +129,6 @@ def test_a_page_runs_and_its_assertions_hold(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_the_shell_commands_work(page, tmp_path, monkeypatch):
-    """Those that build an environment or run a benchmark are too slow, and are only shown to exist."""
     for command in commands(page):
         match shlex.split(command):
             case ["torchsecf", "summary", pattern, *options]:
@@ -141,12 +138,11 @@ def test_the_shell_commands_work(page, tmp_path, monkeypatch):
                 assert main(["summary", pattern, *options]) == 0
                 (row,) = pd.read_csv("table.csv").itertuples()
                 assert abs(row.mean - 11 / 7) < 4 * row.mcse  # scale's posterior is Gamma(11, 7)
-            case ["make", target]:
-                subprocess.run(["make", "--dry-run", target], cwd=ROOT, check=True, capture_output=True)
-            case ["python", "-m", module, *_]:
-                assert find_spec(module)
-            case ["pip", "install", _] if page == "README.md":
-                pass  # tests/examples/test_install.py runs each of these
+            case ["make", "demo"] | ["pip", "install", _] | ["python", "-m", "benchmarks", *_]:
+                assert command in commands("README.md") + commands("docs/benchmarks.md")  # see tests/examples
+            case ["make", _]:
+                # These run the tests, so a test cannot run them.
+                assert command in read(".ci/run").splitlines()
             case _:
                 pytest.fail(f"No test runs `{command}`.")
 
