@@ -79,14 +79,13 @@ def run(device: torch.device, seed: int = 0) -> MCMC:
 
 
 def save_pictures(mcmc: MCMC, folder: Path) -> None:
-    """Print the table, and save one picture of each kind."""
+    """Print the table, and save the two pictures."""
     draws = secf.from_pyro(mcmc)
     table = secf.summary(draws)
     print(f"\n{table}")
     pictures = {
         "intervals": secf.plot.intervals(table, sites=["mu", "tau", "theta"]),
         "convergence": secf.plot.convergence("mu", draws),
-        "diagnostic": secf.plot.diagnostic("mu", draws, truth=exact_means()["mu"].item()),
     }
     folder.mkdir(parents=True, exist_ok=True)
     for name, ax in pictures.items():
