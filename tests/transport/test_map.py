@@ -88,3 +88,12 @@ def test_fresh_draws_go_to_nearly_a_standard_normal(target, d, hubs):
     assert sorted(transport.hubs) == hubs
     assert (z + scores).abs().median(0).values.max() < 0.3
     assert (z + scores).abs().median() < 0.03
+
+
+def test_solving_the_folds_one_at_a_time_to_save_memory_gives_the_same_map(monkeypatch):
+    def mapped():
+        return Transport.learn(*hierarchy(200, 6))(*hierarchy(5, 6, seed=9))
+
+    together = mapped()
+    monkeypatch.setattr("torchsecf.transport.varying._GRAM_ENTRIES", 1)
+    torch.testing.assert_close(mapped(), together)

@@ -4,7 +4,7 @@ Each regressor b belongs to its own column, and θⱼᵣ = Σₐ θⱼᵣₐ ψ�
 every block of every column's Gram matrix comes from one matrix product, and no design is ever built.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,11 +12,13 @@ from torch import Tensor
 
 from ..draws.folds import FOLDS, by_fold
 from ..linalg.ridge import solve_ridge, without_each
+from ..linalg.tiling import split
 from .basis import HubBasis, Table, Terms
 
 #: For all the regressors of a column together: each costs a thousand draws 0.1% of their variance.
 MOST_TERMS = 36
 _POOLED = 24  # columns that choose the shared terms; more would cost time and choose the same
+_GRAM_ENTRIES = 2**22  # solved at once; a solve makes a few copies, and wide models have 36² for each column
 
 Regression = tuple[Sequence[Tensor], Tensor]  # regressors and targets, each (n, d)
 
@@ -101,18 +103,21 @@ class Varying(NamedTuple):
         """
         terms = choose_terms(basis, regressors, targets[None], count)
         psi, n = [basis.table(own) for own in terms], len(targets)
+        widths = [len(own.numbers) for own in terms]
         if without is None:
             sums = _sums(Design(regressors, psi).by_fold(folds), targets.unflatten(0, (folds, -1)))
-            gram, moments, squares = map(without_each, sums) if folds > 1 else sums
-        else:
-            fold, parts = torch.arange(n, device=targets.device)[:, None] * folds // n, []
-            for b in range(folds + 1):
-                (x, y), kept = without(b) if b < folds else (regressors, targets), fold != b
-                parts.append(_sums(Design(x, [own * kept for own in psi]), y * kept))
-            gram, moments, squares = map(torch.stack, zip(*parts, strict=True))
-        # The penalty leaves the fold out too, or it would bias the hubs' scores there.
-        slopes = solve_ridge(gram, moments, shrinkage(gram, moments, squares, n))
-        return cls(terms, slopes[..., 0].split([len(own.numbers) for own in terms], 2))
+            return cls(terms, _slopes(map(without_each, sums) if folds > 1 else sums, n).split(widths, 2))
+        fold = torch.arange(n, device=targets.device)[:, None] * folds // n
+
+        def sums_without(b: int) -> tuple[Tensor, Tensor, Tensor]:
+            (x, y), kept = without(b) if b < folds else (regressors, targets), fold != b
+            return _sums(Design(x, [own * kept for own in psi]), y * kept)
+
+        slopes = []
+        for part in split(folds + 1, _GRAM_ENTRIES // (targets.shape[1] * sum(widths) ** 2)):
+            each = zip(*map(sums_without, range(folds + 1)[part]), strict=True)
+            slopes.append(_slopes(map(torch.stack, each), n))
+        return cls(terms, torch.cat(slopes).split(widths, 2))
 
     def coefficients(self, table: Table) -> list[Tensor]:
         """Each θ, (n, d)."""
@@ -127,6 +132,12 @@ class Varying(NamedTuple):
 def _sums(design: Design, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """X'X, X'y and y'y, for `targets` (..., n, d)."""
     return design.gram(), design.moments(targets[None]), targets.square().sum(-2)[..., None]
+
+
+def _slopes(sums: Iterable[Tensor], n: int) -> Tensor:
+    """(..., d, p) from `_sums`. The penalty leaves the fold out too, or it would bias the hubs' scores."""
+    gram, moments, squares = sums
+    return solve_ridge(gram, moments, shrinkage(gram, moments, squares, n))[..., 0]
 
 
 def _times(table: Table, rows: Tensor, slopes: Tensor) -> Tensor:
