@@ -90,6 +90,7 @@ def test_fresh_draws_go_to_nearly_a_standard_normal(target, d, hubs):
     assert (z + scores).abs().median() < 0.03
 
 
+@pytest.mark.slow
 def test_solving_the_folds_one_at_a_time_to_save_memory_gives_the_same_map(monkeypatch):
     def mapped():
         return Transport.learn(*hierarchy(200, 6))(*hierarchy(5, 6, seed=9))
