@@ -72,7 +72,7 @@ def _draw(fn: Any, noise: Callable[[torch.Size, Tensor], Tensor]) -> tuple[Tenso
         for transform in fn.transforms if rsample is distributions.TransformedDistribution.rsample else ():
             value = transform(value)
         return value, fixed
-    shape = fn.batch_shape + fn.event_shape
+    shape = torch.Size(fn.batch_shape + fn.event_shape)
     if rsample is distributions.Normal.rsample:
         value = torch.addcmul(fn.loc, fn.scale, noise(shape, fn.loc))
     elif rsample is distributions.MultivariateNormal.rsample:

@@ -1,9 +1,11 @@
 """Running the particles of a model that does not broadcast, such as one with `nn.Linear`, under `vmap`."""
 
+import copy
 import gc
 import warnings
 import weakref
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
@@ -31,6 +33,10 @@ class UnderVmap(Way):
 
     def run(self, call: Call, particles: Particles) -> Run:
         model_trace, guide_trace = poutine.Trace(), poutine.Trace()
+        if not _vmap_can_validate() and pyro.settings.get("validate_distributions_torch"):
+            # Bad data would pass unseen under vmap, so one particle checks them.
+            with poutine.block(), torch.no_grad(), torch.random.fork_rng([]):
+                self.alone(call, particles.noise[0])
 
         def totals(traces: tuple[Any, Any]) -> list[Tensor]:
             # Pyro calls backward only if a trace has a parameter.
@@ -71,6 +77,7 @@ class UnderVmap(Way):
         # Pyro's search for NaN branches on each density. Shapes and arguments are still checked.
         with (
             unvalidated(distributions=not _vmap_can_validate()),
+            nullcontext() if _vmap_can_validate() else _Unchecked(),
             warnings.catch_warnings(),
             _SharedSubsamples(),
         ):
@@ -102,6 +109,22 @@ def _vmap_can_validate() -> bool:
     except RuntimeError:
         return False
     return True
+
+
+class _Unchecked(Messenger):
+    """Stops the checks of a distribution that was built earlier, and so keeps its own setting."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        msg["fn"] = _unchecked(msg["fn"])
+
+
+def _unchecked(fn: Any) -> Any:
+    if isinstance(fn, torch.distributions.Distribution):
+        fn = copy.copy(fn)
+        fn._validate_args = False
+        if "base_dist" in vars(fn):
+            vars(fn)["base_dist"] = _unchecked(vars(fn)["base_dist"])
+    return fn
 
 
 class _SharedSubsamples(Messenger):
