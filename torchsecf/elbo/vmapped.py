@@ -116,6 +116,8 @@ class _Unchecked(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         msg["fn"] = _unchecked(msg["fn"])
+        if "prior" in msg["infer"]:  # where a messenger guide keeps the model's
+            msg["infer"]["prior"] = _unchecked(msg["infer"]["prior"])
 
 
 def _unchecked(fn: Any) -> Any:
