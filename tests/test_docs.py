@@ -138,8 +138,10 @@ def test_the_shell_commands_work(page, tmp_path, monkeypatch):
                 assert main(["summary", pattern, *options]) == 0
                 (row,) = pd.read_csv("table.csv").itertuples()
                 assert abs(row.mean - 11 / 7) < 4 * row.mcse  # scale's posterior is Gamma(11, 7)
-            case ["make", "demo"] | ["pip", "install", _] | ["python", "-m", "benchmarks", *_]:
-                assert command in commands("README.md") + commands("docs/benchmarks.md")  # see tests/examples
+            case ["make", "demo"] | ["pip", "install", _] if page == "README.md":
+                pass  # tests/examples runs each of these
+            case ["python", "-m", "benchmarks", *_] if page == "docs/benchmarks.md":
+                pass  # and these
             case ["make", _]:
                 # These run the tests, so a test cannot run them.
                 assert command in read(".ci/run").splitlines()
