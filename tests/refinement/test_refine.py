@@ -192,6 +192,15 @@ def test_the_chains_repeat_in_any_mode_unless_there_is_a_generator(quick, capsys
     assert not torch.allclose(samples(generator=generator(1))[:70], expected[:70])
 
 
+@pytest.mark.parametrize(("count", "chains"), [(7, None), (253, None), (1031, None), (200, 137)])
+def test_a_hierarchy_takes_any_number_of_draws_and_chains(quick, count, chains):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", secf.SteinWarning)
+        refined = secf.refine(secf.Draws(*hierarchy(count, D)), hierarchy_log_prob, steps=100, chains=chains)
+        found = secf.estimate(lambda x: x, refined, secf.MC())
+    assert ((found.mean - hierarchy_mean(D)).abs() < 4 * found.mcse).all()
+
+
 def test_weighted_draws_are_resampled(quick):
     x, u = skewed(200, 2)
     x[100:] += 30

@@ -26,6 +26,14 @@ def learning_size(count: int) -> int:
     return max(min(count, _MOST_DRAWS) // FOLDS, 1) * FOLDS
 
 
+def _learning_draws(x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """Evenly spaced distinct points and their scores, from any number (n, d), that fill the folds equally."""
+    problem = Problem(x[None], u[None])
+    size = learning_size(problem.distinct.fewest)
+    x, u = problem.distinct_at(torch.arange(size, device=x.device)[None] * problem.distinct.fewest // size)
+    return x[0], u[0]
+
+
 class Moved(NamedTuple):
     """Points `z` and their `scores` (n, d), and `log_volume` (n,), which is log |∂x/∂z|."""
 
@@ -106,8 +114,7 @@ class Transport:
     @torch.no_grad()
     def learn(cls, x: Tensor, u: Tensor) -> "Transport":
         """The whole map, from points and scores (n, d) of which no coordinate is constant."""
-        problem = Problem(x[None], u[None])
-        x, u = (t[0] for t in problem.evenly_spaced(learning_size(problem.distinct.fewest))[:2])
+        x, u = _learning_draws(x, u)
         (n, d), found = x.shape, cls._standardiser(x, u, list(range(x.shape[1])))
         # Each draw gives d equations for the d² parameters.
         small = d <= min(_MOST_JOINT, n // 2 - 1)
@@ -124,6 +131,7 @@ class Transport:
     @torch.no_grad()
     def refitted(self, x: Tensor, u: Tensor, hubs: list[int], joint: bool) -> "Transport":
         """The map of points and scores (n, d) with these `hubs`, and with or without its `joint` layers."""
+        x, u = _learning_draws(x, u)
         order = self.order.new_tensor(hubs + [j for j in self.order.tolist() if j not in hubs])
         spread, centre = torch.std_mean(x[:, order], 0)
         bare = Transport(hubs, order, centre, spread, self.basis)
