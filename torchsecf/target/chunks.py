@@ -1,0 +1,45 @@
+"""Evaluating a batch in pieces: to bound its memory, and to keep a point that fails from spoiling the rest."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..errors import check_not_memory
+from ..linalg.tiling import slab_size
+from .program import Function
+from .target import Cost
+
+# Fewer points waste a pass over the data, so a chunk grows to this many while it takes under so many slabs.
+_FEWEST_POINTS, _MOST_SLABS = 16, 32
+
+
+def in_chunks(function: Function, x: Tensor, cost: Cost, failed: Function | None = None) -> list[Tensor]:
+    """`function` at points `x` (m, d). A point at which it raises goes to `failed`, if there is one."""
+
+    def attempt(part: Tensor) -> Sequence[Tensor]:
+        try:
+            return function(part)
+        except Exception as error:  # a model may fail in any way far from its draws
+            check_not_memory(error)
+            if failed is None:
+                raise
+        return failed(part) if len(part) == 1 else _joined(list(map(attempt, part.chunk(2))))
+
+    fitting = slab_size(x.device) / cost.entries
+    size = max(int(max(fitting, min(_MOST_SLABS * fitting, _FEWEST_POINTS))), 1)
+    return _joined(list(map(attempt, [x] if len(x) <= size else x.chunk(-(-len(x) // size)))))
+
+
+def blanks(like: Sequence[Tensor], count: int) -> list[Tensor]:
+    """For each of `like`, `count` values of its shape: NaN, or zero if it holds whole numbers."""
+    return [own.new_full((count, *own.shape), torch.nan if own.is_floating_point() else 0) for own in like]
+
+
+def no_score(x: Tensor) -> list[Tensor]:
+    """The log density and the scores at points `x` (m, d) where the model has failed."""
+    return blanks([x[0, 0], x[0]], len(x))
+
+
+def _joined(parts: list[Sequence[Tensor]]) -> list[Tensor]:
+    return list(parts[0]) if len(parts) == 1 else [torch.cat(own) for own in zip(*parts, strict=True)]

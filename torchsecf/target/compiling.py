@@ -1,0 +1,46 @@
+"""Compiling a function of a batch by `torch.compile`, and with CUDA graphs on a GPU."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .batching import agree
+from .program import Function
+from .recording import record
+from .simplifying import simplified
+from .target import Cost
+
+# Measured with `Cost`, as is the time that compiling saves: from a half to nine tenths.
+_START_SECONDS, _CALL_SECONDS, _SAVED = 9.0, 0.025, 0.6
+
+
+def compiling_pays(cost: Cost, seconds: float) -> bool:
+    """Whether it would save time, with so many `seconds` of uncompiled gradients left."""
+    return _SAVED * seconds > _START_SECONDS + _CALL_SECONDS * cost.calls
+
+
+def recorded(function: Function, x: Tensor, compile: bool) -> Function:
+    """`function` as one program, for batches shaped as `x`. It raises unless the two agree."""
+    # A target records its own batches on their second call, and one record cannot be made inside another.
+    expected = [function(batch) for batch in (x, x.roll(1, 0))]
+    program = simplified(record(function, x))
+    on_gpu, count = compile and x.device.type == "cuda", len(program.reads)
+    code = program.code
+    if compile:
+        code = torch.compile(code, dynamic=False, mode="reduce-overhead" if on_gpu else None)
+
+    def run(x: Tensor) -> Sequence[Tensor] | None:
+        outputs = code(x.contiguous(), *program.constants)
+        if count and not torch.stack(outputs[-count:]).all():
+            return None
+        # A CUDA graph writes its next results over these.
+        return [own.clone() if on_gpu else own for own in outputs[: len(outputs) - count]]
+
+    for batch, exact in zip((x, x.roll(1, 0)), expected, strict=True):
+        if (found := run(batch)) is None:
+            raise RuntimeError(f"the model branches on a value, at {program.reads[0]}")
+        # float32's tolerance, since a float32 model's results may have been widened.
+        if not all(agree(a.float(), b.float()) for a, b in zip(exact, found, strict=True)):
+            raise RuntimeError("the compiled model gives other values")
+    return lambda x: run(x) or function(x)

@@ -1,0 +1,100 @@
+"""The one view of a model that the chains, the checks and the evidence have."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .program import Program
+
+Sites = dict[str, Tensor]
+
+# Measured on one core of an AMD EPYC, over the models of benchmarks/race.py. Only their ratio is critical.
+_CALL_SECONDS, _ENTRY_SECONDS = 4e-6, 0.7e-9
+_START_RADIUS = 2.0  # as in Stan and Pyro
+
+IGNORED = (
+    "The density ignores some coordinates, as under obs_mask, so it has no integral, and a chain would wander "
+    "along them for ever. Write the model without them, and sample again."
+)
+
+
+class Cost(NamedTuple):
+    """What a gradient takes: `calls` of torch for the whole batch, and `entries` of tensors for each point.
+
+    These are counted and not timed, so that the choices which follow from them repeat from run to run.
+    """
+
+    calls: float
+    entries: float
+
+    @classmethod
+    def of(cls, program: Program) -> "Cost":
+        """For a program that takes one point."""
+        made = [node for node in program.operations if not getattr(node.target, "is_view", False)]
+        return cls(len(program.operations), max(sum(math.prod(n.meta.get("shape", [0])) for n in made), 1))
+
+    @classmethod
+    def of_small_model(cls, d: int) -> "Cost":
+        """For a model in d dimensions whose cost cannot be counted."""
+        return cls(100, 100 * d)
+
+    def seconds(self, points: int) -> float:
+        """About how long a CPU takes for a batch of so many points."""
+        return _CALL_SECONDS * self.calls + _ENTRY_SECONDS * self.entries * points
+
+
+class Target:
+    """An unnormalised log density on R^d, Jacobian included. A subclass gives at least `with_score`.
+
+    Each method takes points (m, d), and answers on their device and in their dtype. It is quickest if m
+    stays the same. A point at which the model fails gets NaN, and spoils no other.
+
+    Attributes:
+        like: (0, d) in the model's own dtype and on its device.
+        loops: Why it takes the points one at a time, or "" if it takes them together.
+        cost: Of a gradient.
+    """
+
+    #: Whether `with_score` is all torch operations, which can be compiled.
+    in_torch = False
+    #: Whether it is a trace, which does not call the user's code and so can be recorded again with more.
+    traced = False
+
+    def __init__(self, like: Tensor) -> None:
+        self.like, self.loops = like.detach()[:0].clone(), ""
+        self.cost = Cost.of_small_model(like.shape[-1])
+
+    def with_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density (m,) and the scores (m, d)."""
+        raise NotImplementedError
+
+    def log_density(self, x: Tensor) -> Tensor:
+        """The log density (m,) alone."""
+        return self.with_score(x)[0]
+
+    def score(self, x: Tensor) -> Tensor:
+        """The scores (m, d) alone."""
+        return self.with_score(x)[1]
+
+    def sites(self, x: Tensor) -> Sites:
+        """The values to report, each (m, *shape). There are none if the points are themselves reported."""
+        return {}
+
+    def original(self, x: Tensor) -> Tensor | None:
+        """The points on a distribution's own support, if the target is one."""
+        return None
+
+    def starts(self, count: int, generator: torch.Generator) -> Tensor:
+        """(count, d) points for chains to start from. The density need not be finite at all of them."""
+        shape = count, self.like.shape[1]
+        uniform = torch.rand(shape, generator=generator, dtype=self.like.dtype, device=generator.device)
+        return _START_RADIUS * (2 * uniform.to(self.like.device) - 1)
+
+    def unnormalised(self) -> str:
+        """Why the density may not integrate to the model's evidence, or "" if it does."""
+        return ""
+
+    def refresh(self) -> None:
+        """Follow whatever has changed in the model or its data. An entry point calls this first."""
