@@ -6,27 +6,45 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 import torch
 
 _NO_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory|ALLOC_FAILED")
 _PACKAGE = os.path.dirname(__file__) + os.sep  # frames in files under this are not the caller's
+_DECORATORS = "contextlib.py"  # nor are those of a decorator such as torch.no_grad
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
 
 
 class SteinWarning(UserWarning):
     """A result was computed, but should be doubted. The message says why, and what to do."""
 
 
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Yield a list that takes this thread's doubts as data, so that they raise no warning."""
+    token = _COLLECTED.set(doubts := [])
+    try:
+        yield doubts
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Raise a `SteinWarning` that points at the caller's own line, however deep it arose."""
+    if (doubts := _COLLECTED.get()) is not None:
+        return doubts.append(message)
     frame: FrameType | None = sys._getframe()
     depth = level = 0
     while frame is not None:
         depth += 1
         if frame.f_code.co_filename.startswith(_PACKAGE):
             level = depth + 1
+        elif depth == level and frame.f_code.co_filename.endswith(_DECORATORS):
+            level += 1
         frame = frame.f_back
     warnings.warn(message, SteinWarning, stacklevel=level)
 

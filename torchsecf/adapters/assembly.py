@@ -5,9 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..draws.draws import Density, Draws, Run, Source
+from ..draws.draws import Draws, Run, Source
 from ..draws.sites import Sites
 from ..errors import warn
+from ..score_check.target import check_target
+from ..target import Target
 
 IMPROPER = "The prior of {} is improper or lacks its constant, so this is not the evidence. Normalise it."
 CUT = (
@@ -25,11 +27,13 @@ def assemble(
     sites: Mapping[str, Any],
     source: Source,
     run: Run,
-    density: Density | str,
+    target: Target | str,
 ) -> Draws:
     """Draws from arrays, or dicts of them, that each start with (chains, n)."""
     draws = Draws(points, scores, sites=sites, group_by_chain=True)
-    draws._source, draws._run, draws._density = source, run, density
+    draws._source, draws._run, draws._target = source, run, target
+    if fault := check_target(draws):
+        warn(fault)
     if count := run.divergences:
         warn(
             f"The sampler reported {count} divergence{'s' * (count > 1)}, so it may have missed part of the "

@@ -1,48 +1,17 @@
-"""Draws that do not have all of R^d to move in. Stein's identity then has a boundary term."""
+"""Angles, whose draws wrap around a circle or are cut at its seam."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..draws.sites import Sites
-from ..errors import listed, warn
+from ..errors import warn
 
-_PROBES = 256  # draws that take a step; where the density ends abruptly, about one in ten crosses the edge
-_STEP = 0.25  # of the way to another draw, taken in the opposite direction
 _NEAR_THE_CUT = 3  # standard deviations beyond the last draw, within which the density is not yet negligible
 _COMPARED = 512  # draws that are searched for a periodic score
 _FEWEST_BEYOND = 10  # of them in another period: fewer could fit by chance
 _UNEXPLAINED = 0.3  # share of their scores' sum of squares; a density that is not periodic leaves about all
-
-# From the indices (k,) of some draws, and shifts (k, *shape) of their points, to the log density (k,) there.
-Shifted = Callable[[Tensor, Sites], Tensor]
-
-
-def warn_if_bounded(points: Sites, log_density: Shifted, remedy: str) -> None:
-    """Warn if the density ends just beyond the unconstrained `points`, each (n, *shape).
-
-    This finds a bound from any source: a missing transform, the support of the data, or a hard constraint.
-    """
-    first = next(iter(points.values()))
-    rows = torch.arange(0, len(first), -(-len(first) // _PROBES), device=first.device)
-    others = rows.roll(len(rows) // 2)
-    steps = {name: _STEP * (point[rows] - point[others]) for name, point in points.items()}
-    outside = ~log_density(rows, steps).isfinite().to(rows.device)
-    if not outside.any():
-        return
-
-    def ends(site: str) -> bool:
-        alone = {name: step[outside] * (name == site) for name, step in steps.items()}
-        return not log_density(rows[outside], alone).isfinite().all()
-
-    names = [repr(name) for name in list(filter(ends, points)) or points]
-    warn(
-        f"The density is zero or undefined just beyond the draws of {listed(names)}, so there is a bound "
-        "that no transform removes. Unless the density falls smoothly to zero there, the estimates are "
-        f"wrong. {remedy}, or pass method=MC()."
-    )
 
 
 def warn_if_wrapped(name: str, angles: Tensor, remedy: str) -> None:

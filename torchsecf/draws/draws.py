@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +12,9 @@ from torch.distributions import Distribution
 
 from ..errors import check_flag, check_not_memory
 from ..linalg.ranks import Ranks
+from ..linalg.tiling import full_precision
+from ..target import Target
+from ..target.log_prob import LogProbTarget
 from .inputs import (
     as_points_and_scores,
     as_tensor,
@@ -21,9 +24,10 @@ from .inputs import (
     coordinate_names,
     widest_float,
 )
-from .scores import LogProb, gradient, one_per_point, unconstrained
+from .scores import LogProb, check_fixed, gradient, one_per_point, unconstrained
 from .sites import Sites, as_sites, each_draw, pack, scalar_labels, unpack
 
+_UNSTORED = "_target", "_tuning", "_table", "_sites_at"
 NO_WEIGHT = "Every one of log_weights is -inf. At least one draw needs a positive weight."
 
 
@@ -36,28 +40,6 @@ class Source(Enum):
     STAN_SAVED = "Stan's files without their comments, which count the warm-up"
 
 
-class Density(NamedTuple):
-    """The unnormalised log density of some draws, Jacobian included, for `log_evidence` and `refine`.
-
-    Attributes:
-        at: From points (m, d) to (m,).
-        doubt: Gives a reason that its constant may not be the model's, or None.
-        with_score: From points (m, d) to the log density (m,) and the scores (m, d), in one pass, on the
-            points' device and in their dtype. It is quickest if m stays the same. A point at which the model
-            fails gets -inf or NaN. None if autograd can differentiate `at`.
-        sites: From points (m, d) to the sites that the draws have, each (m, *shape).
-        batched: Gives False if `with_score` has to loop over the points.
-        original: From points (m, d) to a distribution's own support, where the draws came from one.
-    """
-
-    at: Callable[[Tensor], Tensor]
-    doubt: Callable[[], str | None] = lambda: None
-    with_score: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
-    sites: Callable[[Tensor], Sites] | None = None
-    batched: Callable[[], bool] = lambda: True
-    original: Callable[[Tensor], Tensor] | None = None
-
-
 @dataclass(frozen=True)
 class Run:
     """What an adapter knows of a run beyond its numbers.
@@ -67,18 +49,20 @@ class Run:
         coordinates: For some sites, the labels along each dimension.
         first_index: What a table calls a site's first element.
         native_index: What the sampler's own language calls it.
-        short_length: The draws in each chain of `refine`, which lie end to end in the order of their starts.
+        lockstep: Whether the chains are the many independent ones of `sample` or `refine`.
         note: What a table should say of those chains.
-        doubt: Why no estimate from them should be trusted, if there is a reason.
+        doubt: Why no estimate from the draws should be trusted, if there is a reason.
+        fault: Why their scores should not be, or "". It is None until their target has been checked.
     """
 
     divergences: int = 0
     coordinates: Mapping[str, list[list[str]]] = field(default_factory=dict)
     first_index: int = 0
     native_index: int = 0
-    short_length: int = 0
+    lockstep: bool = False
     note: str = ""
     doubt: str = ""
+    fault: str | None = None
 
 
 class Draws:
@@ -109,7 +93,11 @@ class Draws:
     _source: Source | None = None
     _run = Run()
     #: Or the reason that there is none.
-    _density: Density | str | None = None
+    _target: Target | str | None = None
+    #: For a result of `sample` or `refine`, how its chains were tuned, and the table that they stopped on.
+    _tuning: Any = None
+    _table: Any = None
+    _sites_at: Callable[[Tensor], Sites] | None = None
 
     def __init__(
         self,
@@ -180,6 +168,9 @@ class Draws:
                 u = gradient(log_density, x)
             else:
                 raise TypeError("log_prob must be a callable of the dict of sites when samples is a dict.")
+            if not isinstance(log_prob, Distribution):
+                with full_precision(x.device):
+                    check_fixed(log_density(x.detach().clone()), log_density(x.detach().clone()))
             check_finite(u, "the gradient of log_prob", len(shape) - 1, given.num_chains)
         if group_by_chain:
             x, u = (t.unflatten(-2, (given.num_chains, -1)) for t in (x, u))
@@ -191,7 +182,7 @@ class Draws:
         draws = cls(x, u, sites=sites, **options)
         draws.sites, draws.labels = draws.sites or given.sites, given.labels
         draws._names, draws._original = given._names, given._original
-        draws._density = Density(log_density, batched=lambda: vectorized, original=original)
+        draws._target = LogProbTarget(log_density, x, original, vectorized)
         return draws
 
     def to(self, *args: Any, **kwargs: Any) -> "Draws":
@@ -201,6 +192,7 @@ class Draws:
         if not moved.samples.is_floating_point():
             raise TypeError(f"Draws must stay floating-point, so they cannot become {moved.samples.dtype}.")
         device = moved.samples.device
+        moved._tuning = self._tuning if device == self.samples.device else None
 
         def follow(tensor: Tensor) -> Tensor:
             return tensor.to(*args, **kwargs) if tensor.is_floating_point() else tensor.to(device)
@@ -222,12 +214,18 @@ class Draws:
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        # A density holds closures and the user's model. `torch.load` would refuse a `Run`, but not a dict.
-        state = {key: value for key, value in vars(self).items() if key != "_density"}
+        # A target holds closures and the user's model. `torch.load` would refuse a `Run`, but not a dict.
+        state = {key: value for key, value in vars(self).items() if key not in _UNSTORED}
         return state | ({"_run": vars(self._run)} if "_run" in state else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state | ({"_run": Run(**state["_run"])} if "_run" in state else {}))
+        vars(self).update(state)
+        if "_run" in state:
+            run = dict(state["_run"])
+            # Format 3 stored the chains of `refine` as one, with the length of each.
+            if length := run.pop("short_length", 0):
+                run["lockstep"], self.num_chains, self._grouped = True, len(self.samples) // length, True
+            self._run = Run(**run)
 
     def __repr__(self) -> str:
         sites = "" if self.sites is None else f", sites={list(self.sites)}"

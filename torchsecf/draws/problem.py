@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +19,14 @@ from .repeats import Distinct, find_distinct, fold_slices
 T = TypeVar("T")
 # A chain is stuck if standing still for so long has under this chance, at the other chains' rate of moving.
 _STUCK_CHANCE = 1e-6
+
+
+class Map(Protocol):
+    """From points and scores (n, d) to the same in other coordinates, of which the `hubs` come first."""
+
+    hubs: list[int]
+
+    def __call__(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]: ...
 
 
 class Integrands(NamedTuple):
@@ -53,6 +61,7 @@ class Problem:
         integrands: What is known of the integrands.
         source: How an adapter got the draws, or None if the user gave the scores.
         run: What is known of the run beyond its numbers.
+        map: For the chains of `sample` and `refine`, their map to a near Gaussian; else None.
         tracked: Whether the caller had autograd on.
         derived: What `once` has kept.
     """
@@ -69,6 +78,7 @@ class Problem:
     integrands: Integrands = field(default_factory=Integrands)
     source: Source | None = None
     run: Run = field(default_factory=Run)
+    map: Map | None = None
     tracked: bool = field(default_factory=torch.is_grad_enabled)
     derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -105,6 +115,7 @@ class Problem:
             batch,
             source=draws._source,
             run=draws._run,
+            map=draws._tuning and draws._tuning.map,
         )
 
     def about(self, integrands: Integrands) -> "Problem":
@@ -155,7 +166,8 @@ class Problem:
         """Refuse draws that never move, and a chain that stands still while the others move freely."""
         length = self.x.shape[1] // self.chains
         with self.ranks.fail_together():
-            if self.chains > 1 and length > 1:
+            # A few of the library's own many chains may stand still, and `r_hat` and the doubts show it.
+            if self.chains > 1 and length > 1 and not self.run.lockstep:
                 steps = self.x.detach().unflatten(1, (self.chains, -1)).diff(dim=2)
                 rate = steps.any(3).to(self.x.dtype).mean(2)
                 usual = rate.sum(1, keepdim=True) / (rate > 0).sum(1, keepdim=True)

@@ -9,13 +9,9 @@ from torch.distributions import Distribution, biject_to, constraints
 
 from ..errors import check_not_memory
 from ..linalg.tiling import full_precision
+from ..target.log_prob import NO_GRADIENT
 
 LogProb = Distribution | Callable[[Any], Tensor]
-
-NO_GRADIENT = (
-    "log_prob has no gradient with respect to the samples. Write it in torch operations, without "
-    ".detach(), .item(), .numpy() or no_grad; or compute the scores yourself and call Draws(samples, scores)."
-)
 
 
 def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -51,6 +47,17 @@ def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     if found is None:
         raise ValueError(NO_GRADIENT)
     return found
+
+
+def check_fixed(first: Tensor, second: Tensor) -> None:
+    """Raise unless two calls of a log density, at the same points, gave the same values."""
+    eps = torch.finfo(first.dtype).eps
+    # A sum may be taken in another order, and its terms may cancel.
+    if not torch.allclose(first.detach(), second.detach(), rtol=100 * eps, atol=eps**0.5, equal_nan=True):
+        raise ValueError(
+            "The model, log_prob or potential_fn is random: it differs between calls at the same point, so "
+            "there is no score. Use all the data, with no subsampling, dropout or other noise."
+        )
 
 
 def derivative(values: Tensor, points: Tensor, again: bool = True) -> Tensor:

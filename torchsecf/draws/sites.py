@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..target import Sites as Sites
 from .inputs import as_tensor, check_device
 
-Sites = dict[str, Tensor]
 Shapes = dict[str, torch.Size]
 
 
@@ -61,3 +61,18 @@ def each_draw(function: Callable[[Any], Any], draws: Tensor | Sites, shape: torc
         return [function(draw) for draw in draws.flatten(0, len(shape) - 1)]
     flat = {key: site.flatten(0, len(shape) - 1) for key, site in draws.items()}
     return [function({key: site[i] for key, site in flat.items()}) for i in range(shape.numel())]
+
+
+def draw_at(sites: Mapping[str, Tensor], index: int | slice | Tensor) -> Sites:
+    """A copy of some draws of `sites`, each (n, *shape), which a model is free to write to."""
+    return {name: value[index].clone() for name, value in sites.items()}
+
+
+def evenly_spaced(sites: Mapping[str, Tensor], count: int) -> Sites:
+    """Up to `count` evenly spaced draws of `sites`, each (n, *shape)."""
+    return draw_at(sites, slice(None, None, -(-num_draws(sites) // count)))
+
+
+def num_draws(sites: Mapping[str, Tensor]) -> int:
+    """The n of `sites`, each (n, *shape)."""
+    return len(next(iter(sites.values())))

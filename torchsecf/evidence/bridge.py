@@ -39,7 +39,7 @@ from ..result import Estimate
 from ..solvers.polynomials import DRAWS_PER_TERM, count_monomials
 from ..transport.map import Moved, Transport
 from ..uncertainty.standard_error import gain
-from .density import MISMATCH, Target, read_density
+from .density import MISMATCH, Density, read_density
 
 _FEWEST_DRAWS = 40
 _PROPOSALS = 2000  # for each half, or as many as it has draws; they cost no sampling, only the density
@@ -81,7 +81,7 @@ def log_evidence(
     method = _polynomial(problem) if method is None else method
     check_method(method, draws)
     target = read_density(log_prob, draws, problem, vectorized)
-    trusted, doubts = bool(passes_score_check(problem, ZV())), list(target.doubts)
+    trusted, doubts = bool(passes_score_check(draws, problem, ZV())), list(target.doubts)
 
     if count := draws._run.divergences:
         doubts.append(
@@ -91,12 +91,10 @@ def log_evidence(
     # A constant is taken out first, so that it changes nothing else.
     offset = target.values.median()
     rows = torch.arange(len(target.values), device=offset.device).view(problem.chains, -1)
-    halves = (
-        rows[:, rows.shape[1] % (2 * draws._run.short_length or 2) :]
-        .unflatten(1, (2, -1))
-        .transpose(0, 1)
-        .flatten(1)
-    )
+    # Chains in lockstep are short and independent, so each half takes whole ones.
+    chains = problem.chains // 2 if problem.run.lockstep else problem.chains
+    halves = rows[:, rows.shape[1] % 2 :].unflatten(1, (2, -1)).transpose(0, 1).flatten(1)
+    halves = rows[: 2 * chains].view(2, -1) if problem.run.lockstep else halves
     x, u = problem.x[0, halves], problem.u[0, halves]
     maps = [Transport.learn(x[1 - i], u[1 - i]) for i in range(2)]
     moved = Moved(
@@ -109,7 +107,7 @@ def log_evidence(
         moved.z,
         moved.scores,
         weights,
-        problem.chains,
+        chains,
         None,
         generator=problem.generator,
         progress=progress,
@@ -177,7 +175,7 @@ Side = tuple[Problem, Tensor]  # two problems, and the logarithms (2, n) of an i
 
 
 def _bridge(
-    posterior: Problem, ratio: Tensor, maps: list[Transport], target: Target, offset: Tensor
+    posterior: Problem, ratio: Tensor, maps: list[Transport], target: Density, offset: Tensor
 ) -> tuple[list[Side], Tensor]:
     """The posterior's side, then the proposal's; and c (2,)."""
     n, d = ratio.shape[1], posterior.x.shape[2]
@@ -197,7 +195,7 @@ def _bridge(
     return [(posterior, sigmoid(level[:, None] - ratio)), (proposal, sigmoid(logs - level[:, None]))], level
 
 
-def _ratio(transport: Transport, z: Tensor, target: Target) -> Tensor:
+def _ratio(transport: Transport, z: Tensor, target: Density) -> Tensor:
     """(m,) r at `z` (m, d)."""
     assert target.at is not None
     points, log_volume, _ = transport.pull(z)
@@ -258,7 +256,7 @@ def _combined(constant: Tensor, sides: list[dict[str, Tensor]]) -> dict[str, Ten
 
 
 def _doubts(
-    problem: Problem, moved: Moved, ratio: Tensor, target: Target, overlap: float, error: float
+    problem: Problem, moved: Moved, ratio: Tensor, target: Density, overlap: float, error: float
 ) -> list[str]:
     slack = _POINCARE * (moved.z + moved.scores).square().sum(2).mean() + (10 * target.rounding) ** 2
     # A robust standard deviation, since the inequality is loose in a tail that the map has missed.

@@ -1,30 +1,33 @@
 """The unnormalised log density, however the user gave it, checked against the draws' scores."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..draws.draws import Density, Draws
+from ..draws.draws import Draws
 from ..draws.inputs import as_tensor, check_finite, to_float64
 from ..draws.problem import Problem
 from ..draws.scores import summed
 from ..errors import check_not_memory
 from ..linalg.tiling import full_precision
+from ..target import Target
+from ..target.log_prob import LogProbTarget
 
 MISMATCH = (
     "The log density does not match the scores, so log Z is wrong. It must be that of the unconstrained "
     "points, Jacobian included, with the data that they were sampled with."
 )
-_CHUNK = 1024  # points in one call: about as many as a chain, which the user's function is known to hold
+_CHUNK = 1024  # points that are made at once
 _PROBES, _STEP = 32, 0.01  # central differences, over this share of the way to another draw
 _AXIS_PROBES, _AXIS_STEP = 4, 0.05  # and along each coordinate, over this share of its conditional spread
 _TOLERANCE = 2e-3  # of the usual slope: some twenty times what the step's own curvature adds
 
 
-class Target(NamedTuple):
+class Density(NamedTuple):
     """A log density, in float64.
 
     Attributes:
@@ -40,44 +43,38 @@ class Target(NamedTuple):
     doubts: list[str]
 
 
-def read_density(log_prob: Any, draws: Draws, problem: Problem, vectorized: bool) -> Target:
-    """From `log_prob`, or else from the density that `draws` carry."""
-    if isinstance(log_prob, Distribution):
-        density = Density(lambda x: summed(log_prob, x, x.shape[:-1]))
-    elif callable(log_prob):
-        density = Density(
-            log_prob
-            if vectorized
-            else lambda x: torch.stack([as_tensor(log_prob(row), "log_prob") for row in x])
-        )
+def read_density(log_prob: Any, draws: Draws, problem: Problem, vectorized: bool) -> Density:
+    """From `log_prob`, or else from the target that `draws` carry."""
+    target = draws._target
+    if isinstance(log_prob, Distribution) or callable(log_prob):
+        checked = partial(_evaluate, log_prob, vectorized)
+        # At the draws a failure is the user's mistake. Elsewhere it only means that the density is zero.
+        checked(draws.samples[:_PROBES].clone())
+        target = LogProbTarget(checked, draws.samples)
     elif log_prob is not None:
         values = one_a_draw(log_prob, draws, "log_prob")
-        return Target(to_float64(values), None, _rounding(values), [])
-    elif isinstance(draws._density, Density):
-        density = draws._density
+        return Density(to_float64(values), None, _rounding(values), [])
+    elif isinstance(target, Target):
+        target.refresh()
     else:
         raise ValueError(
-            draws._density
+            target
             or "These draws have no density, which a stored or hand-made Draws lacks. Pass log_prob: the "
             "unnormalised log density on R^d, as a callable or as its values at the draws."
         )
-    values = _evaluate(density, draws.samples, draws.samples)
+    values = target.log_density(draws.samples)
     check_finite(values, "log_prob", 0, draws.num_chains)
 
     def at(points: Tensor) -> Tensor:
-        try:
-            return to_float64(_evaluate(density, draws.samples, points)).to(points.device)
-        except ValueError:
-            # It worked at the draws, so it has failed at a far point, as a sampler's own proposal may.
-            if len(points) == 1:
-                return torch.full_like(points[:, 0], -torch.inf)
-            return torch.cat(list(map(at, points.chunk(2))))
+        return to_float64(target.log_density(points.to(draws.samples.dtype).to(values.device))).to(
+            points.device
+        )
 
     (x,), (u,), _ = problem.evenly_spaced(_PROBES)
     rounding = max(_rounding(values), _noise(at, x))
     matches = _matches(at, x, u, rounding, draws.samples.dtype)
-    doubts = [doubt for doubt in (density.doubt(), None if matches else MISMATCH) if doubt]
-    return Target(to_float64(values).to(problem.x.device), at, rounding, doubts)
+    doubts = [doubt for doubt in (target.unnormalised(), "" if matches else MISMATCH) if doubt]
+    return Density(to_float64(values).to(problem.x.device), at, rounding, doubts)
 
 
 def one_a_draw(given: Any, draws: Draws, name: str) -> Tensor:
@@ -89,25 +86,32 @@ def one_a_draw(given: Any, draws: Draws, name: str) -> Tensor:
     return values.reshape(shape).to(draws.samples.device)
 
 
-def _evaluate(density: Density, like: Tensor, points: Tensor) -> Tensor:
-    parts = []
-    for part in points.to(like.dtype).to(like.device).split(_CHUNK):
-        try:
-            with full_precision(like.device):
-                result = density.at(part.clone())
-        except (RuntimeError, IndexError, ValueError, TypeError) as error:
-            check_not_memory(error)
-            raise ValueError(
-                f"log_prob failed on points of shape {tuple(part.shape)} ({error}). It must be defined on "
-                "all of R^d. Pass vectorized=False if it is written for one point."
-            ) from error
-        if (result := as_tensor(result, "log_prob", like.device)).shape not in ((len(part),), (len(part), 1)):
-            raise ValueError(
-                f"log_prob returned shape {tuple(result.shape)} for {len(part)} points. Return one number "
-                "for each, or pass vectorized=False if it is written for one point."
-            )
-        parts.append(result.flatten())
-    return torch.cat(parts)
+def _evaluate(log_prob: Any, vectorized: bool, points: Tensor) -> Tensor:
+    try:
+        with full_precision(points.device):
+            if isinstance(log_prob, Distribution):
+                result = summed(log_prob, points, points.shape[:-1])
+            else:
+                result = (
+                    log_prob(points)
+                    if vectorized
+                    else torch.stack([as_tensor(log_prob(x), "log_prob") for x in points])
+                )
+    except (RuntimeError, IndexError, ValueError, TypeError) as error:
+        check_not_memory(error)
+        raise ValueError(
+            f"log_prob failed on points of shape {tuple(points.shape)} ({error}). It must be defined on "
+            "all of R^d. Pass vectorized=False if it is written for one point."
+        ) from error
+    if (result := as_tensor(result, "log_prob", points.device)).shape not in (
+        (len(points),),
+        (len(points), 1),
+    ):
+        raise ValueError(
+            f"log_prob returned shape {tuple(result.shape)} for {len(points)} points. Return one number "
+            "for each, or pass vectorized=False if it is written for one point."
+        )
+    return result
 
 
 def _rounding(values: Tensor) -> float:

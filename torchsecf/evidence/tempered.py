@@ -80,7 +80,9 @@ def tempered_evidence(
         total, bias = ladder.total(leaf)
         (slopes,) = torch.autograd.grad(total, leaf)
     influence = columns @ slopes[..., None]
-    found, fit = integrate(problem, influence, method, passes_score_check(problem, method), torch.float64)
+    found, fit = integrate(
+        problem, influence, method, passes_score_check(draws, problem, method), torch.float64
+    )
     # A method that tunes itself fits this integrand afresh. For a linear one the correction is zero.
     correction = (found["mean"] - (slopes * means).sum(1, keepdim=True)).where(~lost, 0).sum()
     fields = {"mean": total.detach() + correction, "mc_mean": ladder.total(first["mc_mean"])[0]}

@@ -11,10 +11,10 @@ from ...draws.sites import Sites, pack
 from ...errors import check_progress, listed
 from ..assembly import assemble
 from ..record import mismatch
-from ..supports import warn_if_bounded, warn_if_wrapped
+from ..supports import warn_if_wrapped
 from . import run
 from .block import Block
-from .density import density_of
+from .target import NumPyroTarget
 
 _GIBBS = (
     "This run has Gibbs steps, so its density is only that of some sites given the rest. Sample with NUTS, "
@@ -59,15 +59,18 @@ def from_numpyro(mcmc: Any, *, progress: bool | None = None) -> Draws:
     for block in blocks:
         own, _, slopes = block.rebuild(latent)
         _check_record(block, latent, slopes, energies, lead)
-        _check_supports(block, latent, own)
         points, scores = points | own, scores | slopes
 
-    whole = len(blocks) == 1 and blocks[0].names == names
-    density = density_of(blocks[0], points, latent, sites) if whole else _GIBBS
+    for name in (name for name in points if name.endswith(_UNWRAPPED)):
+        warn_if_wrapped(name.removesuffix(_UNWRAPPED), points[name], "sample it with ProjectedNormal")
+    points = dict(sorted(points.items()))
+    target = NumPyroTarget(blocks[0], points, latent, sites) if len(blocks) == 1 else _GIBBS
     # A site can have no coordinates: an empty plate, or a simplex of one component.
-    kept = [name for name in sorted(points) if points[name].numel()]
+    kept = [name for name in points if points[name].numel()]
     x, u = ({name: part[name].unflatten(0, lead) for name in kept} for part in (points, scores))
-    return assemble(x, u, sites, Source.RUN, Run(run.divergences(mcmc)), density)
+    draws = assemble(x, u, sites, Source.RUN, Run(run.divergences(mcmc)), target)
+    draws._target = target if blocks[0].names == names else _GIBBS
+    return draws
 
 
 def _check_record(block: Block, latent: Sites, scores: Sites, energies: list[Any], lead: torch.Size) -> None:
@@ -93,13 +96,3 @@ def _check_record(block: Block, latent: Sites, scores: Sites, energies: list[Any
                 return
     if fault:
         raise ValueError(f"{fault} {_CHANGED}")
-
-
-def _check_supports(block: Block, latent: Sites, points: Sites) -> None:
-    def shifted(rows: Tensor, shifts: Sites) -> Tensor:
-        return block.rebuild({name: value[rows] for name, value in latent.items()}, shifts)[1]
-
-    warn_if_bounded(points, shifted, "Give it a prior whose own support ends there")
-    for name in points:
-        if name.endswith(_UNWRAPPED):
-            warn_if_wrapped(name.removesuffix(_UNWRAPPED), points[name], "sample it with ProjectedNormal")

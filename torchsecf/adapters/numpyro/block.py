@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ...draws.sites import Sites
-from .batching import batched
+from .batching import Mapped
 from .run import named
 
 _ROUNDED = 1e-4  # how far a float32 simplex may miss a sum of one
@@ -25,15 +25,11 @@ class Block:
         self.names, self.model = sorted(named(state.z)), getattr(kernel, "_model", None)
         self._given = [name for name in latent if name not in self.names]
         self._simplexes = [name for name in self.names if _is_simplex(latent[name])]
-        self._shapes = {name: z.shape[int(mcmc.num_chains > 1) :] for name, z in named(state.z).items()}
-        self._rebuild = batched(self._one, progress)
+        self._rebuild = Mapped(self._one, progress)
 
-    def rebuild(self, draws: Sites, shifts: Sites | None = None) -> tuple[Sites, Tensor, Sites]:
-        """The unconstrained points of `draws`, moved by `shifts`, and the log density and scores there."""
-        # Shifts are always passed, so that there is one compilation.
-        if shifts is None:
-            shifts = {k: draws[k].new_zeros(len(draws[k]), *shape) for k, shape in self._shapes.items()}
-        return self._rebuild((draws, shifts))  # type: ignore[no-any-return]
+    def rebuild(self, draws: Sites) -> tuple[Sites, Tensor, Sites]:
+        """The unconstrained points of `draws`, and the log density and scores there."""
+        return self._rebuild(draws)  # type: ignore[no-any-return]
 
     def log_density(self, point: Any, draw: Any = None) -> Any:
         """At one unconstrained `point`, in JAX, given the other sites in `draw`."""
@@ -54,18 +50,16 @@ class Block:
             {**self.kwargs, "_gibbs_sites": {k: draw[k] for k in self._given}} if self._given else self.kwargs
         )
 
-    def _one(self, both: tuple[Any, Any]) -> Any:
+    def _one(self, draw: Any) -> Any:
         from numpyro import handlers
         from numpyro.infer.util import unconstrain_fn
 
-        draw, shifts = both
         point = {name: draw[name] for name in self.names}
         if self.model is not None:
             # Enumerated sites are sampled on the way, and so need a seed.
             point = unconstrain_fn(handlers.seed(self.model, 0), self.args, self._arguments(draw), point)
             shrunk = (name for name in self._simplexes if point[name].shape[-1] == draw[name].shape[-1] - 1)
             point |= {name: _unbroken(draw[name]) for name in shrunk}
-        point = {name: value + shifts[name] for name, value in point.items()}
         return point, *self.with_score(point, draw)
 
 

@@ -1,22 +1,23 @@
 """`from_pymc`: the points, scores and sites of a PyMC, nutpie or Bambi run."""
 
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 from torch import Tensor
 
-from ...draws.draws import Density, Draws, Source
-from ...draws.sites import Sites, pack, unpack
-from ...errors import check_progress, listed, warn
+from ...draws.draws import Draws, Source
+from ...draws.sites import Sites, pack
+from ...errors import check_progress, listed
+from ...target import Target
 from .. import containers
-from ..assembly import assemble, comes_from, matching
-from ..supports import warn_if_bounded, warn_if_cut, warn_if_periodic
+from ..assembly import assemble, comes_from
+from ..supports import warn_if_cut, warn_if_periodic
 from . import priors, sampled
 from .compiled import Compiled
 from .layout import Layout
+from .target import PyMCTarget
 
 _NEEDS_MODEL = "A trace has no density, so this needs the model too. Pass from_pymc(trace, model)."
 _DISCRETE = (
@@ -84,19 +85,20 @@ def from_pymc(trace: Any, model: Any = None, *, progress: bool | None = None) ->
 
     if stored:
         points, scores = stats["unconstrained_draw"], stats["gradient"]
-        # The model is compiled only if its density is called for, or if NUTS may have run into a bound.
-        if run.divergences:
-            with suppress(ValueError):  # these scores do not depend on the model
-                check()
-                _check_bounds(compiled, compiled.unconstrain(own))
     else:
         check()
         lead = next(iter(sites.values())).shape[:2]
         points, scores = (part.unflatten(0, lead) for part in _points_and_scores(compiled, own, progress))
     for name in (name for name in priors.angles(layout.model) if name in own):
         warn_if_cut(name, own[name], _ON_AN_INTERVAL)
-    density = _DISCRETE if layout.model.discrete_value_vars else _density(compiled, layout, own, sites, check)
-    return assemble(points, scores, sites, Source.SAVED, run, density)
+    try:
+        check()
+        target: Target | str = PyMCTarget(compiled, layout, own, sites)
+    except ValueError as error:  # stored scores do not depend on the model
+        target = str(error)
+    draws = assemble(points, scores, sites, Source.SAVED, run, target)
+    draws._target = _DISCRETE if layout.model.discrete_value_vars else target
+    return draws
 
 
 def _model_for(notes: Mapping[str, Any], model: Any, stored: bool) -> Any:
@@ -142,54 +144,4 @@ def _points_and_scores(compiled: Compiled, values: Sites, progress: bool | None)
             "The model has no finite gradient at any draw. Pass the model that was sampled, with its data as "
             "they were."
         )
-    _check_bounds(compiled, whole)
     return pack(points, 1).to(scores), scores
-
-
-def _check_bounds(compiled: Compiled, whole: Sites) -> None:
-    def shifted(rows: Tensor, shifts: Sites) -> Tensor:
-        return compiled.with_score({k: v[rows] + shifts.get(k, 0) for k, v in whole.items()})[0]
-
-    points = {name: whole[name] for name in compiled.continuous}
-    warn_if_bounded(points, shifted, "Sample it with a transform onto its support")
-
-
-def _density(
-    compiled: Compiled, layout: Layout, values: Sites, reported: Sites, check: Callable[[], None]
-) -> Density:
-    draw = {name: value[:1].clone() for name, value in values.items()}
-    names = [name for name in reported if name in compiled.model.named_vars]
-    first = {name: site[0, :1].clone() for name, site in reported.items()}
-
-    @cache
-    def like() -> Sites:
-        check()
-        point = compiled.unconstrain(draw)
-        return {name: point[name] for name in compiled.continuous}
-
-    def with_score(points: Tensor) -> tuple[Tensor, Tensor]:
-        density, scores = compiled.with_score(unpack(points.detach().cpu(), like()))
-        return density.to(points), scores.to(points)
-
-    def constrain(points: Sites) -> Sites:
-        return layout.to_trace(compiled.constrain(points, names))
-
-    @cache
-    def reproduced() -> list[str]:
-        # Predictions for new data are often written over a deterministic variable of the posterior.
-        found, free = constrain(like()), {rv.name for rv in compiled.free}
-        kept = [name for name in names if name in free or sampled.agree(found[name], first[name])]
-        if others := [name for name in first if name not in kept]:
-            warn(
-                f"Left out {listed(others)}: the model does not give the trace's values. Compute them in the "
-                "integrand."
-            )
-        return kept
-
-    def sites(points: Tensor) -> Sites:
-        found = constrain(unpack(points.detach().cpu(), like()))
-        return matching(points, {name: found[name] for name in reproduced()})
-
-    return Density(
-        lambda x: with_score(x)[0], lambda: priors.doubt(compiled, draw), with_score, sites, lambda: False
-    )

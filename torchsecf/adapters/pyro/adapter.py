@@ -4,26 +4,28 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 from typing import Any
 
+import torch
 from pyro.infer import MCMC
 from pyro.infer.mcmc.api import StreamingMCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from torch import Tensor
 
-from ...draws.draws import Density, Draws, Run, Source
+from ...draws.draws import Draws, Run, Source
 from ...draws.inputs import check_finite
-from ...draws.sites import Sites
+from ...draws.sites import Sites, draw_at
 from ...errors import check_flag, check_progress
+from ...progress import progress_bar
+from ...target import Target
+from ...target.target import IGNORED
 from ..assembly import assemble
 from ..containers import data, is_container, posterior
 from . import run, saved
-from .batching import draw_at, scores_at
-from .checks import check_angles, check_bounds, check_model, check_potential
-from .continuity import warn_if_scores_miss_a_term
-from .density import density_of
-from .derived import derived_sites
+from .checks import check_angles, check_model
 from .isolation import isolated
 from .model import Model
-from .transforms import constrain, unconstrain, warn_if_not_onto, warn_if_saturated
+from .target import PyroTarget
+from .transforms import constrain, unconstrain, warn_if_not_onto
+
+_LOOPED_AT_ONCE = 32  # draws between two updates of the progress bar
 
 
 def from_pyro(
@@ -91,28 +93,23 @@ def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
     record = run.recorded(mcmc, sites)
     points = unconstrain(sites, mcmc.transforms) if record is None else record.points
     model, transforms = run.model_of(mcmc, points, sites)
-    if model is None:
-        potential, derived = mcmc.kernel.potential_fn, {}
-        if record is None:
-            check_potential(potential, points)
-    else:
+    if model is not None:
         # MCMC(transforms=) changes what get_samples() returns, but not what the model was given.
         values = sites if transforms is mcmc.transforms else constrain(points, transforms)
         check_model(model, values)
         check_angles(model, values)
         run.check_compiled(mcmc.kernel, points)
         warn_if_not_onto(model.latent, transforms, draw_at(points, 0))
-        potential, derived = model.potential(transforms), derived_sites(model, values, progress)
+    target = PyroTarget(model or mcmc.kernel.potential_fn, points, transforms, mcmc.transforms)
+    derived = target.derived(target.joined(points))
     # A kernel's own scores outlive a change to the model, but the sites that are derived from it do not.
-    changed = None if model is None else run.changed(mcmc, record, potential, points)
+    changed = None if model is None else run.changed(mcmc, record, target, points)
     if changed and (record is None or derived):
         raise ValueError(changed)
-    warn_if_saturated(points, transforms)
-    scores = _scores(potential, points, progress) if record is None else record.scores
+    scores = _scores(target, points, progress) if record is None else record.scores
     run.warn_if_interrupted(mcmc)
     facts = Run(run.divergences(mcmc))
-    density = changed or density_of(potential, points, model, transforms, mcmc.transforms, derived)
-    return _assemble(points, scores, mcmc.num_chains, sites | derived, Source.RUN, facts, density)
+    return _assemble(points, scores, mcmc.num_chains, sites | derived, Source.RUN, facts, changed or target)
 
 
 def _from_saved(model: Model, sites: Sites, chains: int, facts: Run, progress: bool | None) -> Draws:
@@ -121,20 +118,20 @@ def _from_saved(model: Model, sites: Sites, chains: int, facts: Run, progress: b
     check_angles(model, values)
     transforms = model.default_transforms()
     points = unconstrain(values, transforms)
-    warn_if_saturated(points, transforms)
-    potential = model.potential(transforms)
-    scores, derived = _scores(potential, points, progress), derived_sites(model, values, progress)
-    density = density_of(potential, points, model, transforms, transforms, derived)
-    draws = _assemble(points, scores, chains, values | derived, Source.SAVED, facts, density)
+    target = PyroTarget(model, points, transforms, transforms)
+    scores, derived = _scores(target, points, progress), target.derived(target.joined(points))
+    draws = _assemble(points, scores, chains, values | derived, Source.SAVED, facts, target)
     saved.warn_if_resampled(draws.samples)
     return draws
 
 
-def _scores(potential: Callable[[Sites], Tensor], points: Sites, progress: bool | None) -> Sites:
-    scores = scores_at(potential, points, progress)
-    warn_if_scores_miss_a_term(potential, points)
-    check_bounds(potential, points)
-    return scores
+def _scores(target: PyroTarget, points: Sites, progress: bool | None) -> Sites:
+    x, scores = target.joined(points), []
+    with progress_bar(len(x), "Scores", progress) as advance:
+        for part in x.split(_LOOPED_AT_ONCE if target.loops else len(x)):
+            scores.append(target.score(part))
+            advance(len(part))
+    return target.named(torch.cat(scores))
 
 
 def _assemble(
@@ -144,7 +141,7 @@ def _assemble(
     sites: Sites,
     source: Source,
     facts: Run,
-    density: Density | str,
+    target: Target | str,
 ) -> Draws:
     """Draws from three dicts whose entries are each `(chains * n, *shape)`."""
     # A site can have no coordinates: an empty plate, or a simplex of one component.
@@ -153,15 +150,12 @@ def _assemble(
         check_finite(scores[name], f"the score of site {name!r}", 0, chains)
     x, u = ({name: part[name].unflatten(0, (chains, -1)) for name in names} for part in (points, scores))
     sites = {name: site.unflatten(0, (chains, len(site) // chains)) for name, site in sites.items()}
-    draws = assemble(x, u, sites, source, facts, density)
+    draws = assemble(x, u, sites, source, facts, target)
     # A score that is always zero marks an entry that the density ignores, such as a placeholder of obs_mask.
     # It wanders without limit, and says nothing about the rest.
     used = draws.scores.any(0)
     if used.any() and not used.all() and draws.labels is not None:
         draws.samples, draws.scores = draws.samples[:, used], draws.scores[:, used]
         draws.labels = list(compress(draws.labels, used.tolist()))
-        draws._density = (
-            "The density ignores some coordinates, as under obs_mask, so it has no integral, and a chain "
-            "would wander along them for ever. Write the model without them, and sample again."
-        )
+        draws._target = IGNORED
     return draws

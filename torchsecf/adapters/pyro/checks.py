@@ -1,6 +1,5 @@
 """Models for which Stein's identity fails, found by running them at a few draws."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,10 +9,10 @@ from torch import Tensor
 from torch.distributions import VonMises
 from torch.distributions.constraints import Constraint
 
-from ...draws.sites import Sites
-from ...errors import SteinWarning, check_not_memory, warn
-from ..supports import warn_if_bounded, warn_if_wrapped
-from .batching import ROUNDINGS, agree, draw_at, num_draws, values_at
+from ...draws.sites import Sites, draw_at, num_draws
+from ...errors import warn
+from ...target.batching import agree
+from ..supports import warn_if_wrapped
 from .model import Model, Nodes, sample_sites
 
 _REPEATS = 3  # runs at one draw; with two, discrete noise would more often repeat itself by chance
@@ -32,25 +31,6 @@ def check_model(model: Model, values: Sites) -> None:
     _check_supports(model, runs[0], others)
 
 
-def check_potential(potential: Callable[[Sites], Tensor], points: Sites) -> None:
-    """Raise unless a bare potential is a fixed function of unconstrained `points`, each `(n, *shape)`."""
-    try:
-        # With gradients on, as in the sampler: a potential may differentiate inside itself.
-        draws = [{k: v.requires_grad_() for k, v in draw_at(points, 0).items()} for _ in range(_REPEATS)]
-        first, *others = (potential(draw).detach() for draw in draws)
-    except Exception as error:
-        check_not_memory(error)
-        raise ValueError(
-            f"potential_fn failed at the first draw ({type(error).__name__}: {error}). Whatever it uses "
-            "must be as it was when it was sampled."
-        ) from error
-    if not all(same_potential(first, other) for other in others):
-        raise ValueError(
-            "potential_fn is random: it differs between calls at the same draw, so there is no score. "
-            "Sample again on all the data, with no subsampling or other noise."
-        )
-
-
 def check_angles(model: Model, values: Sites) -> None:
     """Warn of an angle that has gone round the circle, which Pyro lets it do; `values` are `(n, *shape)`."""
     for name, site in model.latent.items():
@@ -59,26 +39,6 @@ def check_angles(model: Model, values: Sites) -> None:
             fn = fn.base_dist
         if isinstance(fn, VonMises):
             warn_if_wrapped(name, values[name], "sample it with ProjectedNormal")
-
-
-def check_bounds(potential: Callable[[Sites], Tensor], points: Sites) -> None:
-    """Warn if `potential` is not finite just beyond unconstrained `points`, each `(n, *shape)`."""
-
-    def shifted(rows: Tensor, shifts: Sites) -> Tensor:
-        return -values_at(potential, {name: points[name][rows] + shift for name, shift in shifts.items()})
-
-    try:
-        warn_if_bounded(points, shifted, "Give it a prior whose own support ends there")
-    except SteinWarning:  # the user has made warnings fatal
-        raise
-    except Exception as error:  # a model may refuse a point away from its draws
-        check_not_memory(error)
-
-
-def same_potential(a: Tensor, b: Tensor) -> bool:
-    """Whether two potentials, of any one shape, are equal but for rounding."""
-    eps = torch.finfo(a.dtype).eps
-    return torch.allclose(a, b, rtol=ROUNDINGS * eps, atol=eps**0.5, equal_nan=True)
 
 
 def _check_plates(runs: list[Nodes]) -> None:
@@ -128,7 +88,7 @@ def _check_supports(model: Model, first: Nodes, others: list[Nodes]) -> None:
         if name in model.latent:
             raise ValueError(
                 f"The support of site {name!r} depends on another latent site. Pyro freezes it "
-                "at its initial value, so the run itself sampled the wrong density. Sample on a "
+                "at its initial value, so a run samples the wrong density. Sample on a "
                 "fixed support and rescale: scale * pyro.sample(..., Uniform(0, 1))."
             )
         warn(

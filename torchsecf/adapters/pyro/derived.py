@@ -1,56 +1,78 @@
 """Sites that Pyro does not save: deterministic ones, and the originals of reparameterised ones."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from itertools import compress
 from typing import Any
 
-import torch
 from pyro.distributions import Delta
+from torch import Tensor
 
 from ...draws.sites import Sites
 from ...errors import warn
-from .batching import agree, evenly_spaced, map_draws, num_draws
+from ...target.batching import Batched, agree
+from ...target.recording import record
+from ...target.simplifying import random_outputs
+from .isolation import isolated
 from .model import Model, quoted, sample_sites
 
-_RECHECKED = 64  # draws at which the sites are computed twice: more catch rarer noise, at more cost
 _MOST_BYTES = 2**30  # for all the draws of one site, which the user never asked Pyro to keep
 
 
-def derived_sites(model: Model, values: Sites, progress: bool | None) -> Sites:
-    """Each derived site, `(n, *shape)`, at the latent `values`, each `(n, *shape)`.
+class Derived:
+    """A function from points (m, d) to the derived sites (m, *shape) of `model`.
 
-    One that is no function of those values is left out with a warning: an average of it would
-    not be a posterior mean.
+    One that is no function of the point is left out with a warning: its average is not a posterior mean.
+
+    Args:
+        values: From one point to the values of the latent sites.
+        examples: (n, d) points at which the model works.
+        expected: About how many draws there will be.
     """
-    names = [name for name, site in sample_sites(model.nodes).items() if _is_point_mass(site)]
-    if large := [k for k in names if model.nodes[k]["value"].nbytes * num_draws(values) > _MOST_BYTES]:
-        warn(
-            f"Left out {quoted(large)}: the draws of each would take over {_MOST_BYTES / 2**30:g} GiB. "
-            "Compute the entries that you need in the integrand."
-        )
-        names = [name for name in names if name not in large]
-    if not names:
-        return {}
-    compute = partial(values_of, model, names)
-    # Discrete sites get new random values in each run, so they show up as fresh noise does.
-    with torch.no_grad():
-        some = evenly_spaced(values, _RECHECKED)
-        once, again = (map_draws(compute, some, "Checking sites", False) for _ in range(2))
-        sites = map_draws(compute, values, "Deterministic sites", progress)
-    kept = [k for k in sites if k in once and k in again and agree(once[k], again[k])]
-    if dropped := [name for name in names if name not in kept]:
-        cause = f"the summed-out {quoted(model.discrete)} or on " if model.discrete else ""
-        warn(
-            f"Left out {quoted(dropped)}: not a fixed-shape function of the continuous latent sites. A site "
-            f"that depends on {cause}fresh random numbers has no value at a draw. Record its conditional "
-            "mean instead."
-        )
-    return {name: sites[name] for name in kept if not _is_data(model.nodes[name], sites[name])}
 
+    def __init__(
+        self, model: Model, values: Callable[[Tensor], Sites], examples: Tensor, expected: int
+    ) -> None:
+        self._model, self._values = model, values
+        self._names = [name for name, site in sample_sites(model.nodes).items() if _is_point_mass(site)]
+        if large := [k for k in self._names if model.nodes[k]["value"].nbytes * expected > _MOST_BYTES]:
+            warn(
+                f"Left out {quoted(large)}: the draws of each would take over {_MOST_BYTES / 2**30:g} GiB. "
+                "Compute the entries that you need in the integrand."
+            )
+        self._names = candidates = [name for name in self._names if name not in large]
+        if not candidates:
+            return
+        scene = partial(isolated, examples.device)
+        # Discrete sites get new random values in each run, so they show up as fresh noise does.
+        with scene(), suppress(RuntimeError):
+            noisy = random_outputs(record(self._run, examples[0]))
+            self._names = [name for name, random in zip(candidates, noisy, strict=False) if not random]
+        self._batched = Batched(self._run, examples, scene)
+        twice = self._batched(examples.repeat(2, 1)) if self._names else []
+        fixed = [agree(*own.chunk(2)) and i not in self._batched.ragged for i, own in enumerate(twice)]
+        if dropped := [name for name in candidates if name not in compress(self._names, fixed)]:
+            cause = f"the summed-out {quoted(model.discrete)} or on " if model.discrete else ""
+            warn(
+                f"Left out {quoted(dropped)}: not a fixed-shape function of the continuous latent sites. A "
+                f"site that depends on {cause}fresh random numbers has no value at a draw. Record its "
+                "conditional mean instead."
+            )
+        # A reparameterised observation is a point mass too, but one that never moves.
+        moves = [
+            model.nodes[k]["infer"].get("_deterministic") or (v != v[0]).any()
+            for k, v in zip(self._names, twice, strict=True)
+        ]
+        self._kept = tuple(i for i, flags in enumerate(zip(fixed, moves, strict=True)) if all(flags))
 
-def values_of(model: Model, names: list[str], draw: Sites) -> Sites:
-    """The values that those sites take when the model is run at one `draw`."""
-    nodes = model.run(draw)
-    return {name: nodes[name]["value"].detach() for name in names if name in nodes}
+    def __call__(self, x: Tensor) -> Sites:
+        found = zip(self._kept, self._batched(x, self._kept), strict=True) if self._names else ()
+        return {self._names[i]: value.contiguous() for i, value in found}
+
+    def _run(self, x: Tensor) -> list[Tensor]:
+        nodes = self._model.run(self._values(x))
+        return [nodes[name]["value"] if name in nodes else x[:0] for name in self._names]
 
 
 def _is_point_mass(site: Any) -> bool:
@@ -58,8 +80,3 @@ def _is_point_mass(site: Any) -> bool:
     while hasattr(fn, "base_dist"):
         fn = fn.base_dist
     return bool(site["is_observed"]) and isinstance(fn, Delta)
-
-
-def _is_data(site: Any, value: torch.Tensor) -> bool:
-    """A reparameterised observation is a point mass too, but one that never moves."""
-    return not site["infer"].get("_deterministic") and bool((value == value[0]).all())

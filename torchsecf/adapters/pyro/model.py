@@ -1,7 +1,8 @@
 """A Pyro model with its arguments, run at given values of its latent sites."""
 
-import warnings
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import pyro
@@ -14,6 +15,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to
+from torch.overrides import TorchFunctionMode
 
 from ...draws.sites import Sites
 from ...errors import check_not_memory, listed, warn
@@ -28,7 +30,7 @@ class MissingSite(ValueError):
 
 
 class Model:
-    """A model, and what one run of it at `draw` (a value for each site) shows.
+    """A model, and what one run of it at `draw` (a value for each site) shows. None is a central point.
 
     Attributes:
         nodes: The messages of that run.
@@ -41,7 +43,7 @@ class Model:
         function: Callable[..., Any],
         args: Sequence[Any],
         kwargs: Mapping[str, Any],
-        draw: Sites,
+        draw: Sites | None,
         max_plate_nesting: int | None = None,
     ) -> None:
         self.function = function
@@ -49,21 +51,23 @@ class Model:
         self.kwargs = {name: _ordinary(value) for name, value in kwargs.items()}
         known = set(pyro.get_param_store().keys())
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
+            with _Predicting() as predicting:
                 self.nodes = self.run(draw)
         except MissingSite:
             raise
         except Exception as error:
             check_not_memory(error)
+            if draw is None:
+                raise ValueError(
+                    f"The model failed ({type(error).__name__}: {error}). Check its arguments."
+                ) from error
             raise ValueError(
                 f"The model failed at the first draw ({type(error).__name__}: {error}). Check its arguments, "
                 "that the draws have the dtype and device that it was sampled in, and that group_by_chain "
                 "says whether they have a chain dimension. If the model has changed since it was sampled, as "
                 "by gpytorch's pyro_load_from_samples, rebuild it."
             ) from error
-        # gpytorch says so when a process in eval() mode is called on its own training inputs.
-        if any(warning.category.__name__ == "GPInputWarning" for warning in caught):
+        if predicting.seen:
             raise ValueError(
                 "A Gaussian process in the model is in eval() mode, so it gives predictions and not the "
                 "density that was sampled. Call this before eval() and pyro_load_from_samples, or rebuild "
@@ -78,7 +82,7 @@ class Model:
         deepest = max((-frame.dim for frame in frames if frame.vectorized), default=0)
         self.max_plate_nesting = deepest if max_plate_nesting is None else max_plate_nesting
 
-    def run(self, draw: Sites, enumerated: bool = False) -> Nodes:
+    def run(self, draw: Sites | None, enumerated: bool = False) -> Nodes:
         """Run at `draw`. Discrete sites are enumerated, or else take uniformly random values."""
         function = self.function
         if enumerated and self.discrete:
@@ -86,6 +90,35 @@ class Model:
         with poutine.trace() as tracer, _Supply(draw, enumerated):
             function(*self.args, **self.kwargs)
         return dict(tracer.trace.nodes)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the model computes. A prior that is given by numbers is on the CPU even so."""
+        values = (site["value"] for site in sample_sites(self.nodes).values())
+        devices = (value.device for value in values if isinstance(value, Tensor))
+        return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+
+    def again(self) -> "Model":
+        """The model as it is now, with any change to its data or parameters."""
+        draw = {name: site["value"].detach().clone() for name, site in self.latent.items()}
+        model = Model(self.function, self.args, self.kwargs, draw, self.max_plate_nesting)
+        model.check_sites(draw)
+        return model
+
+    def check_sites(self, names: Iterable[str]) -> None:
+        """Raise unless the latent sites that were sampled, by these `names`, still have their shapes."""
+        if unknown := [name for name in names if name not in self.latent]:
+            raise ValueError(
+                f"The model no longer has the latent site {quoted(unknown)}, so it has changed since it was "
+                "sampled. Restore it and its arguments, or sample again."
+            )
+        for name, site in self.latent.items():
+            if (shape := site["fn"].batch_shape + site["fn"].event_shape).numel() > site["value"].numel():
+                raise ValueError(
+                    f"Site {name!r} was sampled with shape {tuple(site['value'].shape)} and now has "
+                    f"{tuple(shape)}, so the model has changed. Call this before loading draws into a module, "
+                    "as by pyro_load_from_samples, or rebuild the model."
+                )
 
     def improper(self) -> list[str]:
         """The latent sites whose prior has no density."""
@@ -157,10 +190,34 @@ def _ordinary(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
+def _central(fn: Any) -> Tensor:
+    """The value that the origin of the unconstrained space maps to, or any value if there is no such map."""
+    try:
+        like = fn.sample()
+    except NotImplementedError:  # an improper prior
+        like = torch.zeros(fn.batch_shape + fn.event_shape)
+    with suppress(NotImplementedError):
+        transform = biject_to(fn.support)
+        return transform(like.new_zeros(transform.inverse_shape(like.shape)))  # type: ignore[no-any-return]
+    return like  # type: ignore[no-any-return]
+
+
+class _Predicting(TorchFunctionMode):
+    """Sees a Gaussian process in eval() mode, which gpytorch compares with its own training inputs."""
+
+    seen = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, frame = func(*args, **(kwargs or {})), sys._getframe(1)
+        if func is torch.equal and result and frame.f_globals.get("__name__") == "gpytorch.models.exact_gp":
+            self.seen |= not (frame.f_back or frame).f_locals.get("self", torch.nn.Module()).training
+        return result
+
+
 class _Supply(Messenger):
     """Gives each latent site its value, and leaves it marked as latent."""
 
-    def __init__(self, draw: Sites, enumerated: bool) -> None:
+    def __init__(self, draw: Sites | None, enumerated: bool) -> None:
         super().__init__()
         self.draw, self.enumerated = draw, enumerated
 
@@ -174,6 +231,8 @@ class _Supply(Messenger):
             support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
             index = torch.randint(len(support), fn.batch_shape, device=support.device)
             msg["value"] = support[index]
+        elif self.draw is None:
+            msg["value"] = _central(fn)
         elif name in self.draw:
             value, shape = self.draw[name], fn.batch_shape + fn.event_shape
             # Predictive pads sites with leading dimensions of size one.

@@ -1,21 +1,19 @@
 """Reading a finished `MCMC` object, and refusing one that cannot give a right answer."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from pyro.infer import HMC, MCMC, RandomWalkKernel
 from pyro.infer.mcmc.util import initialize_model
-from torch import Tensor
 
-from ...draws.sites import Sites
+from ...draws.sites import Sites, draw_at, evenly_spaced, num_draws
 from ...errors import require_fields, warn
 from ...samplers.langevin import LangevinKernel, Record
+from ...target.batching import agree
 from ..record import mismatch
-from .batching import agree, draw_at, evenly_spaced, num_draws, values_at
-from .checks import same_potential
 from .model import Model, quoted
+from .target import PyroTarget
 from .transforms import Transforms, constrain
 
 _MAKER_FIELDS = (
@@ -27,6 +25,7 @@ _MAKER_FIELDS = (
     "_compiled_fn",
     "_potential_fn",
 )
+_ROUNDINGS = 100  # allowed between two results whose sums were taken in different orders
 _COMPARED = 32  # draws at which a compiled potential is checked: more catch rarer branches, at more cost
 
 
@@ -82,26 +81,26 @@ def recorded(mcmc: MCMC, sites: Sites) -> Record | None:
     if any(record is None or record.points.keys() != sites.keys() for record in records):
         return None
     points = {name: torch.cat([record.points[name] for record in records]) for name in sites}
-    if not all(agree(value, sites[name]) for name, value in constrain(points, mcmc.transforms).items()):
+    if not all(
+        agree(value, sites[name], _ROUNDINGS) for name, value in constrain(points, mcmc.transforms).items()
+    ):
         return None
     scores = {name: torch.cat([record.scores[name] for record in records]) for name in sites}
     potentials = None if records[0].potentials is None else torch.cat([r.potentials for r in records])
     return Record(points, scores, potentials)
 
 
-def changed(
-    mcmc: MCMC, record: Record | None, potential: Callable[[Sites], Tensor], points: Sites
-) -> str | None:
-    """A refusal if `potential` is not what the kernel recorded at `points`, each `(n, *shape)`.
+def changed(mcmc: MCMC, record: Record | None, target: PyroTarget, points: Sites) -> str | None:
+    """A refusal if `target` is not what the kernel recorded at `points`, each `(n, *shape)`.
 
     MALA and ULA record it at every draw, and a random walk at its last. HMC and NUTS erase theirs.
     """
     kernel, steps = mcmc.kernel, mcmc.num_chains * (mcmc.warmup_steps + mcmc.num_samples)
     if record is not None and record.potentials is not None:
-        fault = mismatch(-record.potentials, points, lambda z: -values_at(potential, z))
+        fault = mismatch(-record.potentials, points, lambda z: target.log_density(target.joined(z)))
     elif isinstance(kernel, RandomWalkKernel) and kernel._t == steps:
         energy, last = kernel._energy_last.detach().reshape(1), draw_at(points, slice(-1, None))
-        fault = mismatch(-energy, last, lambda z: -values_at(potential, z), shifted=False)
+        fault = mismatch(-energy, last, lambda z: target.log_density(target.joined(z)), shifted=False)
     else:
         return None
     return fault and (
@@ -128,18 +127,7 @@ def model_of(mcmc: MCMC, points: Sites, sites: Sites) -> tuple[Model | None, Tra
         return None, mcmc.transforms
     first = draw_at(sites, 0) if transforms is None else constrain(draw_at(points, 0), transforms)
     model = Model(function, args, kwargs, first, nesting)
-    if unknown := [name for name in sites if name not in model.latent]:
-        raise ValueError(
-            f"The model no longer has the latent site {quoted(unknown)}, so it has changed since it was "
-            "sampled. Restore it and its arguments, or sample again."
-        )
-    for name, site in model.latent.items():
-        if (shape := site["fn"].batch_shape + site["fn"].event_shape).numel() > site["value"].numel():
-            raise ValueError(
-                f"Site {name!r} was sampled with shape {tuple(site['value'].shape)} and now has "
-                f"{tuple(shape)}, so the model has changed. Call this before loading draws into a module, or "
-                "rebuild the model."
-            )
+    model.check_sites(sites)
     return model, model.default_transforms() if transforms is None else transforms
 
 
@@ -153,7 +141,7 @@ def check_compiled(kernel: Any, points: Sites) -> None:
     with torch.no_grad(), torch.jit.optimized_execution(False):  # type: ignore[attr-defined]
         compiled = torch.stack([maker._compiled_fn(*(z[name] for name in sorted(z))) for z in draws])
         eager = torch.stack([maker._potential_fn(z) for z in draws])
-    if not same_potential(compiled, eager):
+    if not agree(compiled, eager, _ROUNDINGS):
         raise ValueError(
             "The compiled potential that the sampler used differs from the model's. Either the JIT froze a "
             "value-dependent branch, and the run sampled the wrong density, or the model has changed since. "

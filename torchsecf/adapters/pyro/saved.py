@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...draws.sites import Sites, as_sites
+from ...draws.sites import Sites, as_sites, draw_at
 from ...errors import warn
 from ..record import changed_data
-from .batching import draw_at
 from .model import Model, quoted, sample_sites
 
 _COMPARED = 4  # coordinates: enough to tell draws apart, and cheap to sort

@@ -13,7 +13,6 @@ from ...errors import warn
 # As in Pyro, each maps a site's constrained values to unconstrained ones.
 Transforms = Mapping[str, Transform]
 
-_NUDGE = 0.1  # a move in unconstrained space that a constrained value must be able to show
 _ROUND_TRIP = 1e-3  # loose enough for float32 near an edge; a clamped value moves further
 _SAME_BOUND = 1e-6  # about float32's rounding of a bound of order one
 _FAR, _INFINITE = 1e30, 1e20  # finite stand-ins for infinity in float32: as an input, and as a limit
@@ -45,27 +44,6 @@ def unconstrain(values: Sites, transforms: Transforms) -> Sites:
                 "or reparameterise the site."
             )
     return points
-
-
-def warn_if_saturated(points: Sites, transforms: Transforms) -> None:
-    """Warn of `points`, each `(n, *shape)`, so far out that their values no longer move."""
-    for name, point in points.items():
-        if name not in transforms or not point.numel():
-            continue
-        stuck = torch.zeros_like(point, dtype=torch.bool)
-        for moved in (point - _NUDGE, point + _NUDGE):
-            back = _invert(transforms[name], transforms[name].inv(moved))
-            stuck |= ~((back - moved).abs() < _NUDGE / 2)
-        count = int(stuck.reshape(len(point), -1).any(-1).sum())
-        if count:
-            remedy = "Write the model in terms of the unconstrained value"
-            if point.dtype != torch.float64:
-                remedy = "Sample in float64 (`torch.set_default_dtype(torch.float64)`)"
-            warn(
-                f"Site {name!r} is saturated in {count} of {len(point)} draws: they are too close to the "
-                f"edge of its support for {point.dtype}, so their scores are unreliable, and so is the run. "
-                f"{remedy}."
-            )
 
 
 def warn_if_not_onto(latent: Mapping[str, Any], transforms: Transforms, point: Sites) -> None:
