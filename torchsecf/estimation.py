@@ -84,7 +84,7 @@ def estimate_named(
     top = ranks.bounds(values)[1].nan_to_num(neginf=0) if log else None
     rounding = Rounding(draws, problem, values.nan_to_num(neginf=0)) if diagnostics else None
     values = values if top is None else (values - top[:, None]).exp()
-    passed = passes_score_check(problem, method) if diagnostics else None
+    passed = passes_score_check(draws, problem, method) if diagnostics else None
     fields, fit = integrate(problem, values, method, passed, result_dtype(draws.samples))
     fields["mean"] = _guarded(fields["mean"], method, ranks)
     fields = fields if top is None else on_log_scale(fields, top, result_dtype(draws.samples))

@@ -1,14 +1,27 @@
 """The variance-reduced mean and standard deviation of each row of a table."""
 
-from dataclasses import dataclass
+import itertools
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .draws.draws import Draws, integrand_argument
+from .draws.gathering import gathered
+from .draws.inputs import result_dtype, to_float64
+from .draws.labels import row_labels
 from .draws.problem import Integrands, Problem
+from .draws.rounding import Rounding
+from .draws.sites import Shapes, Sites, pack
+from .errors import collected, listed, printable, warn
 from .linalg.tiling import split
-from .methods import Method
-from .pipeline import SLAB, integrate, passes_score_check
+from .methods import Auto, Method
+from .pipeline import integrate, passes_score_check, prepare, slab_width
+
+_ROUNDINGS = 20  # a row whose spread is within so many of its rounding errors has none of its own
 
 
 @dataclass(frozen=True)
@@ -34,8 +47,107 @@ class Moments:
     method: str
 
 
-def moments(
-    problem: Problem, values: Tensor, solved: Tensor, method: Method, dtype: torch.dtype
+class TableRows(NamedTuple):
+    """The k rows of a table, with their moments.
+
+    Attributes:
+        values: (n, k) at the draws, or zero in a row that is not `finite` (k,).
+        reliable: (k,) False where one of the `doubts` applies.
+    """
+
+    shapes: Shapes
+    labels: list[str]
+    problem: Problem
+    values: Tensor
+    finite: Tensor
+    moments: Moments
+    reliable: Tensor
+    rounding: Rounding
+    doubts: list[str]
+
+    @property
+    def worst_error(self) -> float:
+        """The largest `mcse` as a share of its row's standard deviation, among rows that have any variance."""
+        found = self.moments
+        # Such a row varies by rounding alone, as a correlation's diagonal does.
+        varies = found.mc_std > _ROUNDINGS * self.rounding.of_mean[0]
+        return float((found.mcse / found.std).where(varies & self.finite, 0).max())
+
+    @property
+    def doubted(self) -> bool:
+        """Whether any finite row is not reliable."""
+        return not bool((self.reliable | ~self.finite).all())
+
+
+@torch.no_grad()
+def table_rows(
+    draws: Draws,
+    method: Method | None = None,
+    sites: Iterable[str] | None = None,
+    progress: bool | None = False,
+) -> TableRows:
+    """The rows of `sites`, or of all. The default table of many chains is kept, since stopping made it."""
+    tensors = [draws.samples, draws.scores, *named_values(draws).values()]
+    # The same tensors, never written to since. One that was made in inference mode keeps no such count.
+    key = [(id(own), None if own.is_inference() else own._version) for own in tensors]
+    shared = draws._tuning is not None and sites is None and (method is None or type(method) is Auto)
+    if shared and draws._table is not None and draws._table[0] == key:
+        return draws._table[2]  # type: ignore[no-any-return]
+    with collected() as doubts:
+        rows = _rows(gathered(draws), method or Auto(), sites, progress, doubts)
+    draws._table = (key, tensors, rows) if shared else draws._table
+    return rows
+
+
+def _rows(draws: Draws, method: Method, sites: Any, progress: bool | None, doubts: list[str]) -> TableRows:
+    chosen = named_values(draws, sites)
+    shapes = {name: site.shape[1:] for name, site in chosen.items()}
+    labels = row_labels(shapes, draws._run)
+    values = pack({name: to_float64(site) for name, site in chosen.items()}, 1)
+    finite = values.isfinite().all(0)
+    values = values.where(finite, 0)
+    # Constants need no solve, unless there is nothing else.
+    solved = (values != values[0]).any(0)
+    solved |= ~solved.any()
+    names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
+    problem = prepare(draws, names, progress=progress)
+    found, reliable = _moments(draws, problem, values, solved, method)
+    rounding = Rounding(draws, problem, values[None], stored=True)
+    if (coarse := rounding.coarse[0] & finite).any():
+        warn(rounding.doubt(listed(list(itertools.compress(labels, coarse.tolist())))))
+    binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in chosen.values()])
+    mcse, mc_mcse, std_mcse = (
+        e.maximum(rounding.of_mean[0]) for e in (found.mcse, found.mc_mcse, found.std_mcse)
+    )
+    mean = found.mean.clamp(0, 1).where(binary, found.mean)
+    found = replace(found, mean=mean, mcse=mcse, mc_mcse=mc_mcse, std_mcse=std_mcse)
+    return TableRows(shapes, labels, problem, values, finite, found, reliable & ~coarse, rounding, doubts)
+
+
+def named_values(draws: Draws, names: Iterable[str] | None = None) -> Sites:
+    """The real-valued sites that the rows of a summary come from, each (n, *shape): all, or those named."""
+    given = integrand_argument(draws)
+    sites: Sites = {}
+    for name, site in given.items() if isinstance(given, dict) else [("x", given)]:
+        sites |= {f"{name}.real": site.real, f"{name}.imag": site.imag} if site.is_complex() else {name: site}
+    if names is None:
+        return sites
+    if not isinstance(names, Iterable):
+        raise TypeError(f'sites must be a list of names, as in sites=["mu", "tau"], not {names!r:.40}.')
+    chosen: Sites = {}
+    for name in [names] if isinstance(names, str) else names:
+        # A complex number or a tuple is asked for by its own name, and has a site for each part.
+        part = re.compile(re.escape(str(name)) + r"(:\d+)*(\.real|\.imag)?")
+        if not (found := {key: site for key, site in sites.items() if part.fullmatch(str(key))}):
+            raise ValueError(f"There is no site {name!r}. Choose from {listed(list(map(str, sites)), 20)}.")
+        chosen |= found
+    if not any(site.numel() for site in chosen.values()):
+        raise ValueError("sites leaves nothing to tabulate. Name a site that has entries, or pass None.")
+    return chosen
+
+
+def _moments(
+    draws: Draws, problem: Problem, values: Tensor, solved: Tensor, method: Method
 ) -> tuple[Moments, Tensor]:
     """Estimate both moments of finite `values` (n, k) in one solve, which leaves out those not `solved` (k,).
 
@@ -44,13 +156,15 @@ def moments(
     """
     z, centre, scale = (part[0] for part in problem.standardise(values[None]))
     full, names = values.new_zeros(5, 2, len(scale)), problem.integrands.names
-    passed, rows = passes_score_check(problem, method), solved.nonzero()[:, 0]
-    for slab in split(len(rows), SLAB):
+    passed, rows = passes_score_check(draws, problem, method), solved.nonzero()[:, 0]
+    for slab in split(len(rows), slab_width(len(values))):
         own, about = (
             z.index_select(1, rows[slab]),
             problem.about(Integrands(names and names[slab], functions=2)),
         )
-        fields, _ = integrate(about, torch.cat([own, own.square()], 1)[None], method, passed, dtype)
+        fields, _ = integrate(
+            about, torch.cat([own, own.square()], 1)[None], method, passed, result_dtype(draws.samples)
+        )
         keys = ("mean", "mcse", "mc_mean", "mc_mcse", "reliable")
         full[..., rows[slab]] = torch.stack([fields[key].view(2, -1).to(full) for key in keys])
     (shift, square), (mcse, square_mcse), (_, mc_square), (mc_mcse, mc_square_mcse) = full[:4]

@@ -12,14 +12,19 @@ from .draws.rounding import Rounding
 from .errors import warn
 from .methods import Method
 from .score_check.check import check_scores
+from .score_check.target import check_target
 from .uncertainty.doubts import named, reliable
 from .uncertainty.fit import Fit
 from .uncertainty.series import Series
 from .uncertainty.standard_error import assess, gain
 
 _SOLVE_ROUNDING = 2e-15  # even an exact fit loses about ten units in the last place of float64
-#: A table's rows are fitted so many at a time, since a fit holds some forty copies of each.
-SLAB = 1024
+_SLAB_ROWS, _SLAB_ENTRIES = 1024, 2**21
+
+
+def slab_width(n: int) -> int:
+    """How many of a table's rows to fit at a time, with n draws. A fit holds some forty copies of each."""
+    return min(_SLAB_ROWS, max(_SLAB_ENTRIES // n, 64))
 
 
 def prepare(
@@ -34,13 +39,16 @@ def prepare(
     return problem
 
 
-def passes_score_check(problem: Problem, method: Method) -> Tensor:
-    """(B,) False, with a warning, where `method` relies on scores that do not fit the draws."""
-    return (
-        check_scores(problem)
-        if method._uses_scores
-        else torch.ones_like(problem.x[:, 0, 0], dtype=torch.bool)
-    )
+def passes_score_check(draws: Draws, problem: Problem, method: Method) -> Tensor:
+    """(B,) False, with a warning, where `method` relies on scores that do not fit the draws or the target."""
+    every = torch.ones_like(problem.x[:, 0, 0], dtype=torch.bool)
+    if not method._uses_scores:
+        return every
+    if fault := check_target(draws):
+        warn(fault)
+        return ~every
+    # The library's own chains have their target's scores, and show in other ways whether they have settled.
+    return every if problem.run.lockstep else check_scores(problem)
 
 
 def integrate(

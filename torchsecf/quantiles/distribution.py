@@ -6,6 +6,7 @@ is nearly straight: y + (Φ⁻¹(q) - Φ⁻¹(F(t))) dy/dΦ⁻¹, for y an incre
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import NamedTuple
 
@@ -15,11 +16,13 @@ from torch.special import ndtr, ndtri
 
 from ..draws.problem import Problem
 from ..linalg.columns import standardised
-from ..methods import Method
-from ..pipeline import SLAB
+from ..methods import MC, Method
+from ..pipeline import slab_width
 from .empirical import Empirical
 from .indicators import chance_below
 
+# Draws, and draws times rows, to reduce the variance on. Beyond these, counting more draws is the quicker way.
+_FEWEST_REDUCED, _MOST_REDUCED = 2000, 2**16
 _WINDOW = 0.4  # half the width, in probits, over which spacings give a slope: within 5% for a log-normal
 _WORTH = 1.5  # of the plain error: a reduced one stands up to this, since it is overstated by about as much
 _MOST_CURVED = 0.5  # a standard log-normal's; the expansion overstates heavier tails
@@ -39,19 +42,41 @@ class Fields(NamedTuple):
 Solver = Callable[[Problem, Tensor, Tensor, Method, torch.dtype], Fields]
 
 
-def _by_slab(solve: Solver) -> Solver:
-    """`solve` on some integrands at a time."""
+def _in_pieces(solve: Solver) -> Solver:
+    """`solve` on some integrands at a time, and on only some of the draws of a long run in lockstep."""
+
+    def by_slab(
+        problem: Problem, values: Tensor, points: Tensor, method: Method, dtype: torch.dtype
+    ) -> Fields:
+        slabs = values.split(max(3 * slab_width(values.shape[1]) // len(points), 1), 2)
+        parts = [solve(problem, slab, points, method, dtype) for slab in slabs]
+        return Fields(*(torch.cat(field, -1) for field in zip(*parts, strict=True)))
 
     @wraps(solve)
     def whole(problem: Problem, values: Tensor, points: Tensor, method: Method, dtype: torch.dtype) -> Fields:
-        slabs = values.split(max(3 * SLAB // len(points), 1), 2)
-        parts = [solve(problem, slab, points, method, dtype) for slab in slabs]
-        return Fields(*(torch.cat(field, -1) for field in zip(*parts, strict=True)))
+        (_, n, k), chains = values.shape, problem.chains
+        every = min(n // max(_FEWEST_REDUCED, _MOST_REDUCED // k), n // chains // 4)
+        if problem.map is None or not method._uses_scores or every < 2:
+            return by_slab(problem, values, points, method, dtype)
+        x, u, some = (
+            own.unflatten(1, (chains, -1))[:, :, ::every].flatten(1, 2)
+            for own in (problem.x, problem.u, values)
+        )
+        reduced = by_slab(replace(problem, x=x, u=u), some, points, method, dtype)
+        plain = by_slab(problem, values, points, MC(), dtype)
+        # The two share few of their draws, so they are averaged by their precisions. Errors add, to be safe.
+        share = (1 / (1 + (reduced.mcse / plain.mcse).square())).nan_to_num(0) * (
+            reduced.mcse != reduced.mc_mcse
+        )
+        mean, mcse = (
+            a.lerp(b, share).where(share > 0, a) for a, b in zip(plain[:2], reduced[:2], strict=True)
+        )
+        return plain._replace(mean=_in_order(mean, points), mcse=mcse.where(mcse < plain.mcse, plain.mcse))
 
     return whole
 
 
-@_by_slab
+@_in_pieces
 def solve_probabilities(
     problem: Problem, values: Tensor, at: Tensor, method: Method, dtype: torch.dtype
 ) -> Fields:
@@ -72,7 +97,7 @@ def solve_probabilities(
     )
 
 
-@_by_slab
+@_in_pieces
 def solve_quantiles(
     problem: Problem, values: Tensor, q: Tensor, method: Method, dtype: torch.dtype
 ) -> Fields:

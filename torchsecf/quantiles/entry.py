@@ -107,7 +107,7 @@ def _estimate(
 ) -> Estimate:
     draws, method = as_draws(draws, progress), Auto() if method is None else method
     check_options(vectorized, diagnostics, progress, generator)
-    if draws.process_group is not None and not draws._run.short_length:
+    if draws.process_group is not None and not draws._run.lockstep:
         raise ValueError(
             "quantile and cdf need all the draws in one process. Gather them, with no process_group."
         )
@@ -137,7 +137,7 @@ def _estimate(
             # Ranks have no tail, and mix as the indicators do.
             ranks = values.argsort(1).argsort(1).to(values).where(found.continuous[:, None], values)
             plain = assess(problem, Series(problem, ranks), MC()._fit(problem, ranks, True))
-            trusted = reliable(problem, plain) & passes_score_check(problem, method)[:, None]
+            trusted = reliable(problem, plain) & passes_score_check(draws, problem, method)[:, None]
             fields |= {
                 "mcse": found.mcse,
                 "mc_mcse": found.mc_mcse,

@@ -12,12 +12,15 @@ from ..draws.folds import fold_plan
 from ..draws.modes import find_modes
 from ..draws.problem import Integrands, Problem
 from ..methods import Method
+from ..methods.auto.lockstep import mapped
+from ..solvers.polynomials import DRAWS_PER_TERM
 from ..transport.conditional import conditionals
+from ..transport.map import FEWEST_DRAWS
 from ..uncertainty.series import Series
 from ..uncertainty.standard_error import assess, slow_chain_factor
 from .empirical import Empirical
 from .jump_terms import fit_jump_terms
-from .surrogate import fit_surrogate
+from .surrogate import fit_surrogate, linear_surrogate
 
 _FEWEST_BEYOND = 5  # draws; with fewer, a fitted tail would be invented
 
@@ -63,9 +66,17 @@ def chance_below(problem: Problem, empirical: Empirical, thresholds: Tensor, met
     found = Below(
         share, error, size, extreme, share, error, one < 0, values, thresholds, one, one * torch.inf
     )
-    if not (method._uses_scores and problem.weights is None and any(conditionals(problem))):
+    if not method._uses_scores or problem.weights is not None:
         return found
-    smooth = empirical.continuous & ~find_modes(problem).side.any(1, keepdim=True)
+    if problem.map is None and not any(conditionals(problem)):
+        return found
+    if problem.map is not None and problem.distinct.fewest < max(
+        FEWEST_DRAWS, DRAWS_PER_TERM * problem.x.shape[2]
+    ):
+        return found
+    # Chains in lockstep show separate modes by their spread.
+    apart = find_modes(problem).side.any(1, keepdim=True) if problem.map is None else one[:, 0] < 0
+    smooth = empirical.continuous & ~apart
     return _reduced(
         problem, empirical, plain, replace(found, reduced=~(low | high) & smooth[:, None]), method
     )
@@ -76,9 +87,12 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
     rows, below = plan.select(empirical.values), plan.select(plain.series).unflatten(2, shape[1:])
     order = empirical.order if plan.draws is None else rows.mT.contiguous().argsort(2).mT
     y, misfit, densities = rows.clone(), torch.ones_like(found.at), rows.new_ones(*shape, 3)
-    surrogates = {
-        b: fit_surrogate(view, rows[b], order[b]) for b, view in enumerate(conditionals(problem)) if view
-    }
+    if problem.map is None:
+        views = enumerate(conditionals(problem))
+        surrogates = {b: fit_surrogate(view, rows[b], order[b]) for b, view in views if view}
+    else:
+        x, z, score = (plan.select(own[None])[0] for own in (problem.x[0], *mapped(problem)))
+        surrogates = {0: linear_surrogate(x, z, score, rows[0], order[0])}
     for b, surrogate in surrogates.items():
         y[b], misfit[b] = surrogate.y, surrogate.misfit
     y, control = plan.expand(y), torch.full_like(below, torch.nan)

@@ -5,6 +5,8 @@ dimension, and a and b do not change along the field that gives s. The quantity 
 about where z < (y - a) / b. A poor fit costs precision, and never adds bias.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -35,12 +37,31 @@ class Surrogate(NamedTuple):
 
 def fit_surrogate(view: Conditional, values: Tensor, order: Tensor) -> Surrogate:
     """The surrogate of `values` (m, k), which `order` (m, k) sorts."""
-    y, found = _coordinates(torch.cat([view.hubs, view.units], 1), values, order)
+    return _best(partial(_fit, view), torch.cat([view.hubs, view.units], 1), values, order)
+
+
+def linear_surrogate(x: Tensor, z: Tensor, score: Tensor, values: Tensor, order: Tensor) -> Surrogate:
+    """The same with a constant a and b, for points `x` that a map takes to `z` and `score`, each (m, d)."""
+    z = z - z.mean(0)
+    gram = z.T @ z
+
+    def fit(y: Tensor) -> Surrogate:
+        slopes = solve_ridge(gram, z.T @ y)
+        size = slopes.norm(dim=0).clamp_min(1e-3)
+        along, misfit = z @ (slopes / size), (y - z @ slopes).square().mean(0)
+        return Surrogate(y, torch.zeros_like(y), size.expand_as(y), along, score @ (slopes / size), misfit)
+
+    return _best(fit, x, values, order)
+
+
+def _best(fit: Callable[[Tensor], Surrogate], x: Tensor, values: Tensor, order: Tensor) -> Surrogate:
+    """`fit`, on the scale of each quantity that suits it."""
+    y, found = _coordinates(x, values, order)
     # A positive quantity is often the exponential of a sum, and a probability its sigmoid.
     extra = (~found & (values.amin(0) > 0)).nonzero()[:, 0]
     positive = values[:, extra]
     logs = positive.logit().where(positive.amax(0) < 1, positive.log())
-    both = _fit(view, standardised(torch.cat([y, logs], 1)))
+    both = fit(standardised(torch.cat([y, logs], 1)))
     if not len(extra):
         return both
     best, second = torch.arange(len(both.misfit), device=y.device).tensor_split([len(found)])

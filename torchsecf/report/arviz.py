@@ -1,39 +1,11 @@
-"""ArviZ's labels, and its diagnostics from ranks (Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021)."""
-
-import itertools
-from collections.abc import Mapping
+"""ArviZ's diagnostics from ranks (Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021)."""
 
 import torch
 from torch import Tensor
 
-from ..draws.draws import Run
-from ..draws.sites import Shapes, scalar_labels
 from ..uncertainty.autocorrelation import effective_sample_size, r_hat
 
 _TAILS = (0.05, 0.95)
-
-
-def arviz_labels(shapes: Shapes, coordinates: Mapping[str, list[list[str]]]) -> list[str]:
-    """As in `B[10, x]`: by a site's coordinates if they fit its shape, else counting from zero."""
-    labels = []
-    for name, shape in shapes.items():
-        axes = coordinates.get(name, [])
-        if tuple(map(len, axes)) != shape:
-            axes = [list(map(str, range(size))) for size in shape]
-        labels += [
-            f"{name}[{', '.join(index)}]" if index else str(name) for index in itertools.product(*axes)
-        ]
-    return labels
-
-
-def row_labels(shapes: Shapes, run: Run) -> list[str]:
-    """What people read: ArviZ's labels for a site whose coordinates say more than counting does."""
-    labels = []
-    for name, shape in shapes.items():
-        axes, own = run.coordinates.get(name, []), {name: shape}
-        named = tuple(map(len, axes)) == shape and any(a != list(map(str, range(len(a)))) for a in axes)
-        labels += arviz_labels(own, run.coordinates) if named else scalar_labels(own, run.first_index)
-    return labels
 
 
 def rank_diagnostics(chains: Tensor) -> Tensor:

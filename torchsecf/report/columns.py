@@ -2,9 +2,7 @@
 
 import itertools
 import math
-import re
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,21 +10,18 @@ from torch import Tensor
 
 from ..adapters import as_draws
 from ..arguments import check_method
-from ..draws.draws import Density, Draws, integrand_argument
+from ..draws.draws import Draws
 from ..draws.gathering import gathered
-from ..draws.inputs import as_result, result_dtype, to_float64
+from ..draws.inputs import as_result, result_dtype
 from ..draws.problem import Problem
 from ..draws.rounding import Rounding
-from ..draws.sites import Sites, pack
-from ..errors import check_positive, check_progress, listed, printable, warn
+from ..errors import check_positive, check_progress, listed, warn
 from ..methods import MC, Auto, Method
-from ..moments import Moments, moments
-from ..pipeline import prepare
+from ..moments import Moments, table_rows
 from ..quantiles.distribution import solve_quantiles
+from ..target import Target
 from ..uncertainty.autocorrelation import SHORTEST, effective_sample_size, r_hat
-from ..uncertainty.short_chains import as_groups
 from ..uncertainty.standard_error import gain
-from .arviz import row_labels
 from .table import DOUBTED, PRINTED, Summary
 
 _LITTLE_GAIN = 10  # in the slowest row, which refine usually takes well beyond this
@@ -60,28 +55,16 @@ def summary(
         raise ValueError(f"prob must lie between 0 and 1, as in prob=0.9, not {prob}.")
     if not isinstance(quantiles, str) or quantiles not in ("reduced", "plain"):
         raise ValueError(f'quantiles must be "reduced" or "plain", not {quantiles!r}.')
-    draws, method = one_problem(draws, "summary", progress), Auto() if method is None else method
+    given, method = as_draws(draws, progress), Auto() if method is None else method
+    draws = one_problem(given, "summary")
     check_method(method, draws)
     check_progress(progress)
-    chosen = named_values(draws, sites)
-    shapes = {name: site.shape[1:] for name, site in chosen.items()}
-    labels = row_labels(shapes, draws._run)
+    shapes, labels, problem, values, finite, found, reliable, rounding, doubts = table_rows(
+        given, method, sites, progress
+    )
+    for doubt in doubts:
+        warn(doubt)
     with torch.no_grad():
-        values = pack({name: to_float64(site) for name, site in chosen.items()}, 1)
-        finite = values.isfinite().all(0)
-        values = values.where(finite, 0)
-        # Constants need no solve, unless there is nothing else.
-        solved = (values != values[0]).any(0) | (values == values[0]).all()
-        names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
-        problem = prepare(draws, names, progress=progress)
-        found, reliable = moments(problem, values, solved, method, result_dtype(draws.samples))
-        rounding = Rounding(draws, problem, values[None], stored=True)
-        found, coarse = _no_finer(found, rounding.of_mean[0]), rounding.coarse[0] & finite
-        if coarse.any():
-            warn(rounding.doubt(listed(list(itertools.compress(labels, coarse.tolist())))))
-        reliable = reliable & ~coarse
-        binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in chosen.values()])
-        found = replace(found, mean=found.mean.clamp(0, 1).where(binary, found.mean))
         reduced = quantiles == "reduced" and method._uses_scores and problem.weights is None
         ends, shortfalls = _central_interval(
             problem, values, float(prob), method if reduced else MC(), result_dtype(draws.samples), rounding
@@ -92,7 +75,7 @@ def summary(
     if quantiles == "plain":
         columns = dict(list(columns.items())[:PRINTED])
     columns["reliable"] = as_result(reliable & finite, draws.samples)
-    chains = _as_chains(values, draws)
+    chains = values.unflatten(0, (draws.num_chains, -1))
     return Summary(shapes, columns, errors, found, notes, draws._run, chains, float(prob))
 
 
@@ -110,34 +93,6 @@ def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
             "Gather them, or call estimate()."
         )
     return result
-
-
-def named_values(draws: Draws, names: Iterable[str] | None = None) -> Sites:
-    """The real-valued sites that the rows of a summary come from, each (n, *shape): all, or those named."""
-    given = integrand_argument(draws)
-    sites: Sites = {}
-    for name, site in given.items() if isinstance(given, dict) else [("x", given)]:
-        sites |= {f"{name}.real": site.real, f"{name}.imag": site.imag} if site.is_complex() else {name: site}
-    if names is None:
-        return sites
-    if not isinstance(names, Iterable):
-        raise TypeError(f'sites must be a list of names, as in sites=["mu", "tau"], not {names!r:.40}.')
-    chosen: Sites = {}
-    for name in [names] if isinstance(names, str) else names:
-        # A complex number or a tuple is asked for by its own name, and has a site for each part.
-        part = re.compile(re.escape(str(name)) + r"(:\d+)*(\.real|\.imag)?")
-        if not (found := {key: site for key, site in sites.items() if part.fullmatch(str(key))}):
-            raise ValueError(f"There is no site {name!r}. Choose from {listed(list(map(str, sites)), 20)}.")
-        chosen |= found
-    if not any(site.numel() for site in chosen.values()):
-        raise ValueError("sites leaves nothing to tabulate. Name a site that has entries, or pass None.")
-    return chosen
-
-
-def _no_finer(found: Moments, least: Tensor) -> Moments:
-    """`found`, with no error below `least` (k,)."""
-    mcse, mc_mcse, std_mcse = (error.maximum(least) for error in (found.mcse, found.mc_mcse, found.std_mcse))
-    return replace(found, mcse=mcse, mc_mcse=mc_mcse, std_mcse=std_mcse)
 
 
 def _central_interval(
@@ -158,18 +113,14 @@ def _central_interval(
     )
 
 
-def _as_chains(values: Tensor, draws: Draws) -> Tensor:
-    """`values` (n, k) as (chains, n / chains, k), where a group of short chains counts as one."""
-    return as_groups(values) if draws._run.short_length else values.unflatten(0, (draws.num_chains, -1))
-
-
 def _mixing(values: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
     """Pyro's `n_eff` and split `r_hat`, each (k,), of `values` (n, k). NaN below four draws a chain."""
     if len(values) < SHORTEST * draws.num_chains:
         return torch.full_like(values[0], torch.nan), torch.full_like(values[0], torch.nan)
     z = values - values[0]
-    z = _as_chains(z / z.abs().amax(0).clamp_min(1e-300), draws)
-    return effective_sample_size(z), r_hat(z)
+    z = (z / z.abs().amax(0).clamp_min(1e-300)).unflatten(0, (draws.num_chains, -1))
+    # Chains in lockstep get their effective size from the spread between them.
+    return z[0, 0] if draws._run.lockstep else effective_sample_size(z), r_hat(z)
 
 
 def _columns(
@@ -180,7 +131,7 @@ def _columns(
     rounding = found.mean.to(result_dtype(draws.samples)) - found.mean
     mcse, mc_mcse = found.mcse.hypot(rounding), found.mc_mcse.hypot(rounding)
     n_eff, split_r_hat = _mixing(values, draws)
-    if draws.log_weights is not None or draws._run.short_length:
+    if draws.log_weights is not None or draws._run.lockstep:
         n_eff = (found.mc_std / found.mc_mcse).square()
     # Pyro's names for the ends, with more decimals only where one would make them the same.
     places = max(1, math.ceil(-math.log10(50 * prob)))
@@ -202,10 +153,10 @@ def _columns(
 
 def _about_refine(draws: Draws, method: Method, found: Moments) -> list[str]:
     """What it did; or that it would help, where the model is at hand and the slowest row gained little."""
-    if draws._run.short_length:
-        return [f"{draws._run.note} r_hat is nested: it compares groups of chains with nearby starts."]
+    if draws._run.lockstep:
+        return [draws._run.note]
     plain, reduced = ((error / found.mc_std).nan_to_num(0).max() for error in (found.mc_mcse, found.mcse))
-    if isinstance(draws._density, Density) and method._uses_scores and plain**2 < _LITTLE_GAIN * reduced**2:
+    if isinstance(draws._target, Target) and method._uses_scores and plain**2 < _LITTLE_GAIN * reduced**2:
         return ["The slowest row gained little. summary(refine(draws)) uses the model to gain more."]
     return []
 

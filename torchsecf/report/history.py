@@ -1,6 +1,5 @@
 """One estimate, repeated on longer and longer starts of the chains."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +10,14 @@ from torch import Tensor
 
 from ..draws.draws import Draws
 from ..draws.integrand import integrand_values
+from ..draws.labels import row_labels
 from ..draws.sites import scalar_labels
-from ..errors import SteinWarning, check_flag, listed, printable, warn
+from ..errors import check_flag, collected, listed, printable, warn
 from ..estimation import estimate_named
 from ..methods import Method
+from ..moments import named_values
 from ..result import Estimate
-from .arviz import row_labels
-from .columns import named_values, one_problem
+from .columns import one_problem
 
 _FEWEST_DRAWS, _FEWEST_A_CHAIN = 20, 4  # a standard error from fewer is not worth drawing
 _LENGTHS, _RANGE = 10, 100  # ten fits over two decades show a trend, at a few times the cost of one
@@ -69,13 +69,9 @@ def history(f: Any, draws: Any, method: Method | None, vectorized: bool) -> Hist
 def _attempt(
     values: Tensor, draws: Draws, method: Method | None, names: list[str] | None = None
 ) -> tuple[Estimate, list[str]]:
-    """The estimate from `values` (n,), and the text of its Stein warnings. Other warnings pass through."""
-    with torch.no_grad(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SteinWarning)
-        result = estimate_named(names, values, draws, method)
-    for other in (w for w in caught if not issubclass(w.category, SteinWarning)):
-        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-    return result, [str(w.message) for w in caught if issubclass(w.category, SteinWarning)]
+    """The estimate from `values` (n,), and the text of its Stein warnings."""
+    with torch.no_grad(), collected() as doubts:
+        return estimate_named(names, values, draws, method), doubts
 
 
 def _start(values: Tensor, draws: Draws, count: int) -> tuple[Tensor, Draws]:
@@ -86,6 +82,8 @@ def _start(values: Tensor, draws: Draws, count: int) -> tuple[Tensor, Draws]:
 
     logs = None if draws.log_weights is None else first(draws.log_weights)
     start = Draws(first(draws.samples), first(draws.scores), group_by_chain=True, log_weights=logs)
+    if draws._run.lockstep:
+        start._run, start._source, start._tuning = draws._run, draws._source, draws._tuning
     return first(values).flatten(), start
 
 

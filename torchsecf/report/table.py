@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..draws.draws import Run
+from ..draws.labels import arviz_labels, row_labels
 from ..draws.sites import Shapes, scalar_labels
 from ..errors import check_integer, listed, printable
 from ..moments import Moments
-from .arviz import arviz_labels, rank_diagnostics, row_labels
+from .arviz import rank_diagnostics
 from .layout import FINEST, Table, digits, shown_rows, two_digits
 
 _MOST_ROWS = 200  # a few screens; a large model would otherwise flood the terminal

@@ -118,7 +118,7 @@ class Transport:
         (n, d), found = x.shape, cls._standardiser(x, u, list(range(x.shape[1])))
         # Each draw gives d equations for the d² parameters.
         small = d <= min(_MOST_JOINT, n // 2 - 1)
-        found = found._with_units(x, u) if found.hubs or not small else found
+        found = found._with_units(x, u, 1) if found.hubs or not small else found
         return found._with_joint(x, u, width) if (width := d if small else len(found.hubs)) else found
 
     @classmethod
@@ -126,18 +126,17 @@ class Transport:
     def of_units(cls, x: Tensor, u: Tensor, varying: list[int] | None) -> "Transport":
         """With only the layers that the hubs' marginal score needs, which are quick to learn."""
         found = cls._standardiser(x, u, varying or list(range(x.shape[1])))
-        return found._with_units(x, u, warp=bool(found.hubs))
+        return found._with_units(x, u, FOLDS, warp=bool(found.hubs))
 
+    @classmethod
     @torch.no_grad()
-    def refitted(self, x: Tensor, u: Tensor, hubs: list[int], joint: bool) -> "Transport":
-        """The map of points and scores (n, d) with these `hubs`, and with or without its `joint` layers."""
-        x, u = _learning_draws(x, u)
-        order = self.order.new_tensor(hubs + [j for j in self.order.tolist() if j not in hubs])
-        spread, centre = torch.std_mean(x[:, order], 0)
-        bare = Transport(hubs, order, centre, spread, self.basis)
-        standard, _, _, scores = bare.split(x, u)
-        found = replace(bare, basis=HubBasis(standard, spread[: len(hubs)], scores))._with_units(x, u)
-        return found._with_joint(x, u, max(self.width, len(hubs))) if joint else found
+    def given_hubs(cls, x: Tensor, u: Tensor, hubs: list[int]) -> "Transport":
+        """The units' layers for these `hubs`, from points and scores (n, d). It is for use at other points."""
+        spread, centre = torch.std_mean(x, 0)
+        order = [j for j in neighbourly_order(u * spread) if j not in hubs]
+        return cls._bare((x - centre) / spread, u * spread, centre, spread, hubs, order)._with_units(
+            x, u, 1, warp=False
+        )
 
     @classmethod
     def _standardiser(cls, x: Tensor, u: Tensor, varying: list[int]) -> "Transport":
@@ -148,7 +147,14 @@ class Transport:
         index = torch.tensor(order, device=x.device)
         found = find_hubs(x[:, index], u[:, index], spread[index]) if len(x) >= FEWEST_DRAWS else []
         hubs = [order[j] for j in found]
-        index = torch.tensor(hubs + [j for j in order if j not in hubs], device=x.device) if hubs else index
+        return cls._bare(x, u, centre, spread, hubs, [j for j in order if j not in hubs])
+
+    @classmethod
+    def _bare(
+        cls, x: Tensor, u: Tensor, centre: Tensor, spread: Tensor, hubs: list[int], units: list[int]
+    ) -> "Transport":
+        """With no layers, from points and scores (n, d) that `centre` and `spread` (d,) have standardised."""
+        index = torch.tensor(hubs + units, device=x.device)
         first, rest = index.tensor_split([len(hubs)])
         return cls(
             hubs, index, centre[index], spread[index], HubBasis(x[:, first], spread[first], u[:, rest])
@@ -158,8 +164,8 @@ class Transport:
         z, scores, _ = self(x, u)
         return replace(self, joint=learn_joint(self.basis, z[:, :width], scores[:, :width]), width=width)
 
-    def _with_units(self, x: Tensor, u: Tensor, warp: bool = True) -> "Transport":
+    def _with_units(self, x: Tensor, u: Tensor, folds: int, warp: bool = True) -> "Transport":
         _, w, hub_scores, scores = self.split(x, u)
-        gaussian = learn_gaussian(self.basis, w, scores, hub_scores)
-        shape = learn_shape(self.basis, gaussian, w, scores) if warp else []
+        gaussian = learn_gaussian(self.basis, w, scores, hub_scores, folds)
+        shape = learn_shape(self.basis, gaussian, w, scores, folds) if warp else []
         return replace(self, gaussian=gaussian, shape=shape)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..draws.folds import FOLDS
 from ..linalg.columns import orthonormal, partial_out, standardised
 from .basis import HubBasis, hermite, row_weights
 from .coupling import blocks, off_diagonal, precisions, sparse_fit
@@ -35,7 +34,7 @@ class Gaussian(NamedTuple):
         return [layer for layer in self if layer is not None]
 
 
-def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor) -> Gaussian:
+def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor, folds: int) -> Gaussian:
     """From units and their scores (n, d), and the hubs' scores (n, q), at the points of `basis`."""
     table, plane = basis.table, orthonormal(basis.table(basis.linear))
     root = row_weights(plane, u)
@@ -45,7 +44,7 @@ def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor) ->
 
     centred = partial_out(w, plane)
     neighbours = times(centred, off_diagonal(precisions(centred, partial_out(u, plane))))
-    fit = Varying.fit(*weighted([w, standardised(neighbours)], u, root), basis, folds=FOLDS)
+    fit = Varying.fit(*weighted([w, standardised(neighbours)], u, root), basis, folds=folds)
     outer, level = Affine.of(fit, table), orthonormal(table(fit.terms[0]))
     z, _, push = outer(table, w)
     left = precisions(partial_out(z, level), partial_out(push(u)[0], level))
@@ -54,7 +53,7 @@ def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor) ->
 
     def rotated(outer: Affine | None, rotation: Linear) -> Gaussian:
         earlier: list[Layer] = [outer, rotation] if outer else [rotation]
-        inner = _fit_after(earlier, basis, w, u, lambda z, s: weighted([z], s, row_weights(plane, s)))
+        inner = _fit_after(earlier, basis, w, u, lambda z, s: weighted([z], s, row_weights(plane, s)), folds)
         return Gaussian(outer, rotation, Affine.of(inner, table))
 
     options = [rotated(outer, Linear.of(list(map(_root, left))))]
@@ -68,7 +67,7 @@ def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor) ->
     return options[int(partial_out(scores, smooth).var(0).log().view(2, -1).sum(1).argmin())]
 
 
-def learn_shape(basis: HubBasis, gaussian: Gaussian, w: Tensor, u: Tensor) -> list[Layer]:
+def learn_shape(basis: HubBasis, gaussian: Gaussian, w: Tensor, u: Tensor, folds: int) -> list[Layer]:
     """The layers after `gaussian`: back towards the units' own axes, on which they are skewed, and a warp.
 
     Moving a standard normal z by a small δ(z) changes its score by δ + zδ' - δ''. Regressing the misfit of
@@ -83,7 +82,7 @@ def learn_shape(basis: HubBasis, gaussian: Gaussian, w: Tensor, u: Tensor) -> li
         return [one, 2 * t, (3 * square + 1) / (2 * WIDTH), (4 * cube + 6 * t) / (3 * WIDTH**2)], scores + y
 
     earlier = [*gaussian.layers, *layers]
-    fit, (y, _, push) = _fit_after(earlier, basis, w, u, misfit), chain(earlier, basis.table, w)
+    fit, (y, _, push) = _fit_after(earlier, basis, w, u, misfit, folds), chain(earlier, basis.table, w)
     u = push(u)[0]
     z, _, push = Warp(fit)(basis.table, y)
     # A unit keeps its warp only if its Fisher divergence from N(0, 1) falls.
@@ -92,7 +91,12 @@ def learn_shape(basis: HubBasis, gaussian: Gaussian, w: Tensor, u: Tensor) -> li
 
 
 def _fit_after(
-    earlier: list[Layer], basis: HubBasis, w: Tensor, u: Tensor, pose: Callable[[Tensor, Tensor], Regression]
+    earlier: list[Layer],
+    basis: HubBasis,
+    w: Tensor,
+    u: Tensor,
+    pose: Callable[[Tensor, Tensor], Regression],
+    folds: int,
 ) -> Varying:
     """Cross-fit the regression that `pose` makes of the points and scores after the `earlier` layers.
 
@@ -104,8 +108,8 @@ def _fit_after(
         points, _, push = chain(earlier, basis.table._replace(without=fold), w)
         return pose(points, push(u)[0])
 
-    fitted = any(isinstance(layer, Affine) for layer in earlier)
-    return Varying.fit(*without(-1), basis, folds=FOLDS, without=without if fitted else None)
+    fitted = folds > 1 and any(isinstance(layer, Affine) for layer in earlier)
+    return Varying.fit(*without(-1), basis, folds=folds, without=without if fitted else None)
 
 
 def _root(precision: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from ..draws.modes import find_modes
 from ..draws.problem import Problem
 from ..errors import listed, warn
 from .autocorrelation import SHORTEST, r_hat
+from .between_chains import drifts, remembers
 from .series import EXACT, Series, slowest_effective_size
-from .short_chains import drifts, remembers
 from .standard_error import Assessment
 
 _FEWEST_EFFECTIVE = 12  # below this, Geyer's sum is too short to say how correlated the draws are
@@ -24,24 +24,15 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
     """(B, k) False, with a warning, for the integrands in doubt. A quantity's functions share doubts."""
     mcse, plain, rest, tails = found
     inexact, functions = (rest.share_of(plain) > EXACT) & (plain.variance > 0), problem.integrands.functions
-    remedy = "Run the sampler for longer, or tune it."
-    if problem.weights is not None:
-        remedy = "Draw more, from a proposal closer to the target if the log_weights are very uneven."
-    disagree, heavy = _chains_disagree(problem, plain.series), (tails.heaviness > _SIGNIFICANT) & inexact
-    few = (plain.effective_size < _FEWEST_EFFECTIVE) | _barely_mixes(problem, rest, inexact)
-    if problem.weights is None and not problem.run.short_length:
-        # A fit given a hub that is stuck leaves little, and that mixes well, but it is the wrong fit.
-        stuck = slowest_effective_size(problem) < min(_FEWEST_EFFECTIVE, problem.span[1] / 10)
-        few |= stuck & inexact & (rest.variance_of_mean < plain.variance_of_mean)
-    guessed = _modes_guessed(problem, plain, rest)
-    reasons = _of_short_chains(problem, plain, rest, inexact) | {
+    heavy = (tails.heaviness > _SIGNIFICANT) & inexact
+    reasons = {
         "There are too few distinct draws to leave any out, so mcse is infinite. Lower the order, or draw "
         "more.": mcse.isinf() & (rest is plain),
-        "The chains disagree about {} (R-hat is above 1.1), so the estimate and its mcse may both be wrong. "
-        "Run the chains for longer, drop their warm-up, or reparameterise the model.": disagree,
-        "The draws fall into separate modes, whose weights the scores cannot tell, so the estimate of {} "
-        "may be far further off than mcse. Use Auto() or ZV(), or failing those MC().": guessed,
-        "There are too few effective draws for {}, so the error may be far larger than mcse. " + remedy: few,
+        **(
+            _between_chains(problem, plain, rest, inexact)
+            if problem.run.lockstep
+            else _within_chains(problem, found, inexact)
+        ),
         "A few draws dominate the variance of {}, so the error may be far larger than mcse. Look for "
         "outliers, leftover warm-up or a rare event, and draw more.": tails.dominated & inexact,
         "The tail of {} is so heavy (its Pareto index is above 1/2) that its variance may be infinite, and "
@@ -59,15 +50,40 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
     return ~doubted.repeat(1, functions)
 
 
-def _of_short_chains(problem: Problem, plain: Series, rest: Series, inexact: Tensor) -> dict[str, Tensor]:
-    """The reasons that only a result of `refine` can have."""
-    if not (length := problem.run.short_length):
-        return {}
-    flags = [test(own.series, length, problem.ranks) for test in (remembers, drifts) for own in (plain, rest)]
+def _between_chains(problem: Problem, plain: Series, rest: Series, inexact: Tensor) -> dict[str, Tensor]:
+    """The reasons that the many chains of `sample` and `refine` show."""
+    drifting, apart = (test(plain.series, problem.chains, problem.ranks) for test in (drifts, remembers))
     return {
         problem.run.doubt: torch.full_like(inexact, bool(problem.run.doubt)),
-        "The short chains have not forgotten their starts in {}, so the error may be far larger than mcse. "
-        "Allow refine more steps, or reparameterise the model.": torch.stack(flags).any(0) & inexact,
+        "The chains are still drifting in {}, so the error may be far larger than mcse. Allow more steps.": drifting
+        & inexact,
+        "The chains have not forgotten their starts in {}, so the error may be far larger than mcse. They may "
+        "be in separate modes, which they cannot weigh; else allow more steps, or reparameterise the model.": apart
+        & inexact,
+    }
+
+
+def _within_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict[str, Tensor]:
+    """The reasons that a few long chains show, or weighted draws."""
+    _, plain, rest, _ = found
+    remedy = "Run the sampler for longer, or tune it."
+    few = (plain.effective_size < _FEWEST_EFFECTIVE) | _barely_mixes(problem, rest, inexact)
+    if problem.weights is not None:
+        remedy = "Draw more, from a proposal closer to the target if the log_weights are very uneven."
+    else:
+        # A fit given a hub that is stuck leaves little, and that mixes well, but it is the wrong fit.
+        stuck = slowest_effective_size(problem) < min(_FEWEST_EFFECTIVE, problem.span[1] / 10)
+        few |= stuck & inexact & (rest.variance_of_mean < plain.variance_of_mean)
+    return {
+        "The chains disagree about {} (R-hat is above 1.1), so the estimate and its mcse may both be wrong. "
+        "Run the chains for longer, drop their warm-up, or reparameterise the model.": _chains_disagree(
+            problem, plain.series
+        ),
+        "The draws fall into separate modes, whose weights the scores cannot tell, so the estimate of {} "
+        "may be far further off than mcse. Use Auto() or ZV(), or failing those MC().": _modes_guessed(
+            problem, plain, rest
+        ),
+        "There are too few effective draws for {}, so the error may be far larger than mcse. " + remedy: few,
     }
 
 

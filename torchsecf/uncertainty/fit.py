@@ -18,7 +18,7 @@ class Fit:
         mean: (B, k) the estimate m, differentiable.
         interpolant: The fitted function, cut off from the graph.
         held_out: (B, n, k) each value less the control variate that was fitted without its fold. None without
-            diagnostics, or with too few draws.
+            diagnostics, or with too few draws. For chains in lockstep, these may be the means of equal blocks.
         jackknife: (B, k) Σ (m₋ᵦ - m)², where m₋ᵦ averages over all the draws a fit without fold b.
         extrapolation: (B, k) the squared error to allow for from the region beyond the outermost draws.
         ksd: (B, k) sqrt(w'K0 w).

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..draws.problem import Problem, once
+from . import between_chains
 from .autocorrelation import SHORTEST, variance_of_mean
-from .short_chains import squared_error
 
 #: A fit that leaves less of the variance leaves rounding, which says nothing about the chain.
 EXACT = 1e-8
@@ -15,6 +15,8 @@ _ONE_DRAW = 1.1  # Kish's effective size, below which a single draw has nearly a
 def variance_of_average(problem: Problem, series: Tensor) -> Tensor:
     """(B, k) the variance of `problem.average(series)`, where `series` is (B, n, k)."""
     n, total = series.shape[1], problem.span[1]
+    if problem.run.lockstep:
+        return between_chains.variance_of_mean(series, problem.chains, problem.ranks)
     if problem.weights is None and not problem.ranks:
         return variance_of_mean(series, problem.chains)
     weights = series.new_full((1, 1, 1), 1 / total) if problem.weights is None else problem.weights[..., None]
@@ -40,8 +42,6 @@ class Series:
     def __init__(self, problem: Problem, series: Tensor) -> None:
         self.series = series
         self.mean, self.variance_of_mean = problem.average(series), variance_of_average(problem, series)
-        if length := problem.run.short_length:
-            self.variance_of_mean = squared_error(series, length, problem.ranks, self.variance_of_mean)
         squares = (series - self.mean[:, None]).square_()
         self.variance, varies = problem.average(squares), problem.ranks.max(squares.amax(1)) > 0
         size = (self.variance / self.variance_of_mean).nan_to_num(torch.inf, torch.inf)

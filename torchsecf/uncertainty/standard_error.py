@@ -61,6 +61,11 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
             torch.full_like(fit.mean, torch.inf).where(plain.variance != 0, 0), plain, plain, tails
         )
     rest = Series(problem, fit.held_out)
+    if problem.run.lockstep:
+        # Independent chains need no allowance for mixing. A fit that is itself held out has no other term.
+        shared = (rest.mean - fit.mean).square() + fit.extrapolation
+        mcse = ((rest.variance_of_mean.sqrt() + fit.jackknife**0.5).square() + shared).sqrt()
+        return Assessment(mcse, plain, rest, tails)
     left = rest.share_of(plain)
     closeness = (-left.log() / _CLOSE).clamp_max(1).sqrt()
     removed = (1 - rest.variance_of_mean / plain.variance_of_mean).nan_to_num(0).clamp_min(0)
@@ -98,6 +103,8 @@ def slow_chain_factor(problem: Problem) -> Tensor:
 
     A tail's autocorrelations look short just when the chain has missed its long excursions.
     """
+    if problem.run.lockstep:
+        return torch.ones_like(problem.x[:, 0, :1])
     return 1 + _mixing(problem) * (problem.weights is None)
 
 

@@ -16,6 +16,7 @@ from ...uncertainty.fit import Fit
 from ..base import Method
 from ..mc import MC
 from .candidates import FEWEST, candidates
+from .lockstep import fit_lockstep
 from .pooling import across_ranks
 from .stacking import PLAIN
 
@@ -37,6 +38,10 @@ class Auto(Method):
     def _fit(self, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
         if problem.ranks:
             return across_ranks(problem, values, partial(self._fit, diagnostics=diagnostics))
+        if problem.map is not None:
+            found = fit_lockstep(problem, values)
+            hubs = [j if problem.labels is None else problem.labels[j] for j in problem.map.hubs]
+            return replace(found, info={"chosen": _described(*found.info["weights"]), "hubs": hubs})
         (batch, _, k), m, d = values.shape, problem.distinct.folds[-1].stop, problem.x.shape[2]
         if m < FEWEST:
             return replace(

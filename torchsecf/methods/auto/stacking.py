@@ -14,7 +14,7 @@ from .fitting import plain
 PLAIN = "plain average"
 # Weights fall as this power of the squared error, with no correlations to estimate. One is best for
 # independent errors, and infinity for nested fits. Two loses little in either case.
-_SHARPNESS = 2
+SHARPNESS = 2
 
 
 class Stack:
@@ -51,7 +51,7 @@ class Stack:
         errors[0].clamp_max_(1e100)
         # Nothing improves on the plain average of a constant.
         errors[1:].masked_fill_(self.errors[PLAIN] == 0, torch.inf)
-        return (-_SHARPNESS * errors.log()).softmax(0)
+        return (-SHARPNESS * errors.log()).softmax(0)
 
     def combined(self, weights: Tensor) -> Fit:
         """The sum of the fits with `weights`. Their errors add, as if they were fully correlated."""
