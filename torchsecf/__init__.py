@@ -10,10 +10,10 @@ from .evidence import log_evidence, tempered_evidence
 from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV
 from .quantiles import cdf, quantile
-from .refinement import refine
 from .report import Summary, summary
 from .result import Estimate
 from .samplers import MALA, ULA
+from .sampling import refine, sample
 from .thinning import ksd, thin
 
 __all__ = [
@@ -47,6 +47,7 @@ __all__ = [
     "plot",
     "quantile",
     "refine",
+    "sample",
     "summary",
     "tempered_evidence",
     "thin",

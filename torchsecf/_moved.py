@@ -18,6 +18,8 @@ MOVED = {
     "marginals.distribution": ["quantiles.distribution"],
     "marginals.empirical": ["quantiles.empirical"],
     "evidence.transport": ["transport.map"],
+    "refinement": ["sampling"],
+    "refinement.run": ["sampling"],
     "report.devices": ["device_check"],
     "report.marginals": ["moments"],
 }

@@ -19,7 +19,7 @@ from .estimation import estimate
 from .kernels import RQSteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV, Method
 from .quantiles import quantile
-from .refinement import refine
+from .sampling import refine
 from .thinning import ksd
 
 #: A device agrees if it is within this share of the plain average's standard error.

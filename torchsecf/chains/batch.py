@@ -1,0 +1,109 @@
+"""The batch of chains: how many there are, where they start, where they are, and what they have spent."""
+
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..draws.inputs import to_float64
+from ..linalg.ranks import Ranks
+from ..linalg.tiling import is_gpu
+from ..target import Target
+from .hmc import Dynamics, Move, State, move
+from .maps import LinearMap, Map
+
+# The spread of 64 chains gives an error to 9%. Half as many must do where every chain's warm-up is slow.
+_FEWEST, _FEWEST_IF_SLOW, _SLOW_SECONDS = 64, 32, 0.01
+_MOST_ON_CPU, _MOST_ON_GPU = 256, 4096  # more would only lengthen the warm-up, which each chain pays for
+_GPU_WIDTH = 100  # how many times more entries a GPU gets through in the time of a call
+_JITTER = (
+    1e-3  # of a coordinate's size, or of one: it spreads a single start, so that its scores give a scale
+)
+
+
+def suitable_chains(target: Target) -> int:
+    """So many that a batch's entries cost as much as its calls. Fewer waste the calls, and more the warm-up."""
+    on_gpu = is_gpu(target.like.device)
+    cost = target.cost._replace(entries=target.cost.entries + 30 * target.like.shape[1])
+    if target.loops or (not on_gpu and cost.seconds(_FEWEST) - cost.seconds(0) > _SLOW_SECONDS):
+        return _FEWEST_IF_SLOW
+    balanced = cost.seconds(0) / (cost.seconds(1) - cost.seconds(0)) / 2 * (_GPU_WIDTH if on_gpu else 1)
+    return min(max(int(balanced / _FEWEST), 1) * _FEWEST, _MOST_ON_GPU if on_gpu else _MOST_ON_CPU)
+
+
+class Batch:
+    """This process's chains, which start at points `x` (m, d), in a linear map or with the `dynamics` given.
+
+    Attributes:
+        state: Where they are.
+        total: How many chains all the ranks have.
+        spent: How many batched gradients they have taken.
+        advance: It is told of each gradient.
+    """
+
+    def __init__(
+        self, target: Target, x: Tensor, ranks: Ranks, generator: torch.Generator, dynamics: Dynamics | None
+    ) -> None:
+        self.target, self.ranks, self.generator, self.spent = target, ranks, generator, 0
+        self._first, self.total = ranks.span(len(x))
+        self.advance: Callable[[int], object] = lambda steps: None
+        with ranks.fail_together():
+            x, u, log_p = self._starts(to_float64(x))
+        self.dynamics = dynamics or Dynamics(target, LinearMap(ranks.join(x), ranks.join(u)))
+        self.state = self.dynamics.enter(x, u, log_p)
+
+    def move(self, step_size: Tensor | float, length: int) -> Move:
+        """Move every chain once."""
+        result = move(self.dynamics, self.state, step_size, length, self.generator)
+        self.state, self.spent = result.state, self.spent + length
+        self.advance(length)
+        return result
+
+    def seconds(self) -> float:
+        """How long a gradient takes, from a few of the chains."""
+        points, began = self.state.x[:4].to(self.target.like), time.perf_counter()
+        self.target.with_score(points)
+        return (time.perf_counter() - began) * len(self.state.x) / len(points)
+
+    def use(self, transform: Map) -> None:
+        """Go on in other coordinates."""
+        self.dynamics = Dynamics(self.target, transform)
+        self.state = self.dynamics.enter(*self.state[:3])
+
+    def whole(self, state: State) -> State:
+        """`state` with the chains of every rank, so that all of them reach the same decisions."""
+        return State(*map(self.ranks.join, state))
+
+    @property
+    def own(self) -> slice:
+        """Where this rank's chains are among all."""
+        return slice(self._first, self._first + len(self.state.x))
+
+    def _starts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Points, scores and log densities, all finite, with some spread in every coordinate."""
+        found = self._finite(x, None)
+        if (same := (found[0] == found[0][0]).all(0)).any():
+            noise = torch.randn(x.shape, generator=self.generator, dtype=x.dtype, device=x.device)
+            found = self._finite(found[0] + _JITTER * same * found[0].abs().clamp_min(1) * noise, found)
+        return found
+
+    def _finite(
+        self, x: Tensor, others: tuple[Tensor, Tensor, Tensor] | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A point at which the density is not finite gives way to its row of `others`, or to a neighbour."""
+        like, self.spent = self.target.like, self.spent + 1
+        log_p, u = map(to_float64, self.target.with_score(x.to(like.dtype).to(like.device)))
+        found, good = (x, u, log_p), (log_p + u.square().sum(1)).isfinite()
+        if not len(rows := good.nonzero()[:, 0]) and others is None:
+            raise ValueError(
+                f"The log density or its gradient is not finite at {len(x):,} of the {len(x):,} starts. It must "
+                "be that of the unconstrained points, with data that lie in the likelihood's support."
+            )
+        if others is None:
+            rows = rows[torch.arange(len(x), device=x.device) % len(rows)]
+            others = x[rows], u[rows], log_p[rows]
+        x, u, log_p = (
+            a.where(good.view(-1, *[1] * (a.dim() - 1)), b) for a, b in zip(found, others, strict=True)
+        )
+        return x, u, log_p

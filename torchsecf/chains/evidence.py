@@ -1,0 +1,70 @@
+"""What a window of the batch's states shows: which chains lag, whether the rest have settled, and how they mix.
+
+Each function takes a `State` whose fields are stacked as (moves, m, ...), for the m chains of every rank.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..transport.units import REACH
+from ..uncertainty.between_chains import significant
+from .hmc import State
+
+# A region with e⁻¹⁰ of the mass moves no estimate. An estimate of its log mass varies by about √d.
+_NEGLIGIBLE, _NOISE = 10.0, 5.0
+_REJECTED = 0.2  # by how much, in each coordinate, a window with repeated points overstates the log volume
+_FALSE_ALARMS = 0.02  # the chance that a settled batch fails a test, which only costs one more window
+
+
+def lagging(window: State) -> Tensor:
+    """(m,) which chains are in a region of negligible mass, beside the best tenth of the chains.
+
+    A region's log mass is its log density plus its log volume, and its scores give the width along each axis.
+    The density alone would drop a wide mode for a narrow one, and a funnel's mouth for its neck.
+    """
+    d, log_density = window.z.shape[2], window.log_density.mean(0)
+    steepness = window.force.square().mean(0).clamp_min(1e-300)
+    log_mass = log_density - steepness.log().sum(1) / 2
+    margin = _NEGLIGIBLE + _NOISE * math.sqrt(d)
+    return (log_mass < log_mass.quantile(0.9) - margin - _REJECTED * d) & (
+        log_density < log_density.quantile(0.9) - margin
+    )
+
+
+def settled(window: State) -> bool:
+    """Whether nothing drifts, and Stein's identity E[(z - E z)·score] = -d holds across the chains."""
+    centred = window.z - window.z.mean((0, 1))
+    virial = (centred * window.force).sum(2).mean(0) + centred.shape[2]
+    # Signs, since one chain that is far out would hide the drift of all the others.
+    drift = (_statistics(window)[-1] - _statistics(window)[0]).sign()
+    return not significant(torch.cat([drift, virial[:, None]], 1), _FALSE_ALARMS).any()
+
+
+def memory(window: State) -> float:
+    """The moves in which the slowest statistic's autocorrelation falls by e, from that of one move."""
+    values = _statistics(window)
+    jumps = values.diff(dim=0).square().mean((0, 1)) / (2 * values.var((0, 1)))
+    return -1 / math.log1p(-float(jumps.nan_to_num(0).min().clamp(1e-6, 0.95)))
+
+
+def width(z: Tensor) -> float:
+    """The standard deviation of points `z` (moves, m, d) along their widest axis, and at least one.
+
+    Half of the chains find the axis and the others measure it, or noise alone would make one look wide.
+    """
+    first, second = (
+        (half.flatten(0, 1) - z.flatten(0, 1).median(0).values).clamp(-REACH, REACH)
+        for half in (z[:, ::2], z[:, 1::2])
+    )
+    axis = first.square().mean(0)
+    for _ in range(10):
+        axis = torch.nn.functional.normalize(first.T @ (first @ axis), dim=0)
+    return max(float((second @ axis).square().mean().sqrt().nan_to_num(1)), 1.0)
+
+
+def _statistics(window: State) -> Tensor:
+    """(moves, m, 2d + 1) the coordinates, their distances from the centre, and the log density."""
+    distance = (window.x - window.x.mean((0, 1))).abs()
+    return torch.cat([window.x, distance, window.log_p[..., None]], 2)

@@ -1,0 +1,124 @@
+"""One Metropolis-adjusted Hamiltonian move of every chain, in lockstep and in the coordinates z of a map.
+
+The energy is H = -log p(x) - log |dx/dz| + |momentum|² / 2. Nothing here waits for the device.
+"""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..draws.inputs import to_float64
+from ..target import Target
+from ..target.compiling import recorded
+from ..target.program import Function
+from .maps import LearnedMap, Map
+
+_DIVERGENT = 1000.0  # a rise in the energy that no stable trajectory has, as in Stan
+#: Of the mean step size. Each chain draws its own up to this, with a density that rises from zero. That breaks
+#: up periodic orbits, and the small steps reach where the curvature is too high for the usual one.
+LONGEST_STEP = 1.5
+
+
+class State(NamedTuple):
+    """Where m chains are, in float64: the point, score and log density in x, and then the same in z."""
+
+    x: Tensor
+    u: Tensor
+    log_p: Tensor
+    z: Tensor
+    force: Tensor
+    log_density: Tensor
+
+    def take(self, rows: Tensor | slice) -> "State":
+        """Some of the chains."""
+        return State(*(field[rows] for field in self))
+
+
+class Move(NamedTuple):
+    """The new `state`; and (m,) each proposal's `acceptance` probability, and whether it `diverged`."""
+
+    state: State
+    acceptance: Tensor
+    diverged: Tensor
+
+
+class Dynamics:
+    """A `target` in the coordinates of a `map`."""
+
+    def __init__(self, target: Target, map: Map) -> None:
+        self.target, self.map = target, map
+        self.compiled: Function | None = None
+        self._force: Function | None = None
+
+    def anew(self) -> "Dynamics":
+        """The same, after its target was refreshed."""
+        return Dynamics(self.target, self.map)
+
+    def enter(self, x: Tensor, u: Tensor, log_p: Tensor) -> State:
+        """The state at points whose scores and log density are known."""
+        z, force, log_volume = self.map(x, u)
+        return State(x, u, log_p, z, force, log_p + log_volume)
+
+    def at(self, z: Tensor) -> State:
+        """The state at `z` (m, d)."""
+        if self.compiled is not None:
+            return State(*self.compiled(z))
+        x, log_volume, push = self.map.pull(z)
+        log_p, u = (to_float64(own) for own in self.target.with_score(self._shown(x)))
+        return State(x, u, log_p, z, push(u), log_p + log_volume)
+
+    def force(self, z: Tensor) -> Tensor:
+        """(m, d) the score in z alone, which is all that the inner steps of a trajectory need."""
+        if self.compiled is not None:
+            return self.at(z).force
+        if self._force is None:
+            self._force = self._score
+            if self.target.traced and not self.target.loops and isinstance(self.map, LearnedMap):
+                with suppress(RuntimeError):
+                    self._force = recorded(self._score, z, compile=False)
+        return self._force(z)[0]
+
+    def compile(self, z: Tensor) -> None:
+        """Compile the map and the target together, for batches like `z` (m, d)."""
+        self.compiled = recorded(self.at, z, compile=True)
+
+    def _score(self, z: Tensor) -> list[Tensor]:
+        x, _, push = self.map.pull(z)
+        return [push(to_float64(self.target.score(self._shown(x))))]
+
+    def _shown(self, x: Tensor) -> Tensor:
+        # A model is given only finite points, since a failed assertion on a GPU ends the process's use of it.
+        return x.to(self.target.like.dtype).nan_to_num(0, 0, 0).to(self.target.like.device)
+
+
+def leapfrog(
+    dynamics: Dynamics, start: State, momentum: Tensor, step: Tensor, length: int
+) -> tuple[State, Tensor]:
+    """The state and the momentum (m, d) after `length` steps, of the size `step` (m, 1)."""
+    momentum = momentum.addcmul(step, start.force, value=0.5)
+    z = start.z.addcmul(step, momentum)
+    for _ in range(length - 1):
+        momentum = momentum.addcmul(step, dynamics.force(z))
+        z = z.addcmul(step, momentum)
+    end = dynamics.at(z)
+    return end, momentum.addcmul(step, end.force, value=0.5)
+
+
+def move(
+    dynamics: Dynamics, start: State, step_size: Tensor | float, length: int, generator: torch.Generator
+) -> Move:
+    """Move each chain once, with one `step_size` or its own (m, 1). What is not finite is rejected."""
+    like: dict[str, Any] = {"dtype": start.z.dtype, "device": start.z.device, "generator": generator}
+    step = LONGEST_STEP * step_size * torch.rand(len(start.z), 1, **like).sqrt()
+    momentum = torch.randn(start.z.shape, **like)
+    end, last = leapfrog(dynamics, start, momentum, step, length)
+    rise = (last.square() - momentum.square()).sum(1) / 2 + start.log_density - end.log_density
+    stable = (rise + end.x.to(dynamics.target.like.dtype).sum(1)).isfinite() & (rise < _DIVERGENT)
+    acceptance = (-rise).clamp_max(0).exp().where(stable, 0)
+    taken = torch.rand(len(rise), **like) < acceptance
+    fields = (
+        new.where(taken.view(-1, *[1] * (new.dim() - 1)), old) for new, old in zip(end, start, strict=True)
+    )
+    return Move(State(*fields), acceptance, ~stable)

@@ -1,0 +1,47 @@
+"""The coordinates z that the chains move in: a linear map, which is HMC's metric, or the learned transport."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..transport.hubs import find_hubs
+from ..transport.linear import LinearMap
+from ..transport.map import FEWEST_DRAWS, Moved, Transport
+
+
+class LearnedMap:
+    """The units made standard given the `hubs`, and then all whitened, from points and scores (n, d).
+
+    The hubs are the first coordinates of z.
+    """
+
+    def __init__(self, x: Tensor, u: Tensor, hubs: list[int]) -> None:
+        self.hubs, self._transport = hubs, Transport.given_hubs(x, u, hubs)
+        self._linear = LinearMap(*self._transport(x, u)[:2])
+
+    def __call__(self, x: Tensor, u: Tensor) -> Moved:
+        """From points and scores (n, d)."""
+        y, scores, log_volume = self._transport(x, u)
+        return self._linear(y, scores)._replace(log_volume=log_volume)
+
+    def pull(self, z: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """As `Transport.pull`."""
+        y, _, outer = self._linear.pull(z)
+        x, log_volume, inner = self._transport.pull(y)
+        return x, log_volume, lambda u: outer(inner(u))
+
+
+Map = LinearMap | LearnedMap
+
+
+def hubs_among(x: Tensor, u: Tensor) -> list[int]:
+    """The hubs of points and scores (n, d).
+
+    A few huge scores in a funnel's neck hide its scale, so this leaves out the largest third.
+    """
+    rows = (u / u.abs().median(0).values).square().sum(1).argsort()[: 2 * len(x) // 3]
+    spread, centre = torch.std_mean(x[rows], 0)
+    if len(x[rows, 0].unique()) < FEWEST_DRAWS:
+        return []
+    return find_hubs((x[rows] - centre) / spread, u[rows] * spread, spread)
