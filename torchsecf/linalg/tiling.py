@@ -1,7 +1,6 @@
 """Splitting large matrices into pieces that suit the device."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import memory
+from .settings import full_precision as full_precision
 
 _WIDEST_CPU_TILE = 1024  # columns; any wider and a tile that fits the cache would have few rows
 _ROW_MULTIPLE = 16  # so that the rows of a tile divide evenly among up to 16 threads
@@ -42,13 +42,6 @@ def slab_size(device: torch.device) -> int:
 def in_half_a_tile(entries: int, device: torch.device) -> bool:
     """Whether so many entries fill at most half a tile. For the fewest, a GPU is not asked what is free."""
     return 2 * entries <= _SMALLEST_GPU_TILE or 2 * entries <= tile_size(device)
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Turn autocast off, on a device that has it."""
-    if torch.amp.autocast_mode.is_autocast_available(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
 
 
 def split(span: slice | int, step: int) -> list[slice]:
