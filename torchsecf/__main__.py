@@ -6,7 +6,6 @@ import fnmatch
 import os
 import re
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +16,7 @@ import torch
 from . import device_check
 from .adapters import from_cmdstan
 from .draws.sites import Sites, scalar_labels
-from .errors import SteinWarning, listed, printable
+from .errors import collected, listed, printable
 from .report import Summary, summary
 
 _OURS = b"name,mean,std,median,"
@@ -113,8 +112,7 @@ def _names(text: str) -> list[str]:
 def _summarise(options: argparse.Namespace) -> int:
     if options.csv is not None:
         _check_target(options.csv)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SteinWarning)
+    with collected() as doubts:
         draws = from_cmdstan(options.files)
         assert draws.sites is not None
         # Stan counts from one.
@@ -124,8 +122,8 @@ def _summarise(options: argparse.Namespace) -> int:
         n, d = draws.samples.shape
         _say(f"Read {n:,} draws of {d:,} parameter(s) in {draws.num_chains} chain(s). Fitting.")
         table = summary(draws, prob=options.prob)
-    for warning in caught:
-        _say(f"Warning: {warning.message}")
+    for doubt in doubts:
+        _say(f"Warning: {doubt}")
     if options.csv is not None:
         _write_csv(table, options.csv)
     encoding = sys.stdout.encoding or "utf-8"

@@ -2,7 +2,6 @@
 
 import copy
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from .draws import Draws
 from .elbo import SteinELBO
-from .errors import SteinWarning
+from .errors import collected
 from .estimation import estimate
 from .kernels import RQSteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV, Method
@@ -85,8 +84,7 @@ def _log_gamma(n: int) -> Draws:
 
 def _timed(job: Job, draws: Draws) -> tuple[Tensor, float]:
     """The second run's, since the first loads a GPU's libraries. Copying the result waits for the device."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SteinWarning)
+    with collected():
         job(draws)
         start = time.perf_counter()
         return job(draws).detach().cpu(), time.perf_counter() - start

@@ -2,7 +2,6 @@
 
 import copy
 import gc
-import warnings
 import weakref
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -22,6 +21,7 @@ from pyro.util import check_site_shape
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..linalg.settings import quiet_vmap
 from .calls import Call
 from .mixing import Record, Recorder, sample_sites, unvalidated
 from .particles import Particles
@@ -78,10 +78,9 @@ class UnderVmap(Way):
         with (
             unvalidated(distributions=not _vmap_can_validate()),
             nullcontext() if _vmap_can_validate() else _Unchecked(),
-            warnings.catch_warnings(),
+            quiet_vmap,
             _SharedSubsamples(),
         ):
-            warnings.filterwarnings("ignore", message="There is a performance drop")
             return torch.func.vmap(particle, randomness="different")(noise), layouts[0]
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..errors import check_not_memory
-from ..linalg.tiling import full_precision
+from ..linalg.settings import full_precision, quiet_vmap
 from .chunks import blanks, in_chunks
 from .program import Function, Program
 from .recording import record
@@ -119,12 +119,8 @@ class Batched:
 
 
 def _mapped(program: Program, x: Tensor) -> Sequence[Tensor]:
-    # torch warns of each operation that vmap runs in a loop, which the user can do nothing about.
-    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
-    try:
+    with quiet_vmap:
         return torch.vmap(partial(program.interpret, rewrites=REWRITES))(x)  # type: ignore[no-any-return]
-    finally:
-        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
 
 
 def agree(a: Tensor, b: Tensor, roundings: float | None = None) -> bool:
