@@ -81,7 +81,7 @@ def sample(
             model, args, model_kwargs or {}, guide, expected, options.seed + ranks.rank
         )
         report = reporter(target, target.labels, target.examples)
-    count = _share(options.chains, suitable_chains(target), ranks)
+    count = _share(options.chains, suitable_chains(target, options.precision), ranks)
     with ranks.fail_together():
         require(_BATCH_COPIES * count * given.shape[1], given.device, "sample", "Run fewer chains.")
     random = _generator(given, options.seed, ranks)
@@ -143,7 +143,7 @@ def refine(
     tuning: Tuning | None = (
         draws._tuning if log_prob is None and draws._tuning and draws._tuning.settled else None
     )
-    count = suitable_chains(target)
+    count = suitable_chains(target, options.precision)
     if tuning is not None:
         count = draws.num_chains
     elif precision is None:
@@ -217,17 +217,17 @@ def _run(
         with collected():
             found = table_rows(draws)
         # Every rank must take the same decision, even if their arithmetic differs.
-        return ranks.gather(Verdict(found.worst_error, found.doubted))[0]  # type: ignore[no-any-return]
+        verdicts: list[Verdict] = ranks.gather(Verdict(found.worst_error, found.doubts * found.doubted))
+        return verdicts[0]
 
-    with phased_bar(options.steps if options.precision is None else None, name, options.progress) as (
-        batch.advance,
-        tell,
-    ):
+    total, shortfall = options.steps if options.precision is None else None, ""
+    with phased_bar(total, name, options.progress) as (batch.advance, tell):
         schedule = Schedule(batch, options.steps, min(ranks.gather(most)), options.compile, tell)
         try:
-            schedule.spend(tuning) if options.precision is None else schedule.reach(
-                tuning, options.precision, judge
-            )
+            if options.precision is None:
+                schedule.spend(tuning)
+            else:
+                shortfall = schedule.reach(tuning, options.precision, judge)
         except KeyboardInterrupt:
             enough = schedule.kept is not None and len(schedule.kept) > 1
             # Ranks would stop at different steps, and then wait for each other for ever.
@@ -239,7 +239,8 @@ def _run(
                 return given
     assert schedule.kept is not None
     draws = judged.get(schedule.kept.moves) or _as_draws(schedule.kept, report)
-    for doubt in filter(None, (check_target(draws), draws._run.doubt)):
+    found = [doubt for doubt in (check_target(draws), draws._run.doubt) if doubt not in shortfall]
+    for doubt in filter(None, [*found, shortfall]):
         warn(doubt)
     return draws
 
@@ -247,7 +248,7 @@ def _run(
 def _as_draws(kept: Kept, report: Reporter) -> Draws:
     (x, u), batch = kept.points(), kept.batch
     draws = report(x, u, batch.ranks.group)
-    note, reasons = doubts.note(kept), doubts.doubts(kept, x, u)
+    note, reasons = doubts.note(kept), doubts.doubts(kept, x, u, draws.labels)
     draws._run = replace(
         draws._run, divergences=0, lockstep=True, note=note, doubt=" ".join(reasons), fault=None
     )

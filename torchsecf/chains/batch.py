@@ -1,5 +1,6 @@
 """The batch of chains: how many there are, where they start, where they are, and what they have spent."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -11,25 +12,32 @@ from ..linalg.ranks import Ranks
 from ..linalg.tiling import is_gpu
 from ..target import Target
 from .hmc import Dynamics, Move, State, move
-from .maps import LinearMap, Map
+from .maps import LinearMap, Map, step_cost
 
 # The spread of 64 chains gives an error to 9%. Half as many must do where every chain's warm-up is slow.
 _FEWEST, _FEWEST_IF_SLOW, _SLOW_SECONDS = 64, 32, 0.01
-_MOST_ON_CPU, _MOST_ON_GPU = 256, 4096  # more would only lengthen the warm-up, which each chain pays for
+_MOST_ON_CPU, _MOST_ON_GPU = 512, 4096  # beyond these, a batch is no cheaper for each chain
+# G precision² / W: about 30 gradients for each effective draw, and 800 for warm-up, in benchmarks/race.py.
+_SHARED_OVER_OWN, _USUAL_PRECISION = 30 / 800, 0.02
 _GPU_WIDTH = 100  # how many times more entries a GPU gets through in the time of a call
 _JITTER = (
     1e-3  # of a coordinate's size, or of one: it spreads a single start, so that its scores give a scale
 )
 
 
-def suitable_chains(target: Target) -> int:
-    """So many that a batch's entries cost as much as its calls. Fewer waste the calls, and more the warm-up."""
+def suitable_chains(target: Target, precision: float | None) -> int:
+    """The m that minimises (W + G / m) (a + b m), the seconds of a whole run.
+
+    Each chain pays for W steps of warm-up, and all share the G gradients that the `precision` needs. A step
+    takes a seconds for its calls, and b for each chain.
+    """
     on_gpu = is_gpu(target.like.device)
-    cost = target.cost._replace(entries=target.cost.entries + 30 * target.like.shape[1])
-    if target.loops or (not on_gpu and cost.seconds(_FEWEST) - cost.seconds(0) > _SLOW_SECONDS):
+    cost = step_cost(target, learned=False)
+    calls, each = cost.seconds(0), (cost.seconds(1) - cost.seconds(0)) / (_GPU_WIDTH if on_gpu else 1)
+    if target.loops or each * _FEWEST > _SLOW_SECONDS:
         return _FEWEST_IF_SLOW
-    balanced = cost.seconds(0) / (cost.seconds(1) - cost.seconds(0)) / 2 * (_GPU_WIDTH if on_gpu else 1)
-    return min(max(int(balanced / _FEWEST), 1) * _FEWEST, _MOST_ON_GPU if on_gpu else _MOST_ON_CPU)
+    best = math.sqrt(_SHARED_OVER_OWN * calls / each) / (precision or _USUAL_PRECISION)
+    return min(max(round(best / _FEWEST), 1) * _FEWEST, _MOST_ON_GPU if on_gpu else _MOST_ON_CPU)
 
 
 class Batch:
@@ -68,12 +76,10 @@ class Batch:
 
     def use(self, transform: Map) -> None:
         """Go on in other coordinates."""
-        self.dynamics = Dynamics(self.target, transform)
-        self.state = self.dynamics.enter(*self.state[:3])
-
-    def whole(self, state: State) -> State:
-        """`state` with the chains of every rank, so that all of them reach the same decisions."""
-        return State(*map(self.ranks.join, state))
+        if transform is not self.dynamics.map:
+            self.dynamics = Dynamics(self.target, transform)
+            self.state = self.dynamics.enter(*self.state[:3])
+            self.dynamics.record(self.state.z)
 
     @property
     def own(self) -> slice:

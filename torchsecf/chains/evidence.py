@@ -12,8 +12,8 @@ from ..transport.units import REACH
 from ..uncertainty.between_chains import significant
 from .hmc import State
 
-# A region with e⁻¹⁰ of the mass moves no estimate. An estimate of its log mass varies by about √d.
-_NEGLIGIBLE, _NOISE = 10.0, 5.0
+# A region with e⁻¹⁰ of the mass moves no estimate. Its log mass, from n moves, is known to about 2 √(d / n).
+_NEGLIGIBLE, _NOISE = 10.0, 10.0
 _REJECTED = 0.2  # by how much, in each coordinate, a window with repeated points overstates the log volume
 _FALSE_ALARMS = 0.02  # the chance that a settled batch fails a test, which only costs one more window
 
@@ -24,10 +24,10 @@ def lagging(window: State) -> Tensor:
     A region's log mass is its log density plus its log volume, and its scores give the width along each axis.
     The density alone would drop a wide mode for a narrow one, and a funnel's mouth for its neck.
     """
-    d, log_density = window.z.shape[2], window.log_density.mean(0)
+    (moves, _, d), log_density = window.z.shape, window.log_density.mean(0)
     steepness = window.force.square().mean(0).clamp_min(1e-300)
     log_mass = log_density - steepness.log().sum(1) / 2
-    margin = _NEGLIGIBLE + _NOISE * math.sqrt(d)
+    margin = _NEGLIGIBLE + _NOISE * math.sqrt(d / moves)
     return (log_mass < log_mass.quantile(0.9) - margin - _REJECTED * d) & (
         log_density < log_density.quantile(0.9) - margin
     )

@@ -3,6 +3,7 @@
 The energy is H = -log p(x) - log |dx/dz| + |momentum|² / 2. Nothing here waits for the device.
 """
 
+import math
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -16,9 +17,12 @@ from ..target.program import Function
 from .maps import LearnedMap, Map
 
 _DIVERGENT = 1000.0  # a rise in the energy that no stable trajectory has, as in Stan
-#: Of the mean step size. Each chain draws its own up to this, with a density that rises from zero. That breaks
-#: up periodic orbits, and the small steps reach where the curvature is too high for the usual one.
-LONGEST_STEP = 1.5
+# Of the mean step size. Each chain draws its own up to this, with a density that rises from zero. That breaks
+# up periodic orbits, and the small steps reach where the curvature is too high for the usual one.
+_LONGEST_STEP = 1.5
+#: In a whitened Gaussian the leapfrog is stable below two, and a chain's own step may be half as large again.
+LARGEST_STEP = 1.0
+_LONGEST = 128  # leapfrog steps in a trajectory
 
 
 class State(NamedTuple):
@@ -37,10 +41,11 @@ class State(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The new `state`; and (m,) each proposal's `acceptance` probability, and whether it `diverged`."""
+    """The new `state`; and (m,) each proposal's `acceptance` probability, and whether it was `taken` or `diverged`."""
 
     state: State
     acceptance: Tensor
+    taken: Tensor
     diverged: Tensor
 
 
@@ -50,7 +55,7 @@ class Dynamics:
     def __init__(self, target: Target, map: Map) -> None:
         self.target, self.map = target, map
         self.compiled: Function | None = None
-        self._force: Function | None = None
+        self._force: Function = self._score
 
     def anew(self) -> "Dynamics":
         """The same, after its target was refreshed."""
@@ -73,12 +78,13 @@ class Dynamics:
         """(m, d) the score in z alone, which is all that the inner steps of a trajectory need."""
         if self.compiled is not None:
             return self.at(z).force
-        if self._force is None:
-            self._force = self._score
-            if self.target.traced and not self.target.loops and isinstance(self.map, LearnedMap):
-                with suppress(RuntimeError):
-                    self._force = recorded(self._score, z, compile=False)
         return self._force(z)[0]
+
+    def record(self, z: Tensor) -> None:
+        """Make the learned map and a traced target one program, for batches like `z` (m, d), if that works."""
+        if self.target.traced and not self.target.loops and isinstance(self.map, LearnedMap):
+            with suppress(RuntimeError):
+                self._force = recorded(self._score, z, compile=False)
 
     def compile(self, z: Tensor) -> None:
         """Compile the map and the target together, for batches like `z` (m, d)."""
@@ -91,6 +97,16 @@ class Dynamics:
     def _shown(self, x: Tensor) -> Tensor:
         # A model is given only finite points, since a failed assertion on a GPU ends the process's use of it.
         return x.to(self.target.like.dtype).nan_to_num(0, 0, 0).to(self.target.like.device)
+
+
+def suitable_step(d: int) -> float:
+    """The step size for a standard normal in d dimensions."""
+    return float(d**-0.25)
+
+
+def suitable_length(step_size: float, width: float) -> int:
+    """A quarter of the period along an axis of that `width`, after which a Gaussian's point is independent."""
+    return min(max(round(math.pi / 2 * width / step_size), 2), _LONGEST)
 
 
 def leapfrog(
@@ -111,7 +127,7 @@ def move(
 ) -> Move:
     """Move each chain once, with one `step_size` or its own (m, 1). What is not finite is rejected."""
     like: dict[str, Any] = {"dtype": start.z.dtype, "device": start.z.device, "generator": generator}
-    step = LONGEST_STEP * step_size * torch.rand(len(start.z), 1, **like).sqrt()
+    step = _LONGEST_STEP * step_size * torch.rand(len(start.z), 1, **like).sqrt()
     momentum = torch.randn(start.z.shape, **like)
     end, last = leapfrog(dynamics, start, momentum, step, length)
     rise = (last.square() - momentum.square()).sum(1) / 2 + start.log_density - end.log_density
@@ -121,4 +137,4 @@ def move(
     fields = (
         new.where(taken.view(-1, *[1] * (new.dim() - 1)), old) for new, old in zip(end, start, strict=True)
     )
-    return Move(State(*fields), acceptance, ~stable)
+    return Move(State(*fields), acceptance, taken, ~stable)

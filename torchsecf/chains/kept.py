@@ -1,30 +1,43 @@
-"""The draws that the chains keep under one frozen kernel, and what went wrong on the way."""
+"""The draws that the chains keep after warm-up, and what went wrong on the way."""
+
+import math
 
 import torch
 from torch import Tensor
 
 from .batch import Batch
-from .warm_up import Tuning
+from .warm_up import DIVERGENCES, Tuning
 
 #: Draws a chain, below which nothing shows whether it has forgotten its start.
 FEWEST = 4
+_STUCK = 5  # rejections in a row, which chance hardly ever gives at the tuned acceptance rate
+_MOVES = 8  # between two looks at the rejections, each of which waits for the device
+# A wait of w moves, about two standard deviations out, adds 10 w to the autocorrelation time, which is
+# otherwise twice the memory. A cut costs 41% more gradients, so it pays above this share of the memory.
+_WAITING = 0.08
+_CUT, _MOST_CUTS = math.sqrt(2), 5  # no step size is small enough for a wall, so the cuts must end
+# Against exact answers for funnels, the bias was up to five standard deviations times the share of moves that
+# diverged. So that share may be a fifth of the precision.
+_BIAS = 5
+_BY_CHANCE = 3  # divergences, which say nothing of their rate
 
 
 class Kept:
     """Draws of `batch`, one for every `spacing` moves with its `tuning`.
 
+    A long run finds stiff tails that warm-up did not. If chains stick or diverge there, the step size is cut.
+
     Attributes:
-        divergences: (m,) how many moves of each chain diverged.
-        waits: (m,) the sum, over a chain's moves, of the rejections that it had just had in a row.
+        moves, divergences: Of each chain so far; the second is (m,).
     """
 
-    def __init__(self, batch: Batch, tuning: Tuning, spacing: int) -> None:
+    def __init__(self, batch: Batch, tuning: Tuning, spacing: int, precision: float | None) -> None:
         self.batch, self.tuning, self.spacing, self.moves = batch, tuning, spacing, 0
+        self._allowed = min(DIVERGENCES, (precision or math.inf) / _BIAS)
         self._rows: list[tuple[Tensor, Tensor]] = []
-        self.divergences, self.acceptance, self._wait = (
-            torch.zeros_like(batch.state.log_p) for _ in range(3)
-        )
-        self.history = []
+        self.divergences, self._wait = batch.state.log_p.new_zeros(2, len(batch.state.x))
+        # The divergences, and the waits beyond `_STUCK`, in the moves since the last cut.
+        self._trouble, self._since = batch.state.log_p.new_zeros(2), 0
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -34,17 +47,30 @@ class Kept:
         """The gradients between two draws of a chain."""
         return self.spacing * self.tuning.length
 
-    def extend(self, count: int) -> None:
-        """Keep `count` more draws of each chain."""
-        batch, like = self.batch, self.batch.target.like
-        for _ in range(count):
-            for _ in range(self.spacing):
-                before, move = batch.state.log_p, batch.move(self.tuning.step_size, self.tuning.length)
-                self.divergences += move.diverged
-                self.acceptance += move.acceptance
-                self.history.append(move.state.log_p == before)
-                self.moves += 1
-            self._rows.append((batch.state.x.to(like.dtype), batch.state.u.to(like.dtype)))
+    def add(self, steps: int) -> None:
+        """Keep one more draw of each chain, with so many `steps` left in all."""
+        batch, may_cut = self.batch, steps > FEWEST * self.cost
+        # A cut comes before a draw, so that the last step size always has some moves to be judged by.
+        if self._since % _MOVES < self.spacing <= self._since and self.tuning.cuts < _MOST_CUTS and may_cut:
+            waiting = float(batch.ranks.sum(self._trouble[1])) / (self._since * batch.total)
+            if self.diverges(1) or waiting > _WAITING * max(self.tuning.memory, 1):
+                self._cut()
+        for _ in range(self.spacing):
+            move = batch.move(self.tuning.step_size, self.tuning.length)
+            self.divergences, self._wait = self.divergences + move.diverged, (self._wait + 1) * ~move.taken
+            self._trouble += torch.stack([move.diverged.sum(), (self._wait - _STUCK).clamp_min(0).sum()])
+            self.moves, self._since = self.moves + 1, self._since + 1
+        dtype = batch.target.like.dtype
+        self._rows.append((batch.state.x.to(dtype), batch.state.u.to(dtype)))
+
+    @property
+    def diverging(self) -> float:
+        """The share of the moves that diverged, with the present step size."""
+        return float(self.batch.ranks.sum(self._trouble[0])) / max(self._since * self.batch.total, 1)
+
+    def diverges(self, times: float) -> bool:
+        """Whether that is over so many `times` what the precision allows."""
+        return self.diverging > times * self._allowed + _BY_CHANCE / max(self._since * self.batch.total, 1)
 
     def forget(self, count: int) -> None:
         """Drop the first `count` draws of each chain."""
@@ -53,6 +79,12 @@ class Kept:
     def points(self) -> tuple[Tensor, Tensor]:
         """Points and scores (m, draws, d), in the target's dtype and on its device."""
         x, u = (
-            torch.stack(part, 1).to(self.batch.target.like.device) for part in zip(*self._rows, strict=True)
+            torch.stack(own, 1).to(self.batch.target.like.device) for own in zip(*self._rows, strict=True)
         )
         return x, u
+
+    def _cut(self) -> None:
+        old = self.tuning
+        length = round(old.length * _CUT)
+        self.tuning = old._replace(step_size=old.step_size / _CUT, length=length, cuts=old.cuts + 1)
+        self._trouble, self._wait, self._since = self._trouble * 0, self._wait * 0, 0

@@ -5,9 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..target.target import Cost, Target
 from ..transport.hubs import find_hubs
 from ..transport.linear import LinearMap
 from ..transport.map import FEWEST_DRAWS, Moved, Transport
+
+_LINEAR_COST, _LEARNED_COST = Cost(15, 30), Cost(150, 150)  # counted, with the entries for each coordinate
 
 
 class LearnedMap:
@@ -33,6 +36,12 @@ class LearnedMap:
 
 
 Map = LinearMap | LearnedMap
+
+
+def step_cost(target: Target, learned: bool) -> Cost:
+    """That of one leapfrog step, in the `learned` map or in a linear one."""
+    calls, entries = _LEARNED_COST if learned else _LINEAR_COST
+    return Cost(target.cost.calls + calls, target.cost.entries + entries * target.like.shape[1])
 
 
 def hubs_among(x: Tensor, u: Tensor) -> list[int]:

@@ -17,14 +17,19 @@ _FIRST_LOOK = 1500  # draws: enough to fit the Stein terms of a hundred coordina
 _MEMORIES = 8  # that a chain must run for, before its first and last quarters can be told apart
 _MARGIN = 0.9  # of the precision to aim for, since an estimated error is itself noisy
 _GROWTH = 6  # of the draws between two looks, since the Stein terms gain more as the draws allow more of them
-_PATIENCE = 3  # doublings of the run, after which a doubt is taken to be the model's and not the run's
+_LONGEST_MEMORY = 50  # moves; chains that seem to remember for longer have most likely settled apart
+_DRAW_COST = 12  # gradients that take about as long as a draw's share of the table
+_BLOCK = 8  # a number of draws with this factor divides into the estimator's blocks
+_FALLING = 0.85  # twice the draws should leave 0.71 of the error
+_TIMED = 3  # draws, of which the quickest gives the seconds for a gradient
+_PATIENCE = 2  # doublings of the run, after which a doubt is taken to be the model's and not the run's
 
 
 class Verdict(NamedTuple):
-    """The table of the draws so far: the worst row's `error` in standard deviations, and whether any is `doubted`."""
+    """Of the table so far: the worst row's `error` in standard deviations, and the `doubts` about any row."""
 
     error: float
-    doubted: bool
+    doubts: list[str]
 
 
 class Schedule:
@@ -41,7 +46,7 @@ class Schedule:
     ) -> None:
         self.batch, self.steps, self.most, self.compile, self.tell = batch, steps, most, compile, tell
         self.kept: Kept | None = None
-        self._seconds = 0.0
+        self._seconds = math.inf
 
     @property
     def left(self) -> int:
@@ -51,79 +56,81 @@ class Schedule:
     def spend(self, tuning: Tuning | None) -> None:
         """Use all the steps, or a few hundred after warm-up."""
         tuning = tuning or self._warm_up()
-        steps = (
-            self.left
-            if self.steps
-            else max(_DRAW_STEPS, int(_MEMORIES * min(tuning.memory, 8) * tuning.length))
-        )
-        tuning = tuning._replace(length=min(tuning.length, max(steps // FEWEST, 1)))
-        moves = steps // tuning.length
-        spacing = max(min(self._spacing(tuning, 12), moves // FEWEST), math.ceil(moves / self.most), 1)
-        self.kept = Kept(self.batch, tuning, spacing)
-        self.tell("sampling")
-        self._extend(moves // spacing)
+        usual = max(_DRAW_STEPS, int(_MEMORIES * min(tuning.memory, _MEMORIES) * tuning.length))
+        steps = self.left if self.steps else usual
+        spacing = max(round(_DRAW_COST / tuning.length), math.ceil(steps // tuning.length / self.most))
+        self._extend(steps // self._start(tuning, steps, spacing, None).cost)
 
-    def reach(self, tuning: Tuning | None, precision: float, judge: Callable[[Kept], Verdict]) -> None:
-        """Keep draws until `judge` finds their error below `precision`. It falls as the root of their number."""
+    def reach(self, tuning: Tuning | None, precision: float, judge: Callable[[Kept], Verdict]) -> str:
+        """Keep draws until `judge` finds their error below `precision`. If it never does, this says why."""
         tuning = tuning or self._warm_up()
-        tuning = tuning._replace(length=min(tuning.length, max(self.left // FEWEST, 1)))
-        spacing = max(min(self._spacing(tuning, 0), self.left // (FEWEST * tuning.length)), 1)
-        kept = self.kept = Kept(self.batch, tuning, spacing)
-        wanted = max(
-            min(_FIRST_LOOK, 2 / precision**2) / self.batch.total,
-            4 * FEWEST,
-            _MEMORIES * min(tuning.memory, 50) / spacing,
-        )
-        doubted = 0
-        self.tell("sampling")
+        kept, strikes, before = self._start(tuning, self.left, 1, precision), 0, math.inf
+        enough = min(_FIRST_LOOK, 2 / precision**2) / self.batch.total
+        wanted = max(enough, 4 * FEWEST, _MEMORIES * min(tuning.memory, _LONGEST_MEMORY) / kept.spacing)
         while True:
-            # A multiple of eight divides into blocks.
-            self._extend(
-                min(8 * math.ceil(wanted / 8), self.most, len(kept) + self.left // kept.cost) - len(kept)
-            )
-            verdict = judge(kept)
-            self.tell(f"precision {verdict.error:.2g} of {precision:g}")
-            doubted = doubted + 1 if verdict.doubted else 0
-            if (verdict.error < precision and not doubted) or doubted > _PATIENCE:
-                cause = "gave up on a doubt"
+            self._extend(min(_BLOCK * math.ceil(wanted / _BLOCK), self.most) - len(kept))
+            error, doubts = judge(kept)
+            self.tell(f"precision {error:.2g} of {precision:g}")
+            # A doubt costs no patience while the error has still to fall, and falls.
+            strikes += bool(doubts) and not precision < error < _FALLING * before
+            if error < precision and not doubts:
+                return ""
+            if cause := self._exhausted(kept, strikes):
                 break
-            if self.left < kept.cost or len(kept) >= self.most:
-                cause = "ran out of steps" if self.left < kept.cost else "ran out of memory"
-                break
-            needed = len(kept) * max((verdict.error / (_MARGIN * precision)) ** 2, 2 if doubted else 1)
-            self._consider_compiling(min((needed - len(kept)) * kept.cost, self.left) / 2)
-            wanted = min(needed, _GROWTH * len(kept))
-        if verdict.error >= precision:
-            warn(
-                f"The chains {cause} after {self.batch.spent:,} steps. The worst row's mcse is "
-                f"{verdict.error:.2g} of its standard deviation, and a precision of {precision:g} needs about "
-                f"{(verdict.error / precision) ** 2:,.1f} times as many draws."
-                + (
-                    " The table's warning has the cause."
-                    if verdict.doubted
-                    else " Allow more, or ask for less."
-                )
-            )
+            needed, before = len(kept) * max((error / (_MARGIN * precision)) ** 2, 1), error
+            wanted = 2 * len(kept) if doubts else min(needed, _GROWTH * len(kept))
+            if doubts:
+                # What is left of the way there is in the first draws.
+                kept.forget(len(kept) // 4)
+            else:
+                # A first estimate of what is needed is often twice too high.
+                self._consider_compiling(min((needed - len(kept)) * kept.cost / 2, self.left))
+        reached = (
+            f"The chains {cause} after {self.batch.spent:,} steps. The worst row's mcse is {error:.2g} of its "
+            "standard deviation"
+        )
+        if doubts:
+            return f"{reached}, but is in doubt. {' '.join(doubts)}"
+        return (
+            f"{reached}, and a precision of {precision:g} needs about {(error / precision) ** 2:,.1f} times as "
+            "many draws. Allow more, or ask for less."
+        )
+
+    def _start(self, tuning: Tuning, steps: int, spacing: int, precision: float | None) -> Kept:
+        """Begin to keep draws, at least `spacing` moves apart, and at least the fewest in so many `steps`."""
+        tuning = tuning._replace(length=min(tuning.length, max(steps // FEWEST, 1)))
+        # Thinning to the memory adds 8% to the slowest statistic's variance.
+        spacing = max(spacing, int(min(tuning.memory, _LONGEST_MEMORY)))
+        self.kept = Kept(
+            self.batch, tuning, max(min(spacing, steps // (FEWEST * tuning.length)), 1), precision
+        )
+        self.tell("sampling")
+        return self.kept
+
+    def _exhausted(self, kept: Kept, strikes: int) -> str:
+        """Why the run cannot go on, or ""."""
+        if self.left < kept.cost:
+            return "ran out of steps"
+        return "ran out of memory" if len(kept) >= self.most else "gave up" if strikes > _PATIENCE else ""
 
     def _warm_up(self) -> Tuning:
         self.tell("warm-up")
         return warm_up(self.batch, min(self.left * 2 // 3, _MOST_WARM_UP))
 
-    def _spacing(self, tuning: Tuning, least_steps: int) -> int:
-        """Moves between draws. Thinning to the memory adds 8% to the slowest statistic's variance."""
-        return max(int(min(tuning.memory, 50)), round(least_steps / tuning.length), 1)
-
     def _extend(self, count: int) -> None:
-        """Keep so many more draws. The first few of a run are timed, to decide on compiling."""
+        """Keep so many more draws, if the steps last. The first few of a run are timed, to decide on compiling."""
         kept = self.kept
         assert kept is not None
-        for _ in range(timed := min(count, 3) * (not self._seconds)):
-            began = time.perf_counter()
-            kept.extend(1)
-            float(self.batch.state.log_p[0])  # waits for the device
-            self._seconds = min(self._seconds or math.inf, (time.perf_counter() - began) / kept.cost)
-        self._consider_compiling((count - timed) * kept.cost)
-        kept.extend(count - timed)
+        for done in range(count):
+            if len(kept) >= FEWEST and self.left < kept.cost:
+                break
+            if done == _TIMED:
+                self._consider_compiling((count - done) * kept.cost)
+            began, cost = time.perf_counter(), kept.cost
+            kept.add(self.left)
+            if len(kept) <= _TIMED:
+                float(self.batch.state.log_p[0])  # waits for the device
+                self._seconds = min(self._seconds, (time.perf_counter() - began) / cost)
 
     def _consider_compiling(self, steps: float) -> None:
         batch, target, dynamics = self.batch, self.batch.target, self.batch.dynamics

@@ -1,10 +1,12 @@
 """Compiling a function of a batch by `torch.compile`, and with CUDA graphs on a GPU."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
+from ..linalg.tiling import full_precision
 from .batching import agree
 from .program import Function
 from .recording import record
@@ -25,6 +27,8 @@ def recorded(function: Function, x: Tensor, compile: bool) -> Function:
     # A target records its own batches on their second call, and one record cannot be made inside another.
     expected = [function(batch) for batch in (x, x.roll(1, 0))]
     program = simplified(record(function, x))
+    if any(node.target is torch.ops.aten.nonzero.default for node in program.operations):
+        raise RuntimeError("some of the points take another branch of the model")
     on_gpu, count = compile and x.device.type == "cuda", len(program.reads)
     code = program.code
     if compile:
@@ -43,4 +47,12 @@ def recorded(function: Function, x: Tensor, compile: bool) -> Function:
         # float32's tolerance, since a float32 model's results may have been widened.
         if not all(agree(a.float(), b.float()) for a, b in zip(exact, found, strict=True)):
             raise RuntimeError("the compiled model gives other values")
-    return lambda x: run(x) or function(x)
+
+    def safely(x: Tensor) -> Sequence[Tensor]:
+        # The function itself deals with a point that fails, or that takes another branch.
+        with suppress(RuntimeError, IndexError), full_precision(x.device):
+            if (found := run(x)) is not None:
+                return found
+        return function(x)
+
+    return safely
