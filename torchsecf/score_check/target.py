@@ -4,7 +4,10 @@ Stein's identity needs a density that is a fixed, continuous function on all of 
 gradient. docs/warnings.md lists what each test finds.
 """
 
+import itertools
 import math
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -12,21 +15,21 @@ from torch import Tensor
 
 from ..draws.draws import Draws
 from ..draws.scores import check_fixed
-from ..draws.sites import Sites
 from ..errors import listed
 from ..linalg.ranks import Ranks
 from ..target import Target
 
-_PATHS, _LOOPED_PATHS = 48, 8  # lines between draws: with their steps, about one gradient for each usual draw
-_STEPS = 16  # along each, an even number for Simpson's rule
-_NEGLIGIBLE = 1e-3  # in log density: a jump this small changes the density by 0.1%
-_ROUNDINGS = (
-    30  # allowed for a log density that is a long sum, or times the typical noise if its terms cancel
-)
+_LINES, _STEPS = 32, 16  # between draws, and along each: an even number, for Simpson's rule
+_CLOSE_LINES, _CLOSE_STEPS = 2, 256  # the most suspect lines are followed again, closely enough for a verdict
 _PROBES = 256  # draws that take a step; where the density ends abruptly, about one in ten crosses the edge
+_LOOPED = 4  # times fewer lines and probes, if the target takes its points one at a time
 _BEYOND = 0.25  # of the way to another draw, taken in the opposite direction
+_OVERHANG = 0.025  # of a coordinate's range: an edge this near to the outermost draw has mass beside it
+_NEGLIGIBLE = 1e-3  # in log density: a jump this small changes the density by 0.1%
+_ROUNDINGS = 10  # allowed for a log density, in units of its last digit or of its measured noise
+_WINDOW = 32  # steps over which that noise is measured. Jumps at over a quarter of them pass for noise.
 _NUDGE = 0.1  # a move in unconstrained space that a constrained value must be able to show
-_SUSPECTS = 8  # coordinates that are tried for saturation, and sites that are tried for a bound
+_NAMED = 8  # sites that are tried for being the one with a bound
 
 
 def check_target(draws: Draws) -> str:
@@ -41,85 +44,91 @@ def check_target(draws: Draws) -> str:
 
 @torch.no_grad()
 def _fault(target: Target, draws: Draws) -> str:
-    x = draws.samples.detach().to(target.like)
-    some = x[:: -(-len(x) // (_PROBES if not target.loops else _PROBES // 4))]
+    x, fewer = draws.samples.detach().to(target.like), _LOOPED if target.loops else 1
+    some = x[:: -(-len(x) * fewer // _PROBES)]
     # A function that works only on the draws as they were given cannot be asked about other points.
-    if not target.log_density(some).isfinite().all():
+    if not (values := target.log_density(some)).isfinite().all():
         return ""
-    # Within one batch and between two, since a model's generator may be seeded afresh at each call.
-    check_fixed(target.log_density(x[:2]), target.log_density(x[:2].repeat(2, 1))[-len(x[:2]) :])
-    names = [label.partition("[")[0] for label in draws.labels or []] or [
-        f"x[{j}]" for j in range(x.shape[1])
-    ]
-    return _saturation(target, x, names) or _bound(target, some, names) or _missing_term(target, x)
+    # A loop seeds its generator afresh at each call, and a batch may round otherwise in another order.
+    again = target.log_density(some[:2].flip(0)).flip(0) if target.loops else target.log_density(some)
+    check_fixed(values[: len(again)], again)
+    names = [label.partition("[")[0] for label in draws.labels or []]
+    first, last = _lines(x, names, _LINES // fewer)
+    starts = torch.cat([some, first.lerp(last, 0.5).repeat(2, 1)])
+    ends = torch.cat([some + _BEYOND * (some - some.roll(len(some) // 2, 0)), first, last])
+    names = names or [f"x[{j}]" for j in range(x.shape[1])]
+    return _saturation(target, x, names) or _bound(target, starts, ends, names) or _gap(target, first, last)
+
+
+def _lines(x: Tensor, names: list[str], count: int) -> tuple[Tensor, Tensor]:
+    """The ends (count, d) of lines between the draws `x`. Most span one coordinate, a little beyond its draws."""
+    # Every site has its turn before any has a second, since a threshold is usually on a scalar.
+    turns = defaultdict[str, Iterator[int]](itertools.count)
+    places = [next(turns[name]) for name in names] or [0] * x.shape[1]
+    spanned = x[:, sorted(range(x.shape[1]), key=places.__getitem__)[: count * 3 // 4]]
+    others = torch.arange(2 * (count - spanned.shape[1]), device=x.device)
+    pairs = (others * len(x) // len(others)).view(2, -1)
+    first, last = x[torch.cat([torch.stack([spanned.argmin(0), spanned.argmax(0)]), pairs], 1)]
+    return first.lerp(last, -_OVERHANG), last.lerp(first, -_OVERHANG)
 
 
 def _saturation(target: Target, x: Tensor, names: list[str]) -> str:
     """A transform onto an interval runs out of digits, and then its site no longer follows the point."""
 
-    def values(points: Tensor) -> Sites:
-        original = target.original(points)
-        return target.sites(points) if original is None else {"x": original}
+    def stuck(rows: Tensor, columns: Tensor) -> Tensor:
+        points = x[rows]
+        nudged = points + _NUDGE * points.sign() * (columns[:, None] == torch.arange(d, device=x.device))
+        original = target.original(both := torch.cat([points, nudged]))
+        sites = target.sites(both).values() if original is None else [original]
+        same = [torch.eq(*site[..., None].flatten(1).chunk(2)).all(1) for site in sites]
+        return torch.stack([(nudged != points).any(1), *same]).all(0) & bool(same)
 
-    far = x.abs() > math.log(_NUDGE / torch.finfo(target.like.dtype).eps) - 1
-    for j in far.sum(0).topk(min(_SUSPECTS, x.shape[1])).indices.tolist():
-        if not len(points := x[far[:, j]]) or not (before := values(points)):
-            break
-        nudged = points.clone()
-        nudged[:, j] += _NUDGE * points[:, j].sign()
-        same = [(before[k] == v).reshape(len(v), -1).all(1) for k, v in values(nudged).items() if v.numel()]
-        if count := int((torch.stack(same).all(0) & (nudged != points).any(1)).sum()):
+    d, (sizes, outermost) = x.shape[1], x.abs().max(0)
+    far = math.log(_NUDGE / torch.finfo(x.dtype).eps) - 1
+    for columns in filter(len, (sizes > far).nonzero()[:, 0].split(_PROBES)):
+        for j in columns[stuck(outermost[columns], columns)].tolist():
+            rows = (x[:, j].abs() > far).nonzero()[:, 0]
+            count = int(stuck(rows, torch.full_like(rows, j)).sum())
+            wider = "" if x.dtype == torch.float64 else ", or sample in float64"
             return (
                 f"Site {names[j]!r} is saturated in {count:,} of {len(x):,} draws: they are too close to the "
-                f"edge of its support for {target.like.dtype}, so their scores are wrong, and so may the "
-                "draws be. Write the model in terms of the unconstrained value, or sample in float64."
+                f"edge of its support for {x.dtype}, so their scores are wrong, and so may the draws be. "
+                f"Write the model in terms of the unconstrained value{wider}."
             )
     return ""
 
 
-def _bound(target: Target, x: Tensor, names: list[str]) -> str:
+def _bound(target: Target, starts: Tensor, ends: Tensor, names: list[str]) -> str:
     """This finds a bound from any source: a missing transform, the support of the data, or a constraint."""
-    steps = _BEYOND * (x - x.roll(len(x) // 2, 0))
-    if not (outside := ~target.log_density(x + steps).isfinite()).any():
+    if not (outside := ~target.log_density(ends).isfinite()).any():
         return ""
 
-    def ends(site: str) -> bool:
-        own = torch.tensor([name == site for name in names], device=x.device)
-        return not target.log_density((x + steps * own)[outside]).isfinite().all()
+    def is_bounded(site: str) -> bool:
+        own = torch.tensor([name == site for name in names], device=ends.device)
+        return not target.log_density(ends.where(own, starts)[outside]).isfinite().all()
 
     sites = list(dict.fromkeys(names))
     return (
         "The density is zero or undefined just beyond the draws of "
-        f"{listed(list(map(repr, list(filter(ends, sites[:_SUSPECTS])) or sites)))}, so there is a bound "
+        f"{listed(list(map(repr, list(filter(is_bounded, sites[:_NAMED])) or sites)))}, so there is a bound "
         "that no transform removes. Unless the density falls smoothly to zero there, the estimates are "
         "wrong. Give it a prior whose own support ends there, or pass method=MC()."
     )
 
 
-def _missing_term(target: Target, x: Tensor) -> str:
-    """The scores must integrate to the change in the log density, along lines from the outermost draws."""
-    count = _LOOPED_PATHS if target.loops else _PATHS
-    outermost = torch.stack([x.argmin(0), x.argmax(0)], 1).flatten()
-    starts = outermost[
-        torch.arange(count, device=x.device) * max(len(outermost), count) // count % len(outermost)
-    ]
-    first, last = x[starts], x[torch.arange(count, device=x.device) * len(x) // count]
-    shares = torch.linspace(0, 1, _STEPS + 1, dtype=x.dtype, device=x.device)[:, None]
-    points = first[:, None].lerp(last[:, None], shares)
-    values, scores = target.with_score(points.flatten(0, 1))
-    values, scores = values.view(count, -1).cpu().double(), scores.view_as(points).cpu().double()
-    points = points.cpu().double()
-    # The points were rounded off the line, which the scores correct to first order.
-    line = points[:, :1].lerp(points[:, -1:], torch.linspace(0, 1, _STEPS + 1).to(points)[:, None])
-    values = values + (scores * (line - points)).sum(2)
-    slopes = (scores * (points[:, -1:] - points[:, :1])).sum(2) / _STEPS
-    gaps = values[:, ::2].diff() - (slopes[:, :-1:2] + 4 * slopes[:, 1::2] + slopes[:, 2::2]) / 3
-    # Fourth differences bound the error of Simpson's rule, across a kink too.
-    allowed = _NEGLIGIBLE + slopes.diff(n=4).abs().sum(1) / 2
-    # Rounding makes every gap rough, a jump only a few of them, and a wrong gradient none.
-    noise = gaps.diff(n=3).abs().nanmedian().nan_to_num(0) / 4
-    rounding = torch.finfo(target.like.dtype).eps * (values.abs() + _STEPS * slopes.abs()).amax(1)
-    if not (gaps.cumsum(1).abs().amax(1) > allowed + _ROUNDINGS * rounding.maximum(noise)).any():
+def _gap(target: Target, first: Tensor, last: Tensor) -> str:
+    """The scores must integrate to the change in the log density, along lines from `first` to `last` (m, d)."""
+    gaps, allowed = _gaps(*_along(target, first, last, _STEPS), first.dtype)
+    # Few steps can miss a kink or a ripple, so they only choose the lines.
+    suspects = (gaps / allowed).where(gaps > _NEGLIGIBLE, 0).topk(_CLOSE_LINES)
+    if not (rows := suspects.indices[suspects.values > 0].tolist()):
+        return ""
+    values, slopes = _along(target, first[rows], last[rows], _CLOSE_STEPS)
+    gaps, allowed = _gaps(values, slopes, first.dtype)
+    # Where large terms cancel, rounding makes every step rough. A jump makes few so, and a wrong gradient none.
+    roughness = (values.diff() - (slopes[:, 1:] + slopes[:, :-1]) / 2).diff().abs().nan_to_num(0)
+    noise = roughness.unfold(1, _WINDOW, 1).quantile(0.5, 2).amax(1)
+    if not (gaps > allowed + _ROUNDINGS * noise).any():
         return ""
     return (
         "The gradient of the model misses part of its log density, so the estimates are wrong although the "
@@ -127,3 +136,22 @@ def _missing_term(target: Target, x: Tensor) -> str:
         "off from the gradient, as by .item(), .detach() or stop_gradient, or a custom gradient is wrong. "
         "Smooth the jump, mend the gradient, or pass method=MC()."
     )
+
+
+def _along(target: Target, first: Tensor, last: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """(m, steps + 1) the log density along each line, and its slope for one step, in float64 on the CPU."""
+    start, end = (own.cpu().double()[:, None] for own in (first, last))
+    line = start.lerp(end, torch.linspace(0, 1, steps + 1, dtype=torch.float64, device="cpu")[:, None])
+    points = line.to(first.dtype)
+    values, scores = target.with_score(points.flatten(0, 1).to(first.device))
+    values, scores = values.cpu().double().view(len(line), -1), scores.cpu().double().view_as(line)
+    # The points were rounded off the line, which the scores correct to first order.
+    return values + (scores * (line - points)).sum(2), (scores * (end - start)).sum(2) / steps
+
+
+def _gaps(values: Tensor, slopes: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """(m,) the most by which Simpson's rule misses the `values`, and the most that it should. NaN if one is."""
+    gaps = values[:, ::2].diff() - (slopes[:, :-1:2] + 4 * slopes[:, 1::2] + slopes[:, 2::2]) / 3
+    rounding = torch.finfo(dtype).eps * (values.abs().amax(1) + slopes.abs().sum(1))
+    # Fourth differences bound the error of the rule, across a kink too.
+    return gaps.cumsum(1).abs().amax(1), _NEGLIGIBLE + _ROUNDINGS * rounding + slopes.diff(n=4).abs().sum(1)

@@ -330,7 +330,7 @@ def test_a_transform_that_cuts_the_prior_is_a_doubt_about_the_evidence(cut):
         pyro.sample("x", dist.Normal(double(0.0, 0.0), 1.0).to_event(1))
 
     def doubt(transform):
-        return from_pyro(sample(hmc(model, transforms={"x": transform.inv})))._density.doubt()
+        return from_pyro(sample(hmc(model, transforms={"x": transform.inv})))._target.unnormalised()
 
     assert "transform of 'x' cuts" in doubt(cut)
-    assert doubt(dist.transforms.AffineTransform(1.0, 2.0)) is None
+    assert not doubt(dist.transforms.AffineTransform(1.0, 2.0))
