@@ -16,19 +16,21 @@ _FEWEST_POINTS, _MOST_SLABS = 16, 32
 
 def in_chunks(function: Function, x: Tensor, cost: Cost, failed: Function | None = None) -> list[Tensor]:
     """`function` at points `x` (m, d). A point at which it raises goes to `failed`, if there is one."""
-
-    def attempt(part: Tensor) -> Sequence[Tensor]:
-        try:
-            return function(part)
-        except Exception as error:  # a model may fail in any way far from its draws
-            check_not_memory(error)
-            if failed is None:
-                raise
-        return failed(part) if len(part) == 1 else _joined(list(map(attempt, part.chunk(2))))
-
     fitting = slab_size(x.device) / cost.entries
     size = max(int(max(fitting, min(_MOST_SLABS * fitting, _FEWEST_POINTS))), 1)
-    return _joined(list(map(attempt, [x] if len(x) <= size else x.chunk(-(-len(x) // size)))))
+    parts = [x] if len(x) <= size else x.chunk(-(-len(x) // size))
+    return _joined(
+        [function(part) if failed is None else bisecting(function, part, failed) for part in parts]
+    )
+
+
+def bisecting(function: Function, x: Tensor, failed: Function) -> Sequence[Tensor]:
+    """`function` at points `x` (m, d), and `failed` at each one for which it raises."""
+    try:
+        return function(x)
+    except Exception as error:  # a model may fail in any way far from its draws
+        check_not_memory(error)
+    return failed(x) if len(x) == 1 else _joined([bisecting(function, half, failed) for half in x.chunk(2)])
 
 
 def blanks(like: Sequence[Tensor], count: int) -> list[Tensor]:

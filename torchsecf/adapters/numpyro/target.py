@@ -8,7 +8,7 @@ from torch import Tensor
 from ...draws.sites import Sites, pack, unpack
 from ...errors import listed
 from ...target import Target
-from ...target.chunks import in_chunks, no_score
+from ...target.chunks import bisecting, no_score
 from ..assembly import IMPROPER, NO_MODEL, matching
 from .batching import Mapped, precision
 from .block import Block
@@ -38,7 +38,7 @@ class NumPyroTarget(Target):
             values, scores = self._with_score(self._named(points))
             return values.to(x), pack({name: scores[name] for name in self._like}, 1).to(x)
 
-        values, scores = in_chunks(both, x, self.cost, no_score)
+        values, scores = bisecting(both, x, no_score)
         return values, scores
 
     def sites(self, x: Tensor) -> Sites:
@@ -49,6 +49,10 @@ class NumPyroTarget(Target):
         if self._block.model is None:
             return NO_MODEL
         return IMPROPER.format(listed(improper)) if (improper := _improper(self._block, self._draw)) else ""
+
+    def refresh(self) -> None:
+        self._with_score.refresh(self._like)
+        self._sites.refresh(self._like)
 
     def _named(self, x: Tensor) -> Sites:
         return {
