@@ -1,4 +1,4 @@
-"""Operations that `vmap` refuses, or runs slowly, in terms of ones that it takes well."""
+"""Operations that `vmap` refuses or runs slowly, or that a GPU cannot survive, in terms of safer ones."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -37,7 +37,19 @@ def _put(target: Tensor, indices: Sequence[Any], values: Tensor, accumulate: boo
     return aten.index_put(target, indices, values, accumulate)
 
 
+def _cross_entropy(
+    chance: Tensor, outcome: Tensor, weight: Tensor | None = None, reduction: int = 1
+) -> Tensor:
+    """torch's own asserts that `chance` is not NaN, and on a GPU that ends the process's use of it."""
+    logs = torch.stack([chance.log(), (-chance).log1p()]).clamp_min(-100)  # as torch bounds them
+    loss = -(outcome * logs[0] + (1 - outcome) * logs[1]) * (1 if weight is None else weight)
+    return (loss, loss.mean(), loss.sum())[reduction]
+
+
 REWRITES = {
+    aten.binary_cross_entropy.default: _cross_entropy,
+    # Under vmap this one prints a warning about its buffer at every call.
+    aten.log_sigmoid_backward.default: lambda slope, x, buffer: slope * (-x).sigmoid(),
     aten.copy.default: _copy,
     aten.fill.Tensor: _copy,
     aten.zero.default: torch.zeros_like,
