@@ -51,7 +51,9 @@ def mismatch(
     def nudged(value: Tensor) -> Tensor:
         if not value.is_floating_point():
             return value
-        return value * (1 - _ROUNDINGS * eps * torch.rand(value.shape, generator=generator).to(value))
+        return value * (
+            1 - _ROUNDINGS * eps * torch.rand(value.shape, generator=generator, device="cpu").to(value)
+        )
 
     nearby = torch.stack([log_density({k: nudged(v) for k, v in some.items()}) for _ in range(_NUDGES)])
     noise = (nearby.cpu() - found).abs().nan_to_num(torch.inf).amax(0).where(found.isfinite(), 0.0)

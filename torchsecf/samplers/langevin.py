@@ -166,7 +166,7 @@ class LangevinKernel(MCMCKernel):
         if self._kept and self._repeatable:
             points, gradients, potentials = zip(*self._kept, strict=True)
             x, u = (self._proposal.unflatten(part) for part in (torch.stack(points), -torch.stack(gradients)))
-            result.record = Record(x, u, torch.tensor(potentials, dtype=torch.float64))
+            result.record = Record(x, u, torch.tensor(potentials, dtype=torch.float64, device="cpu"))
         return result
 
     def cleanup(self) -> None:

@@ -54,7 +54,11 @@ def _kept_data(compiled: Compiled, trace: Any) -> dict[Any, Any]:
     """The trace's values for the model's shared variables."""
     model = compiled.model
     lengths, constant = containers.sizes(trace), containers.data(trace, "constant_data")
-    kept = {model.dim_lengths[dim]: torch.tensor(lengths[dim]) for dim in model.dim_lengths if dim in lengths}
+    kept = {
+        model.dim_lengths[dim]: torch.tensor(lengths[dim], device="cpu")
+        for dim in model.dim_lengths
+        if dim in lengths
+    }
     for name, value in containers.data(trace, "observed_data").items():
         if name in model.named_vars and model[name] in model.observed_RVs:
             source = model.rvs_to_values[model[name]]
@@ -107,7 +111,7 @@ def _recorded(compiled: Compiled, trace: Any, free: Sites) -> Tensor:
     record = stats.get("lp", stats.get("logp"))
     discrete = [value for name, value in free.items() if name not in compiled.continuous]
     if record is None or record.numel() != n or _moves_only_some(compiled, stats, free, bool(discrete)):
-        return torch.full((n,), torch.nan)
+        return torch.full((n,), torch.nan, device="cpu")
     if not discrete:
         return record.flatten()
     # Whichever step came first, the record holds where the discrete variables stayed as they were.
