@@ -48,7 +48,7 @@ def nuts(model, args, exact, runs):
     mcmc.run(jax.random.key(0), *args)
     whole = secf.from_numpyro(mcmc)
     for x, u in zip(whole.samples.chunk(runs), whole.scores.chunk(runs), strict=True):
-        yield secf.Draws(x, u), whole._density.at, exact
+        yield secf.Draws(x, u), whole._target.log_density, exact
 
 
 def radiata(column, runs):

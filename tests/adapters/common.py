@@ -38,11 +38,11 @@ def check(table, rounding=1e-6):
 
 def check_density(draws, tolerance):
     """At the draws themselves, the density gives back their scores and sites; a far point spoils no other."""
-    density, x = draws._density, draws.samples
+    density, x = draws._target, draws.samples
     values, scores = density.with_score(x)
     close = partial(torch.testing.assert_close, atol=tolerance, rtol=tolerance)
     close(scores, draws.scores)
-    close(values, density.at(x))
+    close(values, density.log_density(x))
     close(density.sites(x), draws.sites)
     far = x.clone()
     far[1], far[2] = 1e30, torch.nan

@@ -72,8 +72,8 @@ def test_the_density_keeps_the_data_that_it_was_given(trace, expected):
     model = regression()
     draws = secf.from_pymc(trace, model)
     pm.set_data({"dose": 2 * X}, model)
-    torch.testing.assert_close(draws._density.with_score(draws.samples)[1], expected.scores)
-    torch.testing.assert_close(draws._density.sites(draws.samples), expected.sites)
+    torch.testing.assert_close(draws._target.with_score(draws.samples)[1], expected.scores)
+    torch.testing.assert_close(draws._target.sites(draws.samples), expected.sites)
 
 
 def test_the_models_data_serve_if_predictions_overwrote_the_traces(trace, expected):
@@ -84,7 +84,7 @@ def test_the_models_data_serve_if_predictions_overwrote_the_traces(trace, expect
 def test_a_variable_that_predictions_overwrote_is_not_given_at_new_points(trace):
     draws = secf.from_pymc(edited(trace, lambda group: group.assign(mean=2 * group["mean"])), regression())
     with pytest.warns(secf.SteinWarning, match="Left out mean"):
-        assert set(draws._density.sites(draws.samples)) == {"slope", "rate"}
+        assert set(draws._target.sites(draws.samples)) == {"slope", "rate"}
 
 
 def test_another_prior_or_edited_draws_are_refused(trace):
@@ -180,7 +180,7 @@ def test_a_bound_that_is_an_observed_variable():
         pm.Uniform("part", 0, pm.Gamma("whole", 50, 1, observed=2.0))
     draws = secf.from_pymc(sample(model), model)
     check_mean(draws, "part", 1, 1e-3)
-    assert draws._density.doubt() is None
+    assert not draws._target.unnormalised()
 
 
 def test_an_angle_is_warned_of_only_near_the_cut():

@@ -18,7 +18,7 @@ from tests.adapters.common import check_density
 from tests.targets import skewed_log_prob
 from torchsecf import Draws, SteinWarning
 from torchsecf.adapters import as_draws, from_pyro
-from torchsecf.adapters.pyro import batching
+from torchsecf.target import chunks
 
 from . import models
 from .models import DATA, ONE, ZERO, counted
@@ -37,17 +37,13 @@ VECTORISED = [
     models.validating,
     dipper,
     eight_schools,
-]
-# Multinomial masks its logits, OrderedLogistic writes in place, and enumeration has its own autograd.
-LOOPED = [
     models.conjugate,
     models.ordinal,
     models.mixture,
     models.hidden_markov,
-    models.branching,
     models.in_place,
-    models.boolean_mask,
 ]
+LOOPED = [models.branching, models.boolean_mask]
 
 
 def assert_same(draws, points, scores):
@@ -80,7 +76,7 @@ def test_scores_are_the_samplers_gradients(model):
     assert_same(saved, points, scores)
     assert_close(saved.sites, draws.sites)
     check_density(draws, 1e-9 if points.dtype == torch.float64 else 2e-4)
-    assert draws._density.batched() != looped
+    assert bool(draws._target.loops) == looped
 
 
 @pytest.mark.parametrize("jit", [False, True])
@@ -179,7 +175,7 @@ def test_transforms_given_to_mcmc_do_not_reach_the_model():
     assert_same(draws, points, scores)
     sites = draws.sites
     assert_close(sites["theta"], sites["mu"][:, None] + sites["tau"].exp()[:, None] * sites["eta"])
-    assert_close(draws._density.sites(points), sites)
+    assert_close(draws._target.sites(points), sites)
 
 
 @pytest.mark.parametrize("validate", [False, True])
@@ -191,7 +187,7 @@ def test_a_point_at_which_the_model_fails_spoils_no_other(validate):
         pyro.sample("y", dist.MultivariateNormal(ZERO.expand(2), covariance.double()), obs=DATA[:2])
         pyro.sample("z", dist.Normal(ZERO, 1 + rho, validate_args=validate), obs=ONE)
 
-    density = from_pyro(sample(hmc(model, step_size=0.01), initial_params={"rho": ZERO}))._density
+    density = from_pyro(sample(hmc(model, step_size=0.01), initial_params={"rho": ZERO}))._target
     x = torch.linspace(-0.5, 0.5, 200, dtype=torch.float64)[:, None]
     expected, model.calls = density.with_score(x), 0
     x[7], x[150] = 2.0, -2.0
@@ -199,7 +195,8 @@ def test_a_point_at_which_the_model_fails_spoils_no_other(validate):
     good = values.isfinite()
     assert (~good).nonzero().flatten().tolist() == [7, 150]
     assert_close((values[good], scores[good]), (expected[0][good], expected[1][good]))
-    assert model.calls <= (20 if validate else 1)
+    # The model itself is asked about those two alone, since it might catch its own error.
+    assert model.calls == 2
 
 
 def test_a_kernel_that_has_since_run_on_other_data():
@@ -237,16 +234,16 @@ def test_saved_samples_as_arrays_or_padded_by_predictive():
 
 
 def test_chunks_follow_the_memory_budget(monkeypatch):
-    # Only the calls for the draws themselves are counted.
-    monkeypatch.setattr("torchsecf.adapters.pyro.adapter.warn_if_scores_miss_a_term", lambda *args: None)
-    model = counted(models.normal)
-    mcmc, points, scores = watched(hmc(model), draws=40)
-    model.calls = 0
-    from_pyro(mcmc)
-    whole, model.calls = model.calls, 0
-    monkeypatch.setattr(batching, "_CHUNK_BYTES", 4000)
-    assert_same(from_pyro(mcmc), points, scores)
-    assert whole + 2 < model.calls < whole + 20
+    mcmc, points, scores = watched(hmc(models.normal), draws=43)
+    target, sizes = from_pyro(mcmc)._target, []
+    whole = target._density._guarded
+    monkeypatch.setattr(
+        target._density, "_guarded", lambda wanted, x: sizes.append(len(x)) or whole(wanted, x)
+    )
+    target.score(points)
+    monkeypatch.setattr(chunks, "slab_size", lambda device: 20 * target.cost.entries)
+    assert_close(target.score(points), scores)
+    assert sizes == [43, 15, 15, 13]
 
 
 def test_a_model_that_takes_another_path_under_vmap():
@@ -264,7 +261,7 @@ def test_a_model_that_takes_another_path_under_vmap():
 
 @pytest.mark.parametrize("progress", [False, True])
 def test_the_loop_has_a_progress_bar(progress, capsys):
-    from_pyro(sample(hmc(models.in_place)), progress=progress)
+    from_pyro(sample(hmc(models.branching)), progress=progress)
     assert ("Scores" in capsys.readouterr().err) == progress
 
 
