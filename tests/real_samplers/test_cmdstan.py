@@ -118,29 +118,14 @@ def test_jobs_with_temporary_data_files_are_pooled_and_doubted_if_they_differed(
     assert ["data files probably differed" in str(w.message) for w in caught] == [True] * (seen != 3)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"seed": None},
-        {"seed": [5, 9], "chain_ids": [3, 4], "inits": 0.5, "thin": 2, "save_warmup": True},
-        {"adapt_delta": 0.9, "max_treedepth": 6, "metric": "dense_e", "step_size": 0.1, "sig_figs": 10},
-        {"force_one_process_per_chain": False, "adapt_init_phase": 50, "adapt_step_size": 30},
-    ],
-)
-def test_the_calls_in_the_message_repeat_a_run_that_kept_no_gradients(transit, options, tmp_path):
+def test_the_seed_in_the_message_repeats_a_run_that_kept_no_gradients(transit):
     data = {"seen": 3.0}
-    fit = transit.sample(data, **OPTIONS | options)
-    with pytest.raises(ValueError, match="data went to a temporary file") as refusal:
+    fit = transit.sample(data, **OPTIONS | {"seed": None})
+    with pytest.raises(ValueError, match="no diagnostic file") as refusal:
         secf.summary(fit)
-    python, shell = re.findall("`(.*?)`", str(refusal.value))
-    (tmp_path / "data.json").write_text('{"seen": 3.0}')
-    shutil.copy(transit.exe_file, tmp_path)
-    subprocess.run(shell, shell=True, cwd=tmp_path, check=True, capture_output=True)
-    calls = python.replace("save_diagnostics", next(iter(KEEP))).split("; ")
-    fits = [eval(call, {"model": transit, "data": data}) for call in calls]
-    for sources in fits, [tmp_path]:
-        found = torch.cat([secf.from_cmdstan(source).sites["onset"] for source in sources])
-        torch.testing.assert_close(found, torch.tensor(fit.stan_variable("onset")), rtol=1e-12, atol=0)
+    seed = int(re.search(r"seed=(\d+)", str(refusal.value))[1])
+    found = secf.from_cmdstan(transit.sample(data, **OPTIONS | KEEP | {"seed": seed})).sites["onset"]
+    torch.testing.assert_close(found, torch.tensor(fit.stan_variable("onset")), rtol=1e-12, atol=0)
 
 
 def test_a_fit_with_no_diagnostic_files_is_told_the_option(model):

@@ -19,7 +19,7 @@ from ...errors import printable
 from ...linalg.memory import require
 from .columns import find_gradients, is_variable, tidy
 
-_SETTING = re.compile(r"#\s*(\w+)\s*(?:=\s*(.*?)\s*(\(Default\))?)?\s*$")
+_SETTING = re.compile(r"#\s*(\w+)\s*(?:=\s*(.*?)\s*(?:\(Default\))?)?\s*$")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|```")  # a spreadsheet's error in the first column is not one
 _SEPARATORS = ",;\t|"
 _BLANK = _SEPARATORS + ' \r\n"\x1a'
@@ -71,7 +71,6 @@ class StanFile:
 
     Attributes:
         settings: CmdStan's arguments by name, from the comments. The data's `file` is `data`.
-        defaults: Those of them that were left at their defaults.
         names: The columns.
         is_diagnostic: Whether it is a diagnostic file.
         warm_up: How many rows of warm-up `read` dropped.
@@ -79,7 +78,7 @@ class StanFile:
 
     def __init__(self, path: Path) -> None:
         self.path, self.settings, self._comments = path, dict[str, str](), list[str]()
-        self.defaults, self.warm_up = set[str](), 0
+        self.warm_up = 0
         check_size([path])
         with closing(self._lines()) as lines:
             head = [line for _, line in itertools.islice(self._from_header(lines), 2)]
@@ -231,11 +230,10 @@ class StanFile:
     def _read_settings(self) -> None:
         previous = None
         for match in filter(None, map(_SETTING.match, self._comments)):
-            name, value, default = match.groups()
+            name, value = match.groups()
             key = "data" if (previous, name) == ("data", "file") else name
             if value is not None and key not in self.settings:
                 self.settings[key] = value
-                self.defaults |= {key} if default else set()
             previous = name
         method = self.settings.get("method", "sample")
         if not method.startswith("sampl"):

@@ -12,7 +12,6 @@ from ...progress import progress_bar
 from .columns import matching
 from .files import Chain, StanFile, is_temporary
 from .finding import beside
-from .rerun import no_gradients
 
 _READERS = 2  # each holds a few copies of a file's text
 _SAME_LP = 1e-5  # relative: twice the rounding of six figures
@@ -25,7 +24,7 @@ def read_pairs(
     """The chains of the output files, each with its diagnostic chain, and with the columns in one order."""
     unsure = [other for other in outputs[1:] if not _same_data(outputs[0], other)]
     if not diagnostics:
-        raise no_gradients(outputs)
+        raise _no_gradients(outputs[0])
     files, chains = [*outputs, *diagnostics], []
     # pandas parses without the GIL.
     with progress_bar(len(files), "Reading", progress) as advance, ThreadPoolExecutor(_READERS) as pool:
@@ -158,11 +157,19 @@ def _check_pair(output: Chain, diagnostic: Chain, first: Chain) -> None:
 
 def _unpaired(output: StanFile, outputs: list[StanFile], diagnostics: list[StanFile]) -> ValueError:
     if len(diagnostics) < len(outputs) and beside(output) is None:
-        return no_gradients(
-            [output, *(file for file in outputs[outputs.index(output) + 1 :] if not beside(file))]
-        )
+        return _no_gradients(output)
     other = beside(output) or diagnostics[min(outputs.index(output), len(diagnostics) - 1)].path
     return output.error(
         f"differs in lp__ from {other} and every other diagnostic file, so they are from different runs. "
         "Pass one run's files"
+    )
+
+
+def _no_gradients(output: StanFile) -> ValueError:
+    seed = output.settings.get("seed")
+    return output.error(
+        "has no diagnostic file beside it, and the gradients are there. Pass that file, or sample again with "
+        "save_diagnostics=True (cmdstanpy 2), save_latent_dynamics=True (cmdstanpy 1 and CmdStanR), or "
+        "`output diagnostic_file=output_diagnostic.csv` (CmdStan)"
+        + (f". With the same settings and seed={seed}, the draws will be the same" if seed else "")
     )
