@@ -10,7 +10,6 @@ import logging
 import math
 import statistics
 import time
-import warnings
 from functools import partial
 
 import numpy as np
@@ -246,9 +245,7 @@ def print_network_costs():
             "SteinELBO(), under vmap": secf.SteinELBO(),
             "SteinELBO, one at a time": secf.SteinELBO(vectorize_particles=False),
         }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*they run under vmap")
-            costs = step_costs(Network(*size), losses, steps=16)
+        costs = step_costs(Network(*size), losses, steps=16)
         single = next(iter(costs.values()))
         rows += [[*size, name, 1000 * cost, cost / single] for name, cost in costs.items()]
     print_table("network", ["Rows", "Hidden units", "Loss", "Step, ms", "Ratio"], rows)

@@ -72,7 +72,9 @@ def test_every_public_name_takes_the_arguments_that_it_took(release):
 def test_stored_objects_behave_as_they_did(release, loader):
     things = LOADERS[loader](release)
     with torch.random.fork_rng():
-        for name, expected in recorded(release, "behaviour").items():
+        for name, expected in (records := recorded(release, "behaviour")).items():
+            # The first step's trial once used up random numbers. A new loss now draws as a used one does.
+            expected = records["elbo, used"] if name == "elbo" else expected
             if READS_NEWER_TRANSFORMS or not isinstance(things[name], MCMC):
                 assert_same(behaviour(things[name]), expected, name)
 

@@ -5,14 +5,14 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 import torch
+from pyro import poutine
 from pyro.infer import Trace_ELBO
 
-from ..errors import check_flag, check_integer, require_fields
-from .calls import Call
+from ..errors import check_flag, check_integer, printable, require_fields, warn
 from .particles import Particles, stream
-from .plan import Plan
-
-_MOST_PLANS = 64  # a loss that is given a new model at every step must not grow for ever
+from .sites import Layout
+from .vmapped import UnderVmap
+from .ways import Call, InTurn, UnderPlate
 
 
 class SteinELBO(Trace_ELBO):
@@ -24,9 +24,10 @@ class SteinELBO(Trace_ELBO):
 
     Args:
         num_particles: How many times the model is evaluated in a step.
-        max_plate_nesting: The depth of the model's plates. By default the first step finds it.
-        vectorize_particles: False runs the particles one at a time. Otherwise a model that is found not
-            to broadcast runs under `vmap`, or failing that one at a time, with a warning.
+        max_plate_nesting: The depth of the model's plates. It is needed only by a model that is written
+            for a plate of particles, or that has batch dimensions outside its plates.
+        vectorize_particles: False runs the particles one at a time. Otherwise they run under `vmap`, or
+            failing that one at a time, with a warning.
         **options: `Trace_ELBO`'s others, such as `retain_graph`.
     """
 
@@ -46,58 +47,82 @@ class SteinELBO(Trace_ELBO):
             vectorize_particles=check_flag("vectorize_particles", vectorize_particles) and count > 1,
             **options,
         )
-        require_fields(
-            super(), "_get_traces", "_get_trace", "_get_vectorized_trace", "_guess_max_plate_nesting"
-        )
+        require_fields(super(), "_get_traces", "_get_trace", "_get_vectorized_trace")
         # How many Gaussian coordinates the guide has, and whether it has nothing else.
         self._layout: tuple[int, bool] | None = None
         self._stream: Iterator[Particles] | None = None
-        self._plans: dict[Hashable, Plan] = {}
+        self._ways: dict[Hashable, InTurn] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_stream": None, "_plans": {}}
+        return {**self.__dict__, "_stream": None, "_ways": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_plans": {}, **state})
+        self.__dict__.update({"_ways": {}, **state})
 
     def _get_traces(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Iterator[Any]:
         call = Call(model, guide, args, kwargs)
-        plan = self._plan(call)
-        particles = self._particles()
-        run, faults = plan.run_at_once(call, particles)
-        if run is not None:
-            plan.drop(faults)
-            self._make_room(run.layout)
-            yield run.traces
-            return
-        assert plan.in_turn is not None
-        retain_graph = self.retain_graph
+        # A new `poutine.scale` or lambda around the same code needs no new trial.
+        parts = poutine.unwrap(model), poutine.unwrap(guide)
+        key = *(getattr(part, "__code__", type(part)) for part in parts), self.vectorize_particles
+        if key not in self._ways:
+            # A trial leaves the generator alone, so that a stored loss carries on as it would have.
+            with poutine.block(), torch.random.fork_rng([]):
+                self._ways[key] = self._choose_way(call)
+        way, particles = self._ways[key], self._particles()
         try:
-            for count, run in enumerate(plan.in_turn.runs(call, particles), 1):
+            runs = way.run(call, particles)
+        except Exception:
+            # Either the data are at fault, which is raised here, or the model has changed its ways.
+            with poutine.block():
+                way = self._ways[key] = self._choose_way(call)
+            runs = way.run(call, particles)
+        retain_graph, last = self.retain_graph, self.num_particles if type(way) is InTurn else 1
+        try:
+            for count, traced in enumerate(runs, 1):
                 # Pyro calls backward for each particle, and an argument's own graph must last until the end.
-                self.retain_graph = retain_graph if count == self.num_particles else True
-                self._make_room(run.layout)
-                yield run.traces
+                self.retain_graph = retain_graph if count == last else True
+                self._make_room(traced.layout)
+                yield traced.traces
         finally:
             self.retain_graph = retain_graph
-        plan.drop(faults)
 
-    def _plan(self, call: Call) -> Plan:
-        kind = call.kind(), self.num_particles, self.max_plate_nesting, self.vectorize_particles
-        # Later checks leave the generator alone, so that a stored loss carries on as it would have.
-        with torch.random.fork_rng([], enabled=self._layout is not None):
-            if (plan := self._plans.get(kind)) is None:
-                if len(self._plans) == _MOST_PLANS:
-                    self._plans.clear()
-                plan = self._plans[kind] = Plan(self, call)
-            plan.check_if_due(call)
-        self._make_room(plan.layout)
-        return plan
+    def _choose_way(self, call: Call) -> InTurn:
+        """Try one particle, so that no parameter is made with the shape of many, and then try them all."""
+        trial = Particles(torch.empty(self.num_particles, 0, dtype=torch.float64, device="cpu"))
+        # Pyro has added one to the depth for a plate of particles.
+        nesting = self.max_plate_nesting - self.vectorize_particles
+        try:
+            self._make_room(InTurn(self, nesting).alone(call, trial.noise[0]).layout)
+        except Exception as error:
+            if not self.vectorize_particles or nesting == math.inf:
+                raise
+            plate = UnderPlate(self, self.max_plate_nesting)
+            try:
+                self._make_room(plate.run(call, trial)[0].layout)
+            except Exception:
+                raise error from None
+            warn(
+                "The model runs only under a plate of particles, so the loss is wrong if it mixes them, as "
+                "z - z.mean() would. Write it for one particle, and check max_plate_nesting."
+            )
+            return plate
+        if self.vectorize_particles:
+            try:
+                (way := UnderVmap(self, nesting)).check(call, trial)
+                return way
+            except Exception as error:  # a model can fail under vmap in any way
+                cause = printable(str(error).partition("\n")[0]) or type(error).__name__
+                warn(
+                    f"The particles cannot run under vmap ({cause}), so they run one at a time, which is far "
+                    "slower. Do not branch on a latent value or collect them; or pass "
+                    "vectorize_particles=False."
+                )
+        return InTurn(self, nesting)
 
-    def _make_room(self, asked: tuple[int, bool]) -> None:
+    def _make_room(self, asked: Layout) -> None:
         """Widen later steps' particles. Until then a new site gets independent noise, with no bias."""
         d, complete = self._layout or (0, True)
-        if (layout := (max(d, asked[0]), complete and asked[1])) != self._layout:
+        if (layout := (max(d, asked.width), complete and asked.complete)) != self._layout:
             self._layout, self._stream = layout, None
 
     def _particles(self) -> Particles:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro.distributions as dist
 import torch
@@ -11,6 +11,13 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor, distributions
 
 from .particles import antithetic
+
+
+class Layout(NamedTuple):
+    """How many Gaussian coordinates a guide asked for, and whether it drew nothing else."""
+
+    width: int = 0
+    complete: bool = True
 
 
 class Supply(Messenger):
@@ -26,18 +33,18 @@ class Supply(Messenger):
         self.used, self.complete = 0, True
 
     @property
-    def layout(self) -> tuple[int, bool]:
-        """How many Gaussian coordinates the run asked for, and whether it drew nothing else."""
-        return self.used, self.complete
+    def layout(self) -> Layout:
+        """What the run has asked for so far."""
+        return Layout(self.used, self.complete)
 
     def _pyro_sample(self, msg: Any) -> None:
         fn = msg["fn"]
-        if msg["value"] is not None or site_is_subsample(msg) or is_point_mass(fn):
+        if msg["value"] is not None or site_is_subsample(msg) or _is_point_mass(fn):
             return
         leading = self.nesting is None or len(getattr(fn, "batch_shape", ())) == self.nesting
         drawn = _draw(fn, self._noise) if leading and not (msg["args"] or msg["kwargs"]) else None
         if drawn is None:
-            self.complete = False
+            self.complete, msg["value"] = False, _from_gammas(fn) if leading else None
         else:
             msg["value"], msg["fn"] = drawn
 
@@ -50,7 +57,7 @@ class Supply(Messenger):
         return noise.reshape(shape)
 
 
-def is_point_mass(fn: Any) -> bool:
+def _is_point_mass(fn: Any) -> bool:
     while hasattr(fn, "base_dist"):
         fn = fn.base_dist
     return isinstance(fn, dist.Delta)
@@ -85,6 +92,22 @@ def _draw(fn: Any, noise: Callable[[torch.Size, Tensor], Tensor]) -> tuple[Tenso
         return None
     vars(fixed).update({name: t.detach() for name, t in vars(fn).items() if isinstance(t, Tensor)})
     return value, fixed
+
+
+def _from_gammas(fn: Any) -> Tensor | None:
+    """A draw of a Gamma, Beta or Dirichlet, whose own `rsample` fails or loops under `vmap`; else None."""
+    while isinstance(fn, distributions.Independent):
+        fn = fn.base_dist
+    rsample = type(fn).rsample if getattr(fn, "has_rsample", False) else None
+    is_gamma, is_beta = (rsample is kind.rsample for kind in (distributions.Gamma, distributions.Beta))
+    if not (is_gamma or is_beta or rsample is distributions.Dirichlet.rsample):
+        return None
+    gammas = torch._standard_gamma((fn._dirichlet if is_beta else fn).concentration)
+    limits = torch.finfo(gammas.dtype)
+    if is_gamma:
+        return (gammas / fn.rate).clamp_min(limits.tiny)  # type: ignore[no-any-return]
+    shares = (gammas / gammas.sum(-1, keepdim=True)).clamp(limits.tiny, 1 - limits.eps / 2)
+    return shares[..., 0] if is_beta else shares
 
 
 def _times(matrix: Tensor, vectors: Tensor) -> Tensor:

@@ -1,9 +1,8 @@
-"""Running the particles of a model that does not broadcast, such as one with `nn.Linear`, under `vmap`."""
+"""Running all the particles under `vmap`, which cannot mix them as a plate does for `z - z.mean()`."""
 
 import copy
 import gc
 import weakref
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
 from typing import Any
@@ -21,74 +20,69 @@ from pyro.util import check_site_shape
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..linalg.settings import quiet_vmap
-from .calls import Call
-from .mixing import Record, Recorder, sample_sites, unvalidated
 from .particles import Particles
-from .ways import Run, Way, weighted
+from .ways import Call, InTurn, Traced, sample_sites, weighted
 
 
-class UnderVmap(Way):
-    """All at once, while the model sees only one. It cannot branch on a latent value, nor store one."""
+class UnderVmap(InTurn):
+    """Runs them all at once, while the model sees one. It cannot branch on a latent value."""
 
-    def run(self, call: Call, particles: Particles) -> Run:
-        model_trace, guide_trace = poutine.Trace(), poutine.Trace()
-        if not _vmap_can_validate() and pyro.settings.get("validate_distributions_torch"):
-            # Bad data would pass unseen under vmap, so one particle checks them.
-            with poutine.block(), torch.no_grad(), torch.random.fork_rng([]):
-                self.alone(call, particles.noise[0])
+    #: Whether the model keeps a tensor, as a flow keeps its last draw.
+    stores = False
 
-        def totals(traces: tuple[Any, Any]) -> list[Tensor]:
-            # Pyro calls backward only if a trace has a parameter.
+    def run(self, call: Call, particles: Particles) -> list[Traced]:
+        model_trace, guide_trace, layouts = poutine.Trace(), poutine.Trace(), []
+        check_shapes = pyro.settings.get("validate_infer")
+        # Pyro's search for NaN branches on each density, and so does an older torch's check of arguments.
+        unchecked = ["validate_infer", "validate_poutine"]
+        if not _vmap_can_validate():
+            unchecked += ["validate_distributions_pyro", "validate_distributions_torch"]
+
+        def particle(noise: Tensor) -> list[Tensor]:
+            traces, layout = self.alone(call, noise)
+            layouts.append(layout)
             for name, site in (*traces[0].nodes.items(), *traces[1].nodes.items()):
+                if site["type"] == "sample" and check_shapes:
+                    check_site_shape(site, self.elbo.max_plate_nesting)
+                # Pyro calls backward only if a trace has a parameter.
                 if site["type"] == "param":
                     guide_trace.nodes[name] = {"type": "param"}
             return _totals(*traces)
 
-        (log_p, log_q, surrogate), layout = self._map(totals, call, particles.noise)
+        with (
+            pyro.settings.context(**dict.fromkeys(unchecked, False)),
+            nullcontext() if _vmap_can_validate() else _Unchecked(),
+            _SharedSubsamples(),
+        ):
+            log_p, log_q, surrogate = torch.func.vmap(particle, randomness="different")(particles.noise)
+        if self.stores or not _vmap_can_validate():
+            # One more particle replaces stored tensors, which are unusable outside vmap, and checks the data.
+            with poutine.block(), torch.random.fork_rng([]):
+                self.alone(call, particles.noise[0])
         parts = ScoreParts(log_q, 0, surrogate)  # type: ignore[arg-type]
         for trace, log_prob, more in (model_trace, log_p, {}), (guide_trace, log_q, {"score_parts": parts}):
             trace.add_node("_TOTAL", type="sample", log_prob=log_prob, log_prob_sum=log_prob.sum(), **more)
-        run = Run((model_trace, guide_trace), layout)
-        return run if particles.weights is None else weighted(run, particles.weights)
+        return [weighted(Traced((model_trace, guide_trace), layouts[0]), particles.weights)]
 
-    def record(self, call: Call, noise: Tensor) -> tuple[Record, tuple[int, bool]]:
-        with _Batched() as batched, Recorder() as recorder:
-            record, layout = self._map(recorder.record, call, noise)
-        del recorder
-        if isinstance(guide := poutine.unwrap(call.guide), poutine.trace_messenger.TraceMessenger):
-            guide.trace = poutine.Trace()
-        if batched.survive():
-            raise RuntimeError("a tensor is stored, which would be unusable outside vmap")
-        return record, layout
-
-    def _map(self, read: Callable[[Any], Any], call: Call, noise: Tensor) -> tuple[Any, tuple[int, bool]]:
-        """`read` of each particle's traces, stacked."""
-        layouts, validate = [], pyro.settings.get("validate_infer")
-
-        def particle(row: Tensor) -> Any:
-            run = self.alone(call, row)
-            layouts.append(run.layout)
-            for trace in run.traces if validate else ():
-                for site in sample_sites(trace).values():
-                    check_site_shape(site, self.elbo.max_plate_nesting)
-            return read(run.traces)
-
-        # Pyro's search for NaN branches on each density. Shapes and arguments are still checked.
-        with (
-            unvalidated(distributions=not _vmap_can_validate()),
-            nullcontext() if _vmap_can_validate() else _Unchecked(),
-            quiet_vmap,
-            _SharedSubsamples(),
-        ):
-            return torch.func.vmap(particle, randomness="different")(noise), layouts[0]
+    def check(self, call: Call, particles: Particles) -> None:
+        """Raise whatever `run` would, or an error if one of `vmap`'s tensors outlives it."""
+        for stores in False, True:
+            self.stores = stores
+            # The result stays alive, since a checkpoint keeps its tensors in the graph.
+            with _Batched() as batched, torch.enable_grad():
+                _result = self.run(call, particles)
+            if isinstance(guide := poutine.unwrap(call.guide), poutine.trace_messenger.TraceMessenger):
+                guide.trace = poutine.Trace()
+            if not batched.survive():
+                return
+        raise RuntimeError("a tensor is stored for good, and would be unusable outside vmap")
 
 
 def _totals(model_trace: Any, guide_trace: Any) -> list[Tensor]:
     """log p, log q, and what `Trace_ELBO` differentiates in place of log q, for one particle."""
-    log_p: Any = sum(site["log_prob_sum"] for site in sample_sites(model_trace).values())
+    log_p: Any = sum(site["log_prob_sum"] for site in sample_sites(model_trace))
     log_q, surrogate, log_r = 0.0, 0.0, None
-    for site in sample_sites(guide_trace).values():
+    for site in sample_sites(guide_trace):
         _, score, entropy = site["score_parts"]
         log_q = log_q + site["log_prob_sum"]
         if not is_identically_zero(entropy):

@@ -132,7 +132,8 @@ GUIDES = {
         )
     },
     "log-normal": by_hand(lambda shape: dist.LogNormal(-0.5, 1 / shape)),
-    "gamma": by_hand(lambda shape: dist.Gamma(shape, 12.0)),
+    # With a shape under eight, the gradient has no fourth moment, so its variance cannot be measured.
+    "gamma": by_hand(lambda shape: dist.Gamma(3 * shape, 36.0)),
     "no rsample": by_hand(lambda shape: dist.LogNormal(-0.5, 1 / shape).has_rsample_(False)),
     "subsampled": by_hand(lambda shape: dist.LogNormal(-0.5, 1 / shape), 3),
 }
@@ -201,7 +202,7 @@ def test_a_model_with_no_gradient_at_the_guides_mean_trains():
 @pytest.mark.parametrize(
     "mean", [lambda z: torch.ones(3, 3).triu() @ z, lambda z: z.cumsum(0), lambda z: z - z.mean()]
 )
-def test_a_model_that_does_not_broadcast_is_right_with_a_warning(mean):
+def test_a_model_that_does_not_broadcast_is_right(mean):
     def model():
         beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([3]).to_event(1))
         pyro.sample("y", dist.Normal(mean(beta), 1.0).to_event(1), obs=torch.ones(3))
@@ -211,8 +212,7 @@ def test_a_model_that_does_not_broadcast_is_right_with_a_warning(mean):
 
     matrix = torch.autograd.functional.jacobian(mean, torch.zeros(3))
     exact = 1.5 * math.log(2 * math.pi) + (3 + matrix.square().sum().item()) / 2
-    with pytest.warns(secf.SteinWarning, match="does not broadcast"):
-        assert secf.SteinELBO().loss(model, guide) == pytest.approx(exact, abs=1e-3)
+    assert secf.SteinELBO().loss(model, guide) == pytest.approx(exact, abs=1e-3)
 
 
 @contextmanager
@@ -225,7 +225,8 @@ def falls_back(to):
     assert len(said) == (to is not None) and all(f"they run {to}" in text for text in said), said
 
 
-VMAP, IN_TURN = "under vmap", "one at a time"
+# Running under vmap needs no warning.
+VMAP, IN_TURN = None, "one at a time"
 Y = torch.tensor([1.0, 2.0, 4.0])
 
 
@@ -295,33 +296,19 @@ HIDDEN = {
 
 
 @pytest.mark.parametrize("name", HIDDEN)
-def test_mixing_is_found_whatever_the_size_of_its_term(name):
+def test_a_model_cannot_mix_its_particles(name):
     assert_as_in_turn(HIDDEN[name], shifted, VMAP)
 
 
-@pytest.mark.parametrize(
-    ("model", "guide"),
-    [
-        (walk, lambda: pyro.sample("z", dist.Delta(torch.zeros(3), event_dim=1))),
-        (walk, lambda: vector(scale=1e-9)),
-        (lambda: observe(torch.nn.functional.dropout(vector().cumsum(0))), shifted),
-    ],
-    ids=["a point mass", "a narrow guide", "dropout"],
-)
-def test_mixing_is_found_where_the_densities_cannot_show_it(model, guide):
-    with falls_back(VMAP):
-        secf.SteinELBO().loss(model, guide)
-
-
 @pytest.mark.parametrize("kind", [lambda loc: dist.Normal(loc, 1.0), dist.Delta])
-def test_a_guide_that_mixes_particles_is_found(kind):
+def test_a_guide_cannot_mix_its_particles(kind):
     def guide():
         pyro.sample("w", kind(shifted().cumsum(0)).to_event(1))
 
     assert_as_in_turn(lambda: observe(vector() + vector("w")), guide, VMAP)
 
 
-def test_rounding_noise_and_flows_raise_no_false_alarm():
+def test_point_masses_dropout_and_flows_run_all_at_once():
     x = torch.randn(200, 40) + 3
     y = (x.sum(1) / 10).exp().round()
 
@@ -377,13 +364,13 @@ def test_a_subsample_under_vmap_is_unbiased_and_leaves_the_guide_storable():
 
 def test_a_model_that_keeps_a_tensor_can_still_read_it():
     model = Network(keeps=True)
-    assert_as_in_turn(model, autoguide.AutoNormal(model), IN_TURN)
+    assert_as_in_turn(model, autoguide.AutoNormal(model), VMAP)
     assert len(model.kept.tolist()) == 6
 
 
 def raises(error):
     def mean(z):
-        if z.dim() > 1:
+        if torch._C._functorch.is_batchedtensor(z):
             raise error
         return z
 
@@ -393,8 +380,8 @@ def raises(error):
 @pytest.mark.parametrize(
     ("mean", "to"),
     [
-        (raises(KeyError()), VMAP),
-        (raises(MemoryError()), VMAP),
+        (raises(KeyError()), IN_TURN),
+        (raises(MemoryError()), IN_TURN),
         (lambda z: z if z[0] > 0 else -z, IN_TURN),
         (lambda z: checkpoint(lambda t: t.sin().cumsum(0), z, use_reentrant=False), IN_TURN),
     ],
@@ -431,12 +418,21 @@ def test_a_model_that_runs_only_under_a_plate_needs_only_its_nesting():
             pyro.sample("y", dist.Normal(z.squeeze(-2), 1.0), obs=Y)
 
     exact = 1.5 * math.log(2 * math.pi) + (Y.square().sum().item() + 3) / 2
-    assert secf.SteinELBO(max_plate_nesting=1).loss(model, vector) == pytest.approx(exact, abs=1e-3)
+    with pytest.warns(secf.SteinWarning, match="only under a plate.*if it mixes them"):
+        assert secf.SteinELBO(max_plate_nesting=1).loss(model, vector) == pytest.approx(exact, abs=1e-3)
 
 
-def test_mixing_with_no_other_way_to_run_is_doubted():
-    with pytest.warns(secf.SteinWarning, match="only under a plate.*'y' mixes"):
-        secf.SteinELBO(max_plate_nesting=0).loss(lambda: observe(vector()[:, :].cumsum(0)), vector)
+@pytest.mark.parametrize("kind", [lambda c: dist.Beta(c[0], c[1]), dist.Dirichlet], ids=["beta", "dirichlet"])
+def test_shares_in_a_guide_run_all_at_once_with_the_exact_gradient_on_average(kind):
+    prior = kind(torch.tensor([3.0, 1.5]))
+
+    def guide():
+        pyro.sample("share", kind(pyro.param("counts", torch.tensor([0.8, 4.0]))))
+
+    found = gradients(guide, secf.SteinELBO(301), 20, lambda: pyro.sample("share", prior))
+    exact = torch.distributions.kl_divergence(kind(pyro.param("counts")), prior)
+    exact = torch.cat([exact.detach()[None], *torch.autograd.grad(exact, pyro.param("counts"))])
+    assert ((found.mean(0) - exact).abs() < 4 * found.std(0) / 20**0.5).all()
 
 
 def test_a_given_nesting_allows_batch_dimensions_to_its_left():
@@ -457,8 +453,8 @@ def test_no_parameter_takes_the_shape_of_the_particles():
     assert pyro.param("like").shape == (3,)
 
 
-@pytest.mark.parametrize("change", ["model", "flag", "site", "failure", "weight"])
-def test_what_changes_after_the_first_step_is_checked_too(change):
+@pytest.mark.parametrize("change", ["model", "flag", "site", "failure", "weight", "branch"])
+def test_a_model_may_change_after_the_first_step(change):
     late = {}
 
     def model(flag=False):
@@ -467,17 +463,18 @@ def test_what_changes_after_the_first_step_is_checked_too(change):
             pyro.factor("penalty", -z.square().sum())
         if late and change == "failure":
             z = torch.ones(3, 3) @ z
+        if late and change == "branch":
+            z = z if z[0] > 100 else -z
         observe(z + (flag or (bool(late) and change == "weight")) * z.cumsum(0))
 
     def guide(flag=False):
         vector()
 
     loss = secf.SteinELBO()
-    for _ in range(15 if change == "weight" else 1):
-        loss.loss(model, guide, False)
+    loss.loss(model, guide, False)
     late["now"] = True
     call = (walk, guide) if change == "model" else (model, guide, change == "flag")
-    with falls_back(VMAP):
+    with falls_back(IN_TURN if change == "branch" else VMAP):
         found = loss.loss(*call)
     assert found == pytest.approx(secf.SteinELBO(vectorize_particles=False).loss(*call), abs=1e-3)
 
