@@ -1,4 +1,4 @@
-"""How often the score check catches each mistake, names its cause, and warns about correct draws.
+"""How often the score check catches each mistake, and warns about correct draws.
 
 Run with `python -m benchmarks.score_check`. Every target is made here, from a fixed seed.
 """
@@ -87,7 +87,7 @@ def edited(u, columns, change):
 
 
 def mistakes(rng, runs):
-    """Yield the mistake, the setting, words that name its cause, draws and scores."""
+    """Yield the mistake, the setting, draws and scores."""
     targets = {"Gaussian": gaussian(), "skewed": log_gamma()}
     shapes = [(1, 0.0), (4, 0.0), (4, 0.99), (11, -0.6), (30, 0.6)]
     for (name, target), sampler, (d, rho) in itertools.product(targets.items(), ("iid", "MALA"), shapes):
@@ -95,35 +95,34 @@ def mistakes(rng, runs):
         step = 1.2 * d ** (-1 / 6) * (1.0 if name == "Gaussian" else 0.6)
         y = target[0](rng, shape) if sampler == "iid" else langevin(rng, target, shape, step)
         x, u = mix(rng, y, target[2](y), rho)
-        yield "none", setting, None, x, u
+        yield "none", setting, x, u
         changes = {
-            "negated": ("negated", lambda u: -u),
-            "rows shuffled": ("rows", lambda u: u[:, rng.permutation(1000)]),
-            "rows shifted by one": ("rows", lambda u: np.roll(u, 1, 1)),
-            "scaled by 1/100": ("scaled", lambda u: u / 100),
-            "scaled by 100": ("scaled", lambda u: u * 100),
-            "scaled by 10": ("scaled", lambda u: u * 10),
-            "scaled by 1/2": ("scaled", lambda u: u / 2),
-            "scaled by 2": ("scaled", lambda u: u * 2),
+            "negated": lambda u: -u,
+            "rows shuffled": lambda u: u[:, rng.permutation(1000)],
+            "rows shifted by one": lambda u: np.roll(u, 1, 1),
+            "scaled by 1/100": lambda u: u / 100,
+            "scaled by 100": lambda u: u * 100,
+            "scaled by 10": lambda u: u * 10,
+            "scaled by 1/2": lambda u: u / 2,
+            "scaled by 2": lambda u: u * 2,
         }
-        for mistake, (words, change) in changes.items():
-            yield f"{mistake}, all", setting, words, x, change(u)
+        for mistake, change in changes.items():
+            yield f"{mistake}, all", setting, x, change(u)
             if d > 1:
-                yield f"{mistake}, one", setting, words, x, edited(u, [d // 2], change)
+                yield f"{mistake}, one", setting, x, edited(u, [d // 2], change)
         if d > 1:
-            yield "columns reversed", setting, "columns", x, u[..., ::-1]
-            yield "two columns swapped", setting, "columns", x, edited(u, [1, 2], lambda u: u[..., ::-1])
+            yield "columns reversed", setting, x, u[..., ::-1]
+            yield "two columns swapped", setting, x, edited(u, [1, 2], lambda u: u[..., ::-1])
         if sampler == "MALA":
             for distance in 10, 30:
                 early = langevin(rng, target, shape, step, start=y[:, 0] - distance * y.std())
                 yield (
                     f"warm-up from {distance} sd away",
                     setting,
-                    "warm-up",
                     *mix(rng, early, target[2](early), rho),
                 )
         early = y + 4 * y.std() * (np.arange(1000) < 200)[:, None]
-        yield "warm-up, 200 draws 4 sd off", setting, "warm-up", *mix(rng, early, target[2](early), rho)
+        yield "warm-up, 200 draws 4 sd off", setting, *mix(rng, early, target[2](early), rho)
         for length, distance in (10, 10), (50, 6), (300, 10):
             decay = distance * y.std() * np.exp(-3 * np.arange(1000) / length)[:, None]
             for which, mask in ("all", 1), ("one", np.arange(d) == d // 2):
@@ -131,7 +130,6 @@ def mistakes(rng, runs):
                 yield (
                     f"warm-up of {length}, {which}",
                     setting,
-                    "warm-up",
                     *mix(rng, early, target[2](early), rho),
                 )
 
@@ -140,22 +138,22 @@ def mistakes(rng, runs):
         p = special.ndtr(z[..., 0])
         gamma, beta = special.gammaincinv(3, p), special.betaincinv(2, 5, p)
         cases = [
-            ("missing Jacobian", "Jacobian", "log gamma", np.log(gamma), 2 - gamma),
-            ("missing Jacobian", "Jacobian", "log lognormal", z[..., 0], -z[..., 0] - 1),
-            ("missing Jacobian", "Jacobian", "logit beta", special.logit(beta), 1 - 5 * beta),
-            ("constrained draws", "constrained", "gamma", gamma, 3 - gamma),
-            ("constrained draws", "constrained", "gamma of mean 1", gamma / 3, 3 - gamma),
-            ("constrained draws", "constrained", "lognormal", np.exp(z[..., 0]), -z[..., 0]),
-            ("constrained draws", "constrained", "narrow lognormal", np.exp(z[..., 0] / 2), -2 * z[..., 0]),
-            ("constrained draws", "constrained", "beta", beta, 2 - 7 * beta),
-            ("boundary", "boundary", "half-normal", special.ndtri((1 + p) / 2), -special.ndtri((1 + p) / 2)),
-            ("boundary", "boundary", "exponential", -np.log(p), -np.ones_like(p)),
-            ("boundary", "boundary", "uniform", p, 0 * p),
+            ("missing Jacobian", "log gamma", np.log(gamma), 2 - gamma),
+            ("missing Jacobian", "log lognormal", z[..., 0], -z[..., 0] - 1),
+            ("missing Jacobian", "logit beta", special.logit(beta), 1 - 5 * beta),
+            ("constrained draws", "gamma", gamma, 3 - gamma),
+            ("constrained draws", "gamma of mean 1", gamma / 3, 3 - gamma),
+            ("constrained draws", "lognormal", np.exp(z[..., 0]), -z[..., 0]),
+            ("constrained draws", "narrow lognormal", np.exp(z[..., 0] / 2), -2 * z[..., 0]),
+            ("constrained draws", "beta", beta, 2 - 7 * beta),
+            ("boundary", "half-normal", special.ndtri((1 + p) / 2), -special.ndtri((1 + p) / 2)),
+            ("boundary", "exponential", -np.log(p), -np.ones_like(p)),
+            ("boundary", "uniform", p, 0 * p),
         ]
-        for mistake, words, name, point, score in cases:
+        for mistake, name, point, score in cases:
             x, u = z.copy(), -z
             x[..., 0], u[..., 0] = point, score
-            yield mistake, f"{name} d={d} autocorrelation={correlation}", words, x, u
+            yield mistake, f"{name} d={d} autocorrelation={correlation}", x, u
 
 
 def funnel(z):
@@ -234,11 +232,6 @@ def messages(x, u, weights=None, chains=1):
     return out
 
 
-def cause(message):
-    """The sentence that names the likely cause."""
-    return message.partition("Likely cause: ")[2].partition(". ")[0]
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=10, help="runs of each setting")
@@ -247,18 +240,15 @@ def main():
     rng = np.random.default_rng(args.seed)
 
     rates, alarms = defaultdict(list), defaultdict(list)
-    for mistake, setting, words, x, u in mistakes(rng, args.runs):
+    for mistake, _, x, u in mistakes(rng, args.runs):
         said = messages(x, u)
-        if words is None:
+        if mistake == "none":
             alarms["the targets above"] += said
         else:
-            named = np.mean([words in cause(message) for message in said])
-            rates[mistake].append((np.mean([bool(message) for message in said]), named, setting))
-    print(f"{'mistake':28} caught  named  worst setting")
-    for mistake, rows in rates.items():
-        caught, named = np.mean([row[:2] for row in rows], 0)
-        worst = min(rows, key=lambda row: row[1])
-        print(f"{mistake:28} {caught:6.1%} {named:6.1%}  {worst[1]:.0%} named on {worst[2]}")
+            rates[mistake] += map(bool, said)
+    print(f"{'mistake':28} caught")
+    for mistake, caught in rates.items():
+        print(f"{mistake:28} {np.mean(caught):6.1%}")
 
     for name, x, u, options in correct(rng, args.runs):
         alarms[name] += messages(x, u, **options)

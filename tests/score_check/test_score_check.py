@@ -1,3 +1,4 @@
+import re
 import warnings
 from collections import defaultdict
 
@@ -39,22 +40,22 @@ def runs(request):
 
 
 def named(words, x, u):
-    return np.mean([words in cases.cause(message) for message in cases.messages(x, u)])
+    return np.mean([re.search(words, message) is not None for message in cases.messages(x, u)])
 
 
 MISTAKES = {
-    "negated": ("negated", lambda u: -u),
+    "negated": (r"slope.* about -(0\.[5-9]|1)", lambda u: -u),
     "shifted": ("out of step", lambda u: np.roll(u, 1, 1)),
     "shuffled": ("rows", lambda u: u[:, np.random.default_rng(0).permutation(1000)]),
     "swapped": ("columns", lambda u: u[..., [1, 0, 2]]),
-    "mean for sum": ("scaled", lambda u: u / 50),
-    "doubled": ("scaled", lambda u: 2 * u),
+    "mean for sum": (r"slope.* about 0\.0[12]", lambda u: u / 50),
+    "doubled": (r"slope.* about (1\.[5-9]|2)", lambda u: 2 * u),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mistake", MISTAKES)
-def test_a_wrong_score_is_caught_and_named(runs, mistake):
+def test_a_wrong_score_is_caught_and_described(runs, mistake):
     (y, score), (words, change) = runs, MISTAKES[mistake]
     x, u = cases.mix(np.random.default_rng(0), y, score(y), 0.6)
     assert named(words, x, change(u)) >= 0.95
@@ -70,7 +71,7 @@ def test_warm_up_is_caught_and_named(runs):
 def test_a_missing_jacobian_and_constrained_draws_are_caught_and_named(runs):
     y, score = runs
     assert named("Jacobian", y, score(y) - 1) >= 0.95
-    assert named("constrained", np.exp(y), score(y)) >= 0.95
+    assert named("unconstrained points", np.exp(y), score(y)) >= 0.95
 
 
 def test_a_density_that_stops_at_a_boundary_is_caught_and_named():
@@ -109,7 +110,7 @@ def test_the_warning_names_the_site_the_lag_and_the_factor():
     scores = {"fixed": torch.ones(1000), "a": u[:, 0], "b": u[:, 1:] * torch.tensor([1, -1])}
     assert "in coordinate b[1], so" in said(Draws(sites, scores))
     assert "fits the draw in row i - 3" in said(Draws(x, u.roll(3, 0)))
-    factor = float(said(Draws(x, u / 100)).partition("about ")[2].partition(". ")[0])
+    factor = float(said(Draws(x, u / 100)).partition("about ")[2].partition(" ")[0])
     assert factor == pytest.approx(0.01, rel=0.2)
 
 

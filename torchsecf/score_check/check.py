@@ -7,7 +7,7 @@ from ..draws.draws import Source
 from ..draws.problem import Problem
 from ..draws.rounding import rounded_share
 from ..errors import listed, warn
-from . import causes
+from . import messages
 from .identities import Identities, check_identities
 from .ordering import compare_steps, find_unequal_repeats, find_warm_up
 from .sample import Sample
@@ -20,7 +20,7 @@ _ROUNDED = 0.2
 
 @torch.no_grad()
 def check_scores(problem: Problem) -> Tensor:
-    """(B,) False, with one warning that gives the likely cause, where the scores do not fit the draws.
+    """(B,) False, with one warning that says what was seen, where the scores do not fit the draws.
 
     Time and memory are bounded, whatever the size of one problem. Each rank checks its own share.
     """
@@ -43,14 +43,14 @@ def _failures(problem: Problem) -> Tensor:
     sample = Sample.of(problem, coordinates)
     identities = check_identities(sample)
     failed = identities.failed
-    lags, unequal, early = torch.zeros_like(failed, dtype=torch.long), failed & False, failed & False
-    # Where the library found the scores itself they are in step, and a run has dropped its warm-up.
+    lags, unequal = torch.zeros_like(failed, dtype=torch.long), torch.zeros_like(failed)
+    # Where the library found the scores itself they are in step.
     if problem.source is None:
         consecutive = sample if sample.stride == 1 else Sample.of(problem, coordinates, consecutive=True)
         (lags, backwards), unequal = compare_steps(consecutive), find_unequal_repeats(consecutive)
         failed = failed | (backwards & _is_negative(sample, identities))
-    if problem.source not in (Source.RUN, Source.STAN):
-        early = find_warm_up(sample)
+    dropped_warm_up = problem.source in (Source.RUN, Source.STAN)
+    early = torch.zeros_like(failed) if dropped_warm_up else find_warm_up(sample)
     legible = rounded[:, sample.coordinates] < _ROUNDED
     failed, early, unequal, lags = (flags * legible for flags in (failed, early, unequal, lags))
     failures = (failed | early | unequal | (lags != 0)).any(1)
@@ -58,18 +58,16 @@ def _failures(problem: Problem) -> Tensor:
         return failures
 
     first = faulty[0]
-    one = sample.select(first)
-    cause = causes.out_of_step(lags[first], unequal[first]) or causes.warm_up(early[first], problem.source)
-    if cause is None and problem.source is not None:
-        cause = causes.from_a_sampler(failed[first], problem.source)
-    cause = cause or causes.explain(one, check_identities(one), failed[first])
-    where = _name(cause.where, sample.coordinates, problem.labels)
+    seen = messages.out_of_step(lags[first], unequal[first]) or messages.warm_up(early[first], problem.source)
+    if seen is None and problem.source is not None:
+        seen = messages.from_a_sampler(failed[first], problem.source)
+    seen = seen or messages.given_by_hand(identities, failed[first], first)
+    where = _name(seen.where, sample.coordinates, problem.labels)
     if len(problem.x) > 1:
         others = f", and in {len(faulty) - 1} more of the {len(problem.x)}" if len(faulty) > 1 else ""
         where += f" of problem {first} in the batch{others}"
     warn(
-        f"The scores do not fit the draws in {where}, so the estimate and its mcse may be wrong. "
-        f"Likely cause: {cause.name}. {cause.remedy}"
+        f"The scores do not fit the draws in {where}, so the estimate and its mcse may be wrong. {seen.text}"
     )
     return failures
 

@@ -21,7 +21,7 @@ _LARGEST_ASYMMETRY = 0.2  # of the geometric mean of the two coordinates' precis
 # deserves a warning. The limit is two standard errors under that, for one coordinate and a thousand draws.
 _LARGEST_ULA_SLOPE = 1.8
 _UNLUCKY = 0.7  # the lowest slope that right scores gave by chance, among ten thousand NUTS coordinates
-_REPEATS = 10  # so many repeated draws show a Metropolis step, and so rule out ULA
+REPEATS = 10  # so many repeated draws show a Metropolis step, and so rule out ULA
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def check_identities(sample: Sample) -> Identities:
     # A constant score has no error to be judged by.
     off_centre |= (mean.mean.abs() > 1e9 * sample.score_sd) & (sizes > 10)
 
-    repeats = (z == sample.following).all(1).sum(1, keepdim=True) >= _REPEATS
+    repeats = (z == sample.following).all(1).sum(1, keepdim=True) >= REPEATS
     limit = z.new_full(repeats.shape, _LARGEST_ULA_SLOPE).masked_fill(repeats, _LARGEST_SLOPE)
 
     memory = sample.mean(z * sample.following)[..., 0]

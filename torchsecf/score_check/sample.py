@@ -1,7 +1,7 @@
 """What the score check looks at: a bounded, standardised sample, and averages over it with their errors."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..draws.problem import Problem
-from ..uncertainty.autocorrelation import initial_sequence, lagged_products
+from ..uncertainty.autocorrelation import effective_sample_size
 
 # The mistakes looked for are gross, so more draws than this would only cost time.
 _MOST_DRAWS = 8192
@@ -17,7 +17,7 @@ _FEWEST_DRAWS = 512
 _MOST_ENTRIES = 2**19
 _MOST_COORDINATES = 2048
 # Chains shorter than this are treated as one sequence.
-SHORTEST_CHAIN = 16
+_SHORTEST_CHAIN = 16
 # The chance of a false alarm that each family of tests is allowed.
 _LEVEL = 5e-4
 
@@ -54,7 +54,7 @@ class Sample:
         batch, n = problem.x.shape[:2]
         coordinates = coordinates[:: math.ceil(len(coordinates) / _MOST_COORDINATES)]
         budget = min(max(_MOST_ENTRIES // (batch * len(coordinates)), _FEWEST_DRAWS), _MOST_DRAWS)
-        chains = problem.chains if n // problem.chains >= SHORTEST_CHAIN else 1
+        chains = problem.chains if n // problem.chains >= _SHORTEST_CHAIN else 1
         length = n // chains
         kept = range(0, chains, math.ceil(chains / (budget // 64)))
         stride = math.ceil((length - 1) / (budget // len(kept)))
@@ -79,13 +79,6 @@ class Sample:
         z, following = (x - centre) / divisor, (following - centre) / divisor
         return cls(z, u * scale, following, weights, len(kept), stride, centre, scale, coordinates)
 
-    def select(self, index: int) -> "Sample":
-        """One problem of the batch."""
-        tensors = {
-            name: getattr(self, name) for name in ("z", "s", "following", "weights", "centre", "scale")
-        }
-        return replace(self, **{name: t[index, None] for name, t in tensors.items() if t is not None})
-
     def mean(self, series: Tensor) -> Tensor:
         """The weighted mean (B, k, 1) of `series` (B, k, n)."""
         return _mean(series, self.weights)
@@ -108,13 +101,13 @@ class Sample:
     def precision(self) -> Tensor | None:
         """(B, d, d) the inverse covariance of z, or None if d is one or too large for the draws."""
         d, n = self.z.shape[1:]
-        return invert(self.moments(self.z, self.z)) if 1 < d <= min(n // 5, 256) else None
+        return _invert(self.moments(self.z, self.z)) if 1 < d <= min(n // 5, 256) else None
 
     @cached_property
     def _other_precisions(self) -> list[Tensor]:
         """For each half of the draws, the inverse covariance of the other half."""
         halves = (half - half.mean(-1, keepdim=True) for half in self.z.tensor_split(2, -1))
-        return [invert(half @ half.mT / half.shape[-1]) for half in halves][::-1]
+        return [_invert(half @ half.mT / half.shape[-1]) for half in halves][::-1]
 
     def residual(self, z: Tensor) -> Tensor:
         """What is left (B, d, n) of each coordinate of `z` (B, d, n) once the others have predicted it.
@@ -152,7 +145,9 @@ class Sample:
         if self.weights is not None:
             influence = influence * self.weights
             count = count / self.weights.square().mean(-1)
-        variance, time = autocorrelation_time(influence.unflatten(-1, (self.chains, -1)))
+        size = effective_sample_size(influence.mT.unflatten(1, (self.chains, -1)))
+        # No credit is given for an antithetic chain.
+        variance, time = influence.square().mean(-1), (series.shape[-1] / size).nan_to_num(1.0).clamp_min(1.0)
         effective = count / time if size_cap is None else torch.minimum(count / time, size_cap)
         return Average(mean[..., 0], (variance * time / series.shape[-1]).sqrt(), effective)
 
@@ -182,20 +177,7 @@ def threshold(tests: int) -> float:
     return -NormalDist().inv_cdf(_LEVEL / (2 * tests))
 
 
-def autocorrelation_time(centred: Tensor) -> tuple[Tensor, Tensor]:
-    """The variance and the autocorrelation time, both (...), of `centred` (..., chains, length).
-
-    The time is by Geyer's initial positive sequence, and at least one.
-    """
-    length = centred.shape[-1]
-    covariances = lagged_products(centred)[..., : length // 4 * 2 + 2] / length
-    variance, total = covariances[..., 0], initial_sequence(covariances, monotone=False)
-    # A short run truncates that sum, but no reversible chain beats the autoregression with its first lag.
-    least = (variance + covariances[..., 1]) / (variance - covariances[..., 1])
-    return variance, torch.maximum(2 * total / variance - 1, least).nan_to_num(1.0).clamp(min=1.0)
-
-
-def invert(covariance: Tensor) -> Tensor:
+def _invert(covariance: Tensor) -> Tensor:
     """The inverse of `covariance` (B, d, d), of standardised points some of which may be collinear."""
     jitter = 1e-12 * torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
     inverse: Tensor = torch.linalg.inv_ex(covariance + jitter).inverse

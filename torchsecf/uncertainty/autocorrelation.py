@@ -24,12 +24,10 @@ def lagged_products(centred: Tensor) -> Tensor:
     return torch.fft.irfft(power, 2 * length)[..., :length]  # type: ignore[no-any-return]
 
 
-def initial_sequence(covariance: Tensor, monotone: bool = True) -> Tensor:
+def initial_sequence(covariance: Tensor) -> Tensor:
     """(...) Σ Γₖ from `covariance` (..., lags), up to the first Γₖ that is not positive."""
     pairs = covariance[..., : covariance.shape[-1] // 2 * 2].unflatten(-1, (-1, 2)).sum(-1)
-    least = pairs.cummin(-1).values.clamp_min(0)
-    kept: Tensor = least if monotone else pairs * (least > 0)
-    return kept.sum(-1)
+    return pairs.cummin(-1).values.clamp_min(0).sum(-1)  # type: ignore[no-any-return]
 
 
 def effective_sample_size(chains: Tensor) -> Tensor:
