@@ -72,7 +72,9 @@ class _Recorder(TorchDispatchMode):
             self._seen.pop(id(args[0]), None)
         if func.overloadpacket is aten.set_ or func.overloadpacket in _FACTORIES:
             return func(*args, **kwargs)
-        nodes = map_aggregate((args, kwargs), self.node)
+        # Python can read a shape unseen, so what decides one is guarded and then held constant.
+        held = {id(value): self.read(value) for value in _shaping(func, args)}
+        nodes = map_aggregate((args, kwargs), lambda value: held.get(id(value)) or self.node(value))
         result = func(*args, **kwargs)
         if func._schema.is_mutable:
             self._write(func, result, nodes)
@@ -102,10 +104,12 @@ class _Recorder(TorchDispatchMode):
             self._bind(value, self._view(value))
         return self._seen[id(value)][1]
 
-    def read(self, value: Tensor) -> None:
-        """Guard all of a tensor."""
+    def read(self, value: Tensor) -> Node:
+        """Guard all of a tensor, and give the constant that it must equal."""
         with _disable_current_modes():
-            self._guard(self.node(value), self.node(value.detach().clone()))
+            constant: Node = self.node(value.detach().clone())
+            self._guard(self.node(value), constant)
+        return constant
 
     def _guard(self, node: Node, expected: Any) -> None:
         frame: Any = sys._getframe()
@@ -166,6 +170,16 @@ class _Reads(TorchFunctionMode):
             lists = [arg for arg in args if isinstance(arg, list | tuple)]
             map_aggregate(lists, lambda item: self.recorder.read(item) if isinstance(item, Tensor) else None)
         return func(*args, **(kwargs or {}))
+
+
+def _shaping(func: Any, args: Any) -> list[Tensor]:
+    """The arguments whose values decide the shape of the result."""
+    if func is aten.index.Tensor:
+        return [index for index in args[1] if index is not None and index.dtype in (torch.bool, torch.uint8)]
+    if func is aten.masked_select.default:
+        return [args[1]]
+    dynamic = torch.Tag.dynamic_output_shape in func.tags and func is not aten.linalg_lstsq.default
+    return [arg for arg in args if dynamic and isinstance(arg, Tensor)]
 
 
 def _address(tensor: Tensor) -> int:
