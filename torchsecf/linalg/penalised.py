@@ -4,9 +4,11 @@ Each takes `folds`: for each, the rows (B, r, 1 + m + k) of [1, X, Y], times the
 intercept is free. The loss is half the weighted mean square, and X should have columns of about unit size.
 """
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -67,14 +69,11 @@ def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object], l1_rati
     It is scikit-learn's coordinate descent, on the CPU.
     """
     from sklearn import config_context
-    from sklearn.exceptions import ConvergenceWarning
 
     like = folds[0]
     batch, k = len(like), like.shape[2] - 1 - m
     slopes, strength = np.zeros((batch, len(folds) + 1, m, k)), np.zeros((batch, k))
-    with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
-        # Stopping at the limit on sweeps is intended: cross-validation judges the fit as it stands.
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with _limit_is_intended(), config_context(skip_parameter_validation=True):
         for b in range(batch):
             own = [fold[b, None].cpu() for fold in folds]
             splits = [_Split(train[0], test[0], m, l1_ratio) for train, test in _splits(own)]
@@ -83,6 +82,23 @@ def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object], l1_rati
                 advance(1)
     result = torch.from_numpy(slopes).to(like)
     return Penalised(result[:, -1], result[:, :-1], torch.from_numpy(strength).to(like))
+
+
+@contextmanager
+def _limit_is_intended() -> Iterator[None]:
+    """scikit-learn always warns at the limit on sweeps, but cross-validation judges that fit."""
+    from sklearn.exceptions import ConvergenceWarning
+
+    # Not `catch_warnings`, which would put back a stale list over what another thread has done meanwhile.
+    filters: Any = warnings.filters
+    filters.insert(
+        0, own := ("ignore", re.compile("Objective did not converge"), ConvergenceWarning, None, 0)
+    )
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(own)
 
 
 def _splits(folds: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
