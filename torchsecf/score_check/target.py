@@ -29,6 +29,7 @@ _NEGLIGIBLE = 1e-3  # in log density: a jump this small changes the density by 0
 _ROUNDINGS = 10  # allowed for a log density, in units of its last digit or of its measured noise
 _WINDOW = 32  # steps over which that noise is measured. Jumps at over a quarter of them pass for noise.
 _NUDGE = 0.1  # a move in unconstrained space that a constrained value must be able to show
+_NEAR = 5.0  # an unconstrained value below this leaves 1% of its interval, and is not tried
 _NAMED = 8  # sites that are tried for being the one with a bound
 
 
@@ -52,7 +53,7 @@ def _fault(target: Target, draws: Draws) -> str:
     # A loop seeds its generator afresh at each call, and a batch may round otherwise in another order.
     again = target.log_density(some[:2].flip(0)).flip(0) if target.loops else target.log_density(some)
     check_fixed(values[: len(again)], again)
-    names = [label.partition("[")[0] for label in draws.labels or []]
+    names = [label.partition("[")[0] for label in draws.labels or target.labels or []]
     first, last = _lines(x, names, _LINES // fewer)
     starts = torch.cat([some, first.lerp(last, 0.5).repeat(2, 1)])
     ends = torch.cat([some + _BEYOND * (some - some.roll(len(some) // 2, 0)), first, last])
@@ -61,7 +62,7 @@ def _fault(target: Target, draws: Draws) -> str:
 
 
 def _lines(x: Tensor, names: list[str], count: int) -> tuple[Tensor, Tensor]:
-    """The ends (count, d) of lines between the draws `x`. Most span one coordinate, a little beyond its draws."""
+    """The ends (count, d) of lines between the draws `x`. Most overhang the range of one coordinate."""
     # Every site has its turn before any has a second, since a threshold is usually on a scalar.
     turns = defaultdict[str, Iterator[int]](itertools.count)
     places = [next(turns[name]) for name in names] or [0] * x.shape[1]
@@ -84,7 +85,8 @@ def _saturation(target: Target, x: Tensor, names: list[str]) -> str:
         return torch.stack([(nudged != points).any(1), *same]).all(0) & bool(same)
 
     d, (sizes, outermost) = x.shape[1], x.abs().max(0)
-    far = math.log(_NUDGE / torch.finfo(x.dtype).eps) - 1
+    # An interval far from zero saturates sooner than (0, 1), but other libraries must compile their sites.
+    far = _NEAR if target.in_torch else math.log(_NUDGE / torch.finfo(x.dtype).eps) - 1
     for columns in filter(len, (sizes > far).nonzero()[:, 0].split(_PROBES)):
         for j in columns[stuck(outermost[columns], columns)].tolist():
             rows = (x[:, j].abs() > far).nonzero()[:, 0]
@@ -117,7 +119,7 @@ def _bound(target: Target, starts: Tensor, ends: Tensor, names: list[str]) -> st
 
 
 def _gap(target: Target, first: Tensor, last: Tensor) -> str:
-    """The scores must integrate to the change in the log density, along lines from `first` to `last` (m, d)."""
+    """The scores must integrate to the change in the log density, from `first` to `last` (m, d)."""
     gaps, allowed = _gaps(*_along(target, first, last, _STEPS), first.dtype)
     # Few steps can miss a kink or a ripple, so they only choose the lines.
     suspects = (gaps / allowed).where(gaps > _NEGLIGIBLE, 0).topk(_CLOSE_LINES)
@@ -125,7 +127,7 @@ def _gap(target: Target, first: Tensor, last: Tensor) -> str:
         return ""
     values, slopes = _along(target, first[rows], last[rows], _CLOSE_STEPS)
     gaps, allowed = _gaps(values, slopes, first.dtype)
-    # Where large terms cancel, rounding makes every step rough. A jump makes few so, and a wrong gradient none.
+    # Where large terms cancel, rounding makes every step rough. A jump makes few so, a wrong gradient none.
     roughness = (values.diff() - (slopes[:, 1:] + slopes[:, :-1]) / 2).diff().abs().nan_to_num(0)
     noise = roughness.unfold(1, _WINDOW, 1).quantile(0.5, 2).amax(1)
     if not (gaps > allowed + _ROUNDINGS * noise).any():
@@ -150,7 +152,7 @@ def _along(target: Target, first: Tensor, last: Tensor, steps: int) -> tuple[Ten
 
 
 def _gaps(values: Tensor, slopes: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """(m,) the most by which Simpson's rule misses the `values`, and the most that it should. NaN if one is."""
+    """(m,) the most by which Simpson's rule misses the `values`, and the most that it should."""
     gaps = values[:, ::2].diff() - (slopes[:, :-1:2] + 4 * slopes[:, 1::2] + slopes[:, 2::2]) / 3
     rounding = torch.finfo(dtype).eps * (values.abs().amax(1) + slopes.abs().sum(1))
     # Fourth differences bound the error of the rule, across a kink too.

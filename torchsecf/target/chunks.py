@@ -1,4 +1,4 @@
-"""Evaluating a batch in pieces: to bound its memory, and to keep a point that fails from spoiling the rest."""
+"""Evaluating a batch in pieces: to bound its memory, and so that a point which fails spoils no other."""
 
 from collections.abc import Sequence
 

@@ -15,8 +15,8 @@ _CALL_SECONDS, _ENTRY_SECONDS = 4e-6, 0.7e-9
 _START_RADIUS = 2.0  # as in Stan and Pyro
 
 IGNORED = (
-    "The density ignores some coordinates, as under obs_mask, so it has no integral, and a chain would wander "
-    "along them for ever. Write the model without them, and sample again."
+    "The density ignores some coordinates, as under obs_mask, so it has no integral, and a chain would "
+    "wander along them for ever. Write the model without them, and sample again."
 )
 
 
@@ -61,6 +61,8 @@ class Target:
     in_torch = False
     #: Whether it is a trace, which does not call the user's code and so can be recorded again with more.
     traced = False
+    #: A name for each coordinate, such as `theta[0]`, if it has any.
+    labels: list[str] | None = None
 
     def __init__(self, like: Tensor) -> None:
         self.like, self.loops = like.detach()[:0].clone(), ""

@@ -4,7 +4,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ...draws.sites import Sites, draw_at, pack, unpack
+from ...draws.sites import Sites, draw_at, pack, scalar_labels, unpack
 from ...errors import listed, warn
 from ...target import Target
 from ..assembly import matching
@@ -26,6 +26,7 @@ class PyMCTarget(Target):
         self._like = {name: self._held[name] for name in compiled.continuous}
         super().__init__(pack(self._like, 1))
         self.loops = "PyMC compiles it for one point"
+        self.labels = scalar_labels({name: site.shape[1:] for name, site in self._like.items()})
 
     def with_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
         density, scores = self._compiled.with_score(self._named(x))
