@@ -116,8 +116,8 @@ class Model:
             if (shape := site["fn"].batch_shape + site["fn"].event_shape).numel() > site["value"].numel():
                 raise ValueError(
                     f"Site {name!r} was sampled with shape {tuple(site['value'].shape)} and now has "
-                    f"{tuple(shape)}, so the model has changed. Call this before loading draws into a module, "
-                    "as by pyro_load_from_samples, or rebuild the model."
+                    f"{tuple(shape)}, so the model has changed. Call this before loading draws into a "
+                    "module, as by pyro_load_from_samples, or rebuild the model."
                 )
 
     def improper(self) -> list[str]:

@@ -14,7 +14,7 @@ from ..assembly import CUT, IMPROPER, NO_MODEL, matching
 from .derived import Derived
 from .isolation import isolated
 from .model import Model, quoted
-from .transforms import Transforms, constrain, not_onto
+from .transforms import Transforms, constrain, not_onto, warn_if_not_onto
 
 _EXAMPLES = 32  # points at which a trace is tried: enough to see a branch that a quarter of them take
 
@@ -73,6 +73,7 @@ class PyroTarget(Target):
         if isinstance(self.model, Model):
             with isolated(self.like.device):
                 self.model = self.model.again()
+                warn_if_not_onto(self.model.latent, self._transforms, draw_at(self._examples, 0))
         self._trace()
 
     def named(self, x: Tensor) -> Sites:
