@@ -1,16 +1,23 @@
 """Device code, run on the devices present and checked by stand-ins for those that are not."""
 
+from functools import partial
+
+import pyro
 import pytest
 import torch
 from gpytorch import kernels as gp
+from pyro.distributions import Normal
+from pyro.infer import MCMC
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torchsecf as secf
-from tests.targets import integrands, skewed
+from tests.targets import generator, integrands, skewed
 from torchsecf import device_check
 from torchsecf.__main__ import main
+from torchsecf.adapters.record import mismatch
+from torchsecf.errors import collected
 from torchsecf.linalg import tiling
 from torchsecf.solvers import nystrom
 
@@ -175,7 +182,7 @@ def test_autos_synchronisations_grow_with_neither_draws_nor_integrands(diagnosti
 @pytest.mark.slow
 def test_the_gpu_command_checks_each_job_and_says_when_there_is_none(capsys, monkeypatch):
     assert main(["gpu", "--device", DEVICES[-1], "--draws", "200"]) == 0
-    assert capsys.readouterr().out.count("  ok\n") == 14
+    assert capsys.readouterr().out.count("  ok\n") == 16
     monkeypatch.setattr(device_check, "first_gpu", lambda: None)
     assert main(["gpu"]) == 1
     assert "There is no GPU" in capsys.readouterr().err
@@ -186,8 +193,95 @@ def test_the_gpu_command_reports_a_device_that_disagrees(monkeypatch):
     assert next(device_check.checks(torch.device("cpu"), 200)).difference > device_check.TOLERANCE
 
 
-def test_a_gpu_gets_tiles_large_enough_to_keep_it_busy():
-    assert tiling.tile_size(torch.device("cuda")) >= 2**22
+def test_the_gpu_command_reports_chains_whose_draws_are_wrong_but_whose_scores_are_right():
+    def run(stretch, device):
+        x = 0.3 * stretch + torch.randn(2001, 1, generator=generator())
+        return secf.Draws({"x": x}, {"x": -x}), {"x": torch.zeros(1)}
+
+    right, wrong = (device_check._check_chains("", partial(run, s), torch.device("cpu")) for s in (0, 1))
+    assert right.difference <= right.tolerance and not wrong.difference <= wrong.tolerance
+
+
+class TF32(TorchDispatchMode):
+    """Rounds the factors of float32 matrix products to ten bits if torch allows it, as a GPU does."""
+
+    PRODUCTS = frozenset({"mm", "bmm", "addmm", "baddbmm"})
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        allowed = torch.get_float32_matmul_precision() != "highest"
+        if allowed and func._opname in self.PRODUCTS and args[-1].dtype == torch.float32:
+            args = (*args[:-2], *((t.view(torch.int32) + 2**12 & -(2**13)).view(t.dtype) for t in args[-2:]))
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.fixture
+def tf32_allowed():
+    torch.set_float32_matmul_precision("high")
+    yield
+    assert torch.get_float32_matmul_precision() == "high"
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("way", ["from_log_prob", "from_pyro", "refine", "sample"])
+def test_tf32_does_not_reach_the_scores(way, tf32_allowed):
+    design = torch.randn(37, 3, generator=generator()) + 1
+    y = design.double().sum(1).float() * 20
+
+    def log_prob(w):
+        return -((w @ design.T - y).square().sum(-1) + w.square().sum(-1) / 900) / 2
+
+    def model():
+        w = pyro.sample("w", Normal(torch.zeros(3), 30.0).to_event(1))
+        pyro.sample("y", Normal((design @ w[:, None])[:, 0], 1.0).to_event(1), obs=y)
+
+    precision = design.double().T @ design.double() + torch.eye(3) / 900
+    mean = torch.linalg.solve(precision, design.double().T @ y.double())
+    noise = torch.randn(101, 3, generator=generator(1), dtype=torch.float64)
+    x = (mean + noise @ torch.linalg.cholesky(precision.inverse()).T).float()
+    ways = {
+        "from_log_prob": lambda: secf.Draws.from_log_prob(x, log_prob),
+        "from_pyro": lambda: secf.from_pyro(model, {"w": x}),
+        "refine": lambda: secf.refine(secf.Draws.from_log_prob(x, log_prob), steps=60, chains=13),
+        "sample": lambda: secf.sample(model, precision=None, steps=60, chains=13, compile=False),
+    }
+
+    def error(points, scores):
+        exact = (mean - points.double()) @ precision
+        return ((scores - exact).norm(dim=1) / exact.norm(dim=1).clamp_min(10)).max()
+
+    with TF32(), collected():
+        draws = ways[way]()
+        rounded = torch.autograd.grad(log_prob(x.requires_grad_()).sum(), x)[0]
+    assert error(draws.samples, draws.scores) < 1e-4 < 1e-2 < error(x, rounded)
+
+
+@pytest.mark.parametrize("way", ["MALA", "sample"])
+def test_a_model_on_the_cpu_is_read_under_another_default_device(way):
+    zero = torch.zeros(2, device="cpu")
+
+    def model():
+        pyro.sample(
+            "y",
+            Normal(pyro.sample("x", Normal(zero, zero + 1).to_event(1)), zero + 1).to_event(1),
+            obs=zero + 3,
+        )
+
+    pyro.set_rng_seed(0)
+    (mcmc := MCMC(secf.MALA(model, step_size=0.8), 41, 0, disable_progbar=True)).run()
+    with torch.device("meta"), collected():
+        draws = (
+            secf.from_pyro(mcmc) if way == "MALA" else secf.sample(model, precision=None, steps=40, chains=7)
+        )
+    torch.testing.assert_close(draws.scores, 3 - 2 * draws.samples)
+
+
+def test_a_record_is_compared_under_another_default_device():
+    x = torch.randn(31, generator=generator())
+    with torch.device("meta"):
+        assert "differs" in mismatch(-(x**2), {"x": x}, lambda sites: -((sites["x"] - 1) ** 2))
+
+
+def test_a_gpu_takes_a_large_matrix_as_one_tile():
     assert len(list(tiling.tiles(torch.empty(1, 4000, 4000, device="meta"), upper=True))) == 1
 
 

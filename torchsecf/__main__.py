@@ -190,11 +190,12 @@ def _check_gpu(options: argparse.Namespace) -> int:
     if device is None:
         raise ValueError(f"There is no GPU that torch {torch.__version__} can see, so nothing was checked.")
     print(f"torch {torch.__version__}: {device} beside {torch.get_num_threads()} CPU thread(s).")
-    print("The difference is in the plain average's standard errors.\n")
+    print("The difference is from the CPU's result, in the plain average's standard errors.")
+    print("For refine and sample it is from known means, in their own standard errors.\n")
     print(f"{'':22}{'draws':>8}{'CPU, s':>9}{'device, s':>11}{'speed-up':>10}{'difference':>12}")
     failures = 0
-    for name, n, cpu, seconds, difference, failure in device_check.checks(device, options.draws):
-        verdict = "ok" if difference <= device_check.TOLERANCE else f"FAILED {printable(failure)}"
+    for name, n, cpu, seconds, difference, failure, tolerance in device_check.checks(device, options.draws):
+        verdict = "ok" if difference <= tolerance else f"FAILED {printable(failure)}"
         failures += verdict != "ok"
         print(
             f"{name:22}{n:8,}{cpu:9.3f}{seconds:11.3f}{cpu / seconds:10.1f}{difference:12.1e}  {verdict}",

@@ -1,4 +1,4 @@
-"""Every method on a device, checked against the CPU and timed beside it."""
+"""Every method on a device, checked against the CPU or known means, and timed beside the CPU."""
 
 import copy
 import time
@@ -8,28 +8,33 @@ from typing import NamedTuple
 
 import pyro
 import torch
-from pyro.distributions import Normal
+from pyro.distributions import Gamma, Normal
 from torch import Tensor
 
 from .draws import Draws
+from .draws.sites import Sites
 from .elbo import SteinELBO
 from .errors import collected
 from .estimation import estimate
 from .kernels import RQSteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV, Method
 from .quantiles import quantile
-from .sampling import refine
+from .report import summary
+from .sampling import refine, sample
 from .thinning import ksd
 
-#: A device agrees if it is within this share of the plain average's standard error.
+#: A device agrees with the CPU if it is within this share of the plain average's standard error.
 TOLERANCE = 0.05
+#: Devices differ in their random numbers, so chains must be within so many standard errors of known means.
+CHAINS_TOLERANCE = 5.0
+_GROUPS = (1.9, -0.4, 0.8, 2.7, 0.1, 1.2, -1.1)
 _DIMENSION = 6
 
 Job = Callable[[Draws], Tensor]
 
 
 class Check(NamedTuple):
-    """One job. `difference` is in the plain average's standard errors, and NaN if `failure` says why."""
+    """One job. It passes if its `difference` is within its `tolerance`, and is NaN if `failure` says why."""
 
     name: str
     draws: int
@@ -37,6 +42,7 @@ class Check(NamedTuple):
     seconds: float
     difference: float
     failure: str = ""
+    tolerance: float = TOLERANCE
 
 
 def first_gpu() -> torch.device | None:
@@ -60,7 +66,6 @@ def checks(device: torch.device, n: int) -> Iterator[Check]:
         "ASECF, gradient": (n, partial(_gradient, ASECF(1, kernel))),
         "Auto": (n, partial(_mean, Auto(), True)),
         "quantile": (n, lambda draws: quantile(draws.samples, draws, 0.9, progress=False).mean),
-        "refine": (n, _refined),
         "ksd": (n, ksd),
         "SteinELBO": (n // 4, _elbo),
     }
@@ -73,6 +78,33 @@ def checks(device: torch.device, n: int) -> Iterator[Check]:
             yield Check(name, count, cpu_seconds, torch.nan, torch.nan, f"{type(error).__name__}: {error}")
         else:
             yield Check(name, count, cpu_seconds, seconds, (found - expected).abs().max().item() * count**0.5)
+    yield _check_chains("refine", partial(_refined, n), device)
+    yield _check_chains("sample", partial(_sampled, False), device)
+    yield _check_chains("sample, compiled", partial(_sampled, True), device)
+
+
+def _check_chains(
+    name: str, run: Callable[[torch.device], tuple[Draws, Sites]], device: torch.device
+) -> Check:
+    """`run` gives draws and their known means. The time includes the table, and any compiling."""
+    seconds = [torch.nan, torch.nan]
+    try:
+        for i, place in enumerate((torch.device("cpu"), device)):
+            with collected() as doubts:
+                start = time.perf_counter()
+                draws, means = run(place)
+                table = summary(draws, progress=False)
+                seconds[i] = time.perf_counter() - start
+                # Control variates can be exact at any points, so only the plain average shows wrong sampling.
+                plain = summary(draws, MC(), progress=False)
+    except Exception as error:  # the other rows are still worth having
+        return Check(name, 0, seconds[0], seconds[1], torch.nan, f"{type(error).__name__}: {error}")
+    rows = [(own[site], mean) for own in (table, plain) for site, mean in means.items()]
+    errors = torch.cat([((row["mean"].cpu() - mean) / row["mcse"].cpu()).flatten() for row, mean in rows])
+    difference = torch.nan if doubts else errors.abs().max().item()
+    return Check(
+        name, len(draws.samples), seconds[0], seconds[1], difference, " ".join(doubts), CHAINS_TOLERANCE
+    )
 
 
 def _log_gamma(n: int) -> Draws:
@@ -100,12 +132,30 @@ def _gradient(method: Method, draws: Draws) -> Tensor:
     return torch.autograd.grad(_mean(method, False, moved).sum(), shift)[0]
 
 
-def _refined(draws: Draws) -> Tensor:
-    """Devices differ in their random numbers. So this is an exact mean, or NaN if the chains are doubted."""
-    chains = refine(draws, lambda x: (2 * x - x.exp()).sum(1), steps=60, progress=False)
-    found = estimate(torch.exp, chains, ZV(1), progress=False)
-    assert found.reliable is not None
-    return found.mean.where(found.reliable, torch.nan)
+def _refined(n: int, device: torch.device) -> tuple[Draws, Sites]:
+    draws = refine(
+        _log_gamma(n).to(device),
+        lambda x: (2 * x - x.exp()).sum(1),
+        sites=lambda x: {"gamma": x.exp()},
+        progress=False,
+    )
+    return draws, {"gamma": torch.tensor(2.0, device="cpu")}
+
+
+def _sampled(compile: bool, device: torch.device) -> tuple[Draws, Sites]:
+    """A centred hierarchy, which is conjugate since one precision scales all three of its levels."""
+
+    def model(y: Tensor) -> None:
+        scale = pyro.sample("precision", Gamma(y.new_tensor(5.0), 4.0)).rsqrt()
+        centre = pyro.sample("centre", Normal(0.0, scale))
+        with pyro.plate("groups", len(y)):
+            pyro.sample("y", Normal(pyro.sample("effect", Normal(centre, scale)), scale), obs=y)
+
+    y = torch.tensor(_GROUPS, dtype=torch.float32, device="cpu")
+    centre = y.sum() / (len(y) + 2)
+    precision = (5 + len(y) / 2) / (4 + y @ (y - centre) / 4)
+    means = {"precision": precision, "centre": centre, "effect": (centre + y) / 2}
+    return sample(model, y.to(device), compile=compile, progress=False), means
 
 
 def _elbo(draws: Draws) -> Tensor:
