@@ -159,8 +159,8 @@ def refine(
         tuning = None
     rows = _starts(draws, count, tuning is not None)
     x = draws.samples.detach()[rows]
-    dynamics = None if tuning is None else tuning.dynamics.anew()
-    batch = Batch(target, x, ranks, _generator(x, options.seed, ranks), dynamics)
+    transform = None if tuning is None else tuning.dynamics.map
+    batch = Batch(target, x, ranks, _generator(x, options.seed, ranks), transform)
     if tuning is None:
         _check_start(batch, x, draws.scores.detach()[rows], log_prob is None)
     else:

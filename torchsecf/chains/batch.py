@@ -1,8 +1,8 @@
 """The batch of chains: how many there are, where they start, where they are, and what they have spent."""
 
 import math
-import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ..draws.inputs import to_float64
 from ..linalg.ranks import Ranks
 from ..linalg.tiling import is_gpu
 from ..target import Target
+from ..target.compiling import least_seconds, recorded
 from .hmc import Dynamics, Move, State, move
 from .maps import LinearMap, Map, step_cost
 
@@ -41,7 +42,7 @@ def suitable_chains(target: Target, precision: float | None) -> int:
 
 
 class Batch:
-    """This process's chains, which start at points `x` (m, d), in a linear map or with the `dynamics` given.
+    """This process's chains, which start at points `x` (m, d), in a linear map or in the `transform` given.
 
     Attributes:
         state: Where they are.
@@ -51,15 +52,14 @@ class Batch:
     """
 
     def __init__(
-        self, target: Target, x: Tensor, ranks: Ranks, generator: torch.Generator, dynamics: Dynamics | None
+        self, target: Target, x: Tensor, ranks: Ranks, generator: torch.Generator, transform: Map | None
     ) -> None:
         self.target, self.ranks, self.generator, self.spent = target, ranks, generator, 0
         self._first, self.total = ranks.span(len(x))
         self.advance: Callable[[int], object] = lambda steps: None
         with ranks.fail_together():
             x, u, log_p = self._starts(to_float64(x))
-        self.dynamics = dynamics or Dynamics(target, LinearMap(ranks.join(x), ranks.join(u)))
-        self.state = self.dynamics.enter(x, u, log_p)
+        self._enter(transform or LinearMap(ranks.join(x), ranks.join(u)), x, u, log_p)
 
     def move(self, step_size: Tensor | float, length: int) -> Move:
         """Move every chain once."""
@@ -69,22 +69,36 @@ class Batch:
         return result
 
     def seconds(self) -> float:
-        """How long a gradient takes, from a few of the chains."""
-        points, began = self.state.x[:4].to(self.target.like), time.perf_counter()
-        self.target.with_score(points)
-        return (time.perf_counter() - began) * len(self.state.x) / len(points)
+        """How long a gradient takes in a loop, from a few of the chains."""
+        points = self.state.x[:4].to(self.target.like)
+        return least_seconds(self.target.with_score, points, 1) * len(self.state.x) / len(points)
 
     def use(self, transform: Map) -> None:
         """Go on in other coordinates."""
         if transform is not self.dynamics.map:
-            self.dynamics = Dynamics(self.target, transform)
-            self.state = self.dynamics.enter(*self.state[:3])
-            self.dynamics.record(self.state.z)
+            self._enter(transform, *self.state[:3])
+
+    def compile(self) -> None:
+        """Compile the map and the gradient together. It raises if that fails, and keeps the quicker form."""
+        dynamics, z = self.dynamics, self.state.z
+        dynamics.compiled = True
+        if self.target.loops or not self.target.in_torch:
+            raise RuntimeError(self.target.loops or "it is not written in torch")
+        forms = dynamics.force, recorded(dynamics.plain_force, z, compile=True)
+        dynamics.force = min(forms, key=lambda form: least_seconds(form, z))
 
     @property
     def own(self) -> slice:
         """Where this rank's chains are among all."""
         return slice(self._first, self._first + len(self.state.x))
+
+    def _enter(self, transform: Map, x: Tensor, u: Tensor, log_p: Tensor) -> None:
+        self.dynamics = Dynamics(self.target, transform)
+        self.state: State = self.dynamics.enter(x, u, log_p)
+        if self.target.traced and not self.target.loops and not isinstance(transform, LinearMap):
+            # As one program, the learned map's many small operations are quicker.
+            with suppress(RuntimeError):
+                self.dynamics.force = recorded(self.dynamics.plain_force, self.state.z, compile=False)
 
     def _starts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Points, scores and log densities, all finite, with some spread in every coordinate."""

@@ -4,7 +4,6 @@ The energy is H = -log p(x) - log |dx/dz| + |momentum|² / 2. Nothing here waits
 """
 
 import math
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -12,9 +11,8 @@ from torch import Tensor
 
 from ..draws.inputs import to_float64
 from ..target import Target
-from ..target.compiling import recorded
 from ..target.program import Function
-from .maps import LearnedMap, Map
+from .maps import Map
 
 _DIVERGENT = 1000.0  # a rise in the energy that no stable trajectory has, as in Stan
 # Of the mean step size. Each chain draws its own up to this, with a density that rises from zero. That breaks
@@ -50,16 +48,17 @@ class Move(NamedTuple):
 
 
 class Dynamics:
-    """A `target` in the coordinates of a `map`."""
+    """A `target` in the coordinates of a `map`.
+
+    Attributes:
+        force: From z (m, d) to a list of the score in z, which is all that a trajectory's inner steps need.
+            It may be replaced by a recorded or a compiled form of itself.
+        compiled: Whether compiling has been tried.
+    """
 
     def __init__(self, target: Target, map: Map) -> None:
-        self.target, self.map = target, map
-        self.compiled: Function | None = None
-        self._force: Function = self._score
-
-    def anew(self) -> "Dynamics":
-        """The same, after its target was refreshed."""
-        return Dynamics(self.target, self.map)
+        self.target, self.map, self.compiled = target, map, False
+        self.force: Function = self.plain_force
 
     def enter(self, x: Tensor, u: Tensor, log_p: Tensor) -> State:
         """The state at points whose scores and log density are known."""
@@ -68,29 +67,12 @@ class Dynamics:
 
     def at(self, z: Tensor) -> State:
         """The state at `z` (m, d)."""
-        if self.compiled is not None:
-            return State(*self.compiled(z))
         x, log_volume, push = self.map.pull(z)
         log_p, u = (to_float64(own) for own in self.target.with_score(self._shown(x)))
         return State(x, u, log_p, z, push(u), log_p + log_volume)
 
-    def force(self, z: Tensor) -> Tensor:
-        """(m, d) the score in z alone, which is all that the inner steps of a trajectory need."""
-        if self.compiled is not None:
-            return self.at(z).force
-        return self._force(z)[0]
-
-    def record(self, z: Tensor) -> None:
-        """Make the learned map and a traced target one program, for batches like `z` (m, d), if that works."""
-        if self.target.traced and not self.target.loops and isinstance(self.map, LearnedMap):
-            with suppress(RuntimeError):
-                self._force = recorded(self._score, z, compile=False)
-
-    def compile(self, z: Tensor) -> None:
-        """Compile the map and the target together, for batches like `z` (m, d)."""
-        self.compiled = recorded(self.at, z, compile=True)
-
-    def _score(self, z: Tensor) -> list[Tensor]:
+    def plain_force(self, z: Tensor) -> list[Tensor]:
+        """The score in z, by the map and the target as they are."""
         x, _, push = self.map.pull(z)
         return [push(to_float64(self.target.score(self._shown(x))))]
 
@@ -116,7 +98,7 @@ def leapfrog(
     momentum = momentum.addcmul(step, start.force, value=0.5)
     z = start.z.addcmul(step, momentum)
     for _ in range(length - 1):
-        momentum = momentum.addcmul(step, dynamics.force(z))
+        momentum = momentum.addcmul(step, dynamics.force(z)[0])
         z = z.addcmul(step, momentum)
     end = dynamics.at(z)
     return end, momentum.addcmul(step, end.force, value=0.5)

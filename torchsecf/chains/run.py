@@ -1,12 +1,11 @@
 """A run of the chains: warm-up, and then draws until the steps are spent or a precision is reached."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 from ..errors import check_not_memory, warn
-from ..target.compiling import compiling_pays
+from ..target.compiling import compiling_pays, least_seconds
 from .batch import Batch
 from .kept import FEWEST, Kept
 from .warm_up import Tuning, warm_up
@@ -15,13 +14,13 @@ _DRAW_STEPS = 200  # gradients after warm-up, if neither steps nor a precision i
 _MOST_STEPS, _MOST_WARM_UP = 100_000, 10_000
 _FIRST_LOOK = 1500  # draws: enough to fit the Stein terms of a hundred coordinates
 _MEMORIES = 8  # that a chain must run for, before its first and last quarters can be told apart
-_MARGIN = 0.9  # of the precision to aim for, since an estimated error is itself noisy
+_MARGIN = 0.95  # of the precision to aim for, since an estimated error is itself noisy
 _GROWTH = 6  # of the draws between two looks, since the Stein terms gain more as the draws allow more of them
 _LONGEST_MEMORY = 50  # moves; chains that seem to remember for longer have most likely settled apart
 _DRAW_COST = 12  # gradients that take about as long as a draw's share of the table
 _BLOCK = 8  # a number of draws with this factor divides into the estimator's blocks
 _FALLING = 0.85  # twice the draws should leave 0.71 of the error
-_TIMED = 3  # draws, of which the quickest gives the seconds for a gradient
+_FEWEST_TO_COMPILE = 500  # steps, of which timing the gradient takes a hundredth
 _PATIENCE = 2  # doublings of the run, after which a doubt is taken to be the model's and not the run's
 
 
@@ -46,7 +45,6 @@ class Schedule:
     ) -> None:
         self.batch, self.steps, self.most, self.compile, self.tell = batch, steps, most, compile, tell
         self.kept: Kept | None = None
-        self._seconds = math.inf
 
     @property
     def left(self) -> int:
@@ -83,8 +81,7 @@ class Schedule:
                 # What is left of the way there is in the first draws.
                 kept.forget(len(kept) // 4)
             else:
-                # A first estimate of what is needed is often twice too high.
-                self._consider_compiling(min((needed - len(kept)) * kept.cost / 2, self.left))
+                self._consider_compiling(min((needed - len(kept)) * kept.cost, self.left))
         reached = (
             f"The chains {cause} after {self.batch.spent:,} steps. The worst row's mcse is {error:.2g} of its "
             "standard deviation"
@@ -118,38 +115,32 @@ class Schedule:
         return warm_up(self.batch, min(self.left * 2 // 3, _MOST_WARM_UP))
 
     def _extend(self, count: int) -> None:
-        """Keep so many more draws, if the steps last. The first few of a run are timed, to decide on compiling."""
+        """Keep so many more draws, if the steps last."""
         kept = self.kept
         assert kept is not None
-        for done in range(count):
+        self._consider_compiling(count * kept.cost)
+        for _ in range(count):
             if len(kept) >= FEWEST and self.left < kept.cost:
                 break
-            if done == _TIMED:
-                self._consider_compiling((count - done) * kept.cost)
-            began, cost = time.perf_counter(), kept.cost
             kept.add(self.left)
-            if len(kept) <= _TIMED:
-                float(self.batch.state.log_p[0])  # waits for the device
-                self._seconds = min(self._seconds, (time.perf_counter() - began) / cost)
 
     def _consider_compiling(self, steps: float) -> None:
-        batch, target, dynamics = self.batch, self.batch.target, self.batch.dynamics
-        if self.compile is False or dynamics.compiled is not None:
-            return
-        if not self.compile and (
-            target.loops or not target.in_torch or not compiling_pays(target.cost, steps * self._seconds)
-        ):
+        """Compile if that was asked for, or if it pays with so many `steps` to come."""
+        batch, dynamics = self.batch, self.batch.dynamics
+        if self.compile is False or dynamics.compiled or not (self.compile or self._pays(steps)):
             return
         self.tell("compiling")
         try:
-            if target.loops or not target.in_torch:
-                raise RuntimeError(target.loops or "it is not written in torch")
-            dynamics.compile(batch.state.z)
+            batch.compile()
         except Exception as error:  # compilers fail in many ways, and none is needed
             check_not_memory(error)
             if self.compile:
-                warn(
-                    f"The model was not compiled ({str(error).strip().splitlines()[0]:.200}), so it runs as it is."
-                )
-        self.compile = False
+                cause = str(error).strip().partition("\n")[0]
+                warn(f"The model was not compiled ({cause:.200}), so it runs as it is.")
         self.tell("sampling")
+
+    def _pays(self, steps: float) -> bool:
+        batch, cost = self.batch, self.batch.target.cost
+        if batch.target.loops or not batch.target.in_torch or steps < _FEWEST_TO_COMPILE:
+            return False
+        return compiling_pays(cost, steps * least_seconds(batch.dynamics.force, batch.state.z))

@@ -1,5 +1,6 @@
 """Compiling a function of a batch by `torch.compile`, and with CUDA graphs on a GPU."""
 
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -13,13 +14,23 @@ from .recording import record
 from .simplifying import simplified
 from .target import Cost
 
-# Measured with `Cost`, as is the time that compiling saves: from a half to nine tenths.
-_START_SECONDS, _CALL_SECONDS, _SAVED = 9.0, 0.025, 0.6
+# Measured with `Cost`, as is the share of a trace's time that compiling saves: from a third to three fifths.
+_START_SECONDS, _CALL_SECONDS, _SAVED = 6.0, 0.02, 0.4
 
 
 def compiling_pays(cost: Cost, seconds: float) -> bool:
     """Whether it would save time, with so many `seconds` of uncompiled gradients left."""
     return _SAVED * seconds > _START_SECONDS + _CALL_SECONDS * cost.calls
+
+
+def least_seconds(function: Function, x: Tensor, repeats: int = 5) -> float:
+    """How long `function` takes at `x`. Noise only adds to a time, so this is the least of some `repeats`."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        float(function(x)[0].flatten()[0])  # waits for the device
+        times.append(time.perf_counter() - began)
+    return min(times)
 
 
 def recorded(function: Function, x: Tensor, compile: bool) -> Function:
