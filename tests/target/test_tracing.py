@@ -36,6 +36,7 @@ def accumulated():
     mean = DATA.new_ones(5)
     mean += normals("slope") * TIMES
     mean[1:4] *= normals("gain").exp()
+    mean.pow_(2).clamp_(max=9)
     observe(mean)
 
 

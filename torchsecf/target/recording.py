@@ -9,6 +9,7 @@ for each operation, which is most of a quick run.
 
 import operator
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -122,9 +123,7 @@ class _Recorder(TorchDispatchMode):
         """Record `func`, which has changed `target`, by its twin that makes a new tensor."""
         if not func._opname.endswith("_") or not isinstance(target, Tensor):
             raise RuntimeError(f"it calls {func._opname} with out=")
-        # One with no twin stays as it is, and is refused only if something needs it.
-        twin = getattr(getattr(aten, func._opname[:-1], None), func._overloadname, func)
-        value = self.graph.call_function(twin, *nodes)
+        value = self.graph.call_function(_twin(func), *nodes)
         if torch.Tag.inplace_view not in func.tags:
             if any(own.meta["dtype"] != target.dtype for own in value.all_input_nodes):
                 value = self._call(aten.to.dtype, value, target.dtype)
@@ -170,6 +169,20 @@ class _Reads(TorchFunctionMode):
             lists = [arg for arg in args if isinstance(arg, list | tuple)]
             map_aggregate(lists, lambda item: self.recorder.read(item) if isinstance(item, Tensor) else None)
         return func(*args, **(kwargs or {}))
+
+
+@cache
+def _twin(func: Any) -> Any:
+    """One with no twin stays as it is, and is refused only if something needs it."""
+
+    def signature(overload: Any) -> list[str]:
+        return [str(argument.type) for argument in overload._schema.arguments]
+
+    # Not by the overload's name: pow_.Scalar has a scalar exponent, and pow.Scalar a scalar base.
+    packet = getattr(aten, func._opname[:-1], None)
+    overloads = [getattr(packet, name) for name in packet.overloads()] if packet else []
+    twins = (own for own in overloads if not own._schema.is_mutable and signature(own) == signature(func))
+    return next(twins, func)
 
 
 def _shaping(func: Any, args: Any) -> list[Tensor]:
