@@ -47,18 +47,26 @@ def check_target(draws: Draws) -> str:
 def _fault(target: Target, draws: Draws) -> str:
     x, fewer = draws.samples.detach().to(target.like), _LOOPED if target.loops else 1
     some = x[:: -(-len(x) * fewer // _PROBES)]
-    # A function that works only on the draws as they were given cannot be asked about other points.
-    if not (values := target.log_density(some)).isfinite().all():
-        return ""
-    # A loop seeds its generator afresh at each call, and a batch may round otherwise in another order.
-    again = target.log_density(some[:2].flip(0)).flip(0) if target.loops else target.log_density(some)
-    check_fixed(values[: len(again)], again)
     names = [label.partition("[")[0] for label in draws.labels or target.labels or []]
     first, last = _lines(x, names, _LINES // fewer)
     starts = torch.cat([some, first.lerp(last, 0.5).repeat(2, 1)])
     ends = torch.cat([some + _BEYOND * (some - some.roll(len(some) // 2, 0)), first, last])
-    names = names or [f"x[{j}]" for j in range(x.shape[1])]
-    return _saturation(target, x, names) or _bound(target, starts, ends, names) or _gap(target, first, last)
+    values, beyond = target.log_density(torch.cat([some, ends])).split([len(some), len(ends)])
+    # A function that works only on the draws as they were given cannot be asked about other points.
+    if not values.isfinite().all():
+        return ""
+    if target.loops:
+        # In another order, since a loop seeds its generator afresh at each call.
+        check_fixed(values[:2], target.log_density(some[:2].flip(0)).flip(0))
+    elif not target.traced:
+        # In the same batch, since another may round otherwise.
+        check_fixed(values, target.log_density(torch.cat([some, ends]))[: len(some)])
+    names, outside = names or [f"x[{j}]" for j in range(x.shape[1])], ~beyond.isfinite()
+    return (
+        _saturation(target, x, names)
+        or _bound(target, starts[outside], ends[outside], names)
+        or _gap(target, first, last)
+    )
 
 
 def _lines(x: Tensor, names: list[str], count: int) -> tuple[Tensor, Tensor]:
@@ -101,13 +109,13 @@ def _saturation(target: Target, x: Tensor, names: list[str]) -> str:
 
 
 def _bound(target: Target, starts: Tensor, ends: Tensor, names: list[str]) -> str:
-    """This finds a bound from any source: a missing transform, the support of the data, or a constraint."""
-    if not (outside := ~target.log_density(ends).isfinite()).any():
+    """Name the sites that take `starts` to `ends` (m, d), at which the density is not finite."""
+    if not len(ends):
         return ""
 
     def is_bounded(site: str) -> bool:
         own = torch.tensor([name == site for name in names], device=ends.device)
-        return not target.log_density(ends.where(own, starts)[outside]).isfinite().all()
+        return not target.log_density(ends.where(own, starts)).isfinite().all()
 
     sites = list(dict.fromkeys(names))
     return (

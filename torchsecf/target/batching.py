@@ -48,7 +48,9 @@ class Batched:
     ) -> None:
         self._function, self._scene, self.ragged = function, scene, set[int]()
         self._programs: dict[tuple[int, Sequence[int]], Function] = {}
+        self._asked: set[tuple[int, Sequence[int]]] = set()
         self._single: Program | None = None
+        self._parts: dict[tuple[int, ...], Program] = {}
         self.cost = Cost.of_small_model(examples.shape[1])
         with scene(), full_precision(examples.device):
             self._first = [output.detach() for output in function(examples[0].clone())]
@@ -64,7 +66,10 @@ class Batched:
         with full_precision(x.device):
             if self._single is None or not len(x):
                 return self._loop(x, wanted)
-            return in_chunks(partial(self._guarded, wanted), x, self.cost, partial(self._loop, wanted=wanted))
+            # A size of batch that comes again is recorded, so that the work of vmap is done once too.
+            guarded = partial(self._guarded, wanted, (len(x), wanted) in self._asked)
+            self._asked.add((len(x), wanted))
+            return in_chunks(guarded, x, self.cost, partial(self._loop, wanted=wanted))
 
     def _trace(self, examples: Tensor) -> str:
         self._single = simplified(record(self._function, examples[0]))
@@ -80,25 +85,21 @@ class Batched:
         read = "it reads a value that depends on the point, at {}, and may branch on it"
         return read.format(self._single.reads[int(worst) - 1]) if share >= _RARE else ""
 
-    def _guarded(self, wanted: tuple[int, ...], x: Tensor) -> list[Tensor]:
+    def _guarded(self, wanted: tuple[int, ...], again: bool, x: Tensor) -> list[Tensor]:
         assert self._single is not None
-        if (key := (len(x), wanted)) in self._programs:
-            outputs = self._programs[key](x.contiguous())
-        else:
-            self._programs[key] = partial(self._record_batch, key, single := simplified(self._single, wanted))
-            outputs = _mapped(single, x)
+        if wanted not in self._parts:
+            self._parts[wanted] = simplified(self._single, wanted)
+        mapped = partial(_mapped, self._parts[wanted])
+        if again and (key := (len(x), wanted)) not in self._programs:
+            self._programs[key] = mapped  # in case it cannot be recorded
+            self._programs[key] = simplified(record(mapped, x.contiguous()))
+        outputs = self._programs.get((len(x), wanted), mapped)(x.contiguous())
         found, guards = list(outputs[: len(wanted)]), outputs[len(wanted) :]
         if guards and not (passed := torch.stack(guards).all(0)).all():
             rows = (~passed).nonzero()[:, 0]
             exact = self._loop(x[rows], wanted)
             return [own.index_copy(0, rows, other) for own, other in zip(found, exact, strict=True)]
         return found
-
-    def _record_batch(self, key: tuple[int, Sequence[int]], single: Program, x: Tensor) -> Sequence[Tensor]:
-        """A size of batch that comes again is recorded, so that the work of vmap is done once too."""
-        self._programs[key] = mapped = partial(_mapped, single)
-        self._programs[key] = simplified(record(mapped, x))
-        return self._programs[key](x)
 
     def _loop(self, x: Tensor, wanted: Sequence[int]) -> list[Tensor]:
         found = blanks([self._first[i] for i in wanted], len(x))

@@ -238,7 +238,7 @@ def test_chunks_follow_the_memory_budget(monkeypatch):
     target, sizes = from_pyro(mcmc)._target, []
     whole = target._density._guarded
     monkeypatch.setattr(
-        target._density, "_guarded", lambda wanted, x: sizes.append(len(x)) or whole(wanted, x)
+        target._density, "_guarded", lambda *args: sizes.append(len(args[-1])) or whole(*args)
     )
     target.score(points)
     monkeypatch.setattr(chunks, "slab_size", lambda device: 20 * target.cost.entries)
