@@ -67,7 +67,7 @@ class TableRows(NamedTuple):
 
     @property
     def worst_error(self) -> float:
-        """The largest `mcse` as a share of its row's standard deviation, among rows that have any variance."""
+        """The largest `mcse` as a share of its row's standard deviation, among rows that vary."""
         found = self.moments
         # Such a row varies by rounding alone, as a correlation's diagonal does.
         varies = found.mc_std > _ROUNDINGS * self.rounding.of_mean[0]

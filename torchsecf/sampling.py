@@ -10,23 +10,27 @@ from torch import Tensor
 
 from .adapters import as_draws
 from .adapters.given import Reporter, reporter, target_of
+from .adapters.pyro.checks import check_angles
+from .adapters.pyro.model import Model
 from .adapters.pyro.starts import read_model
 from .arguments import check_options
 from .chains import doubts
 from .chains.batch import Batch, suitable_chains
 from .chains.kept import FEWEST, Kept
 from .chains.run import Schedule, Verdict
-from .chains.warm_up import Tuning
+from .chains.warm_up import Tuning, carried_on
 from .draws.draws import Draws, Source
 from .draws.inputs import to_float64
 from .errors import check_flag, check_integer, check_positive, collected, warn
 from .linalg.columns import running_sum
 from .linalg.memory import available_bytes, require
 from .linalg.ranks import Ranks
+from .linalg.settings import full_precision
 from .linalg.tiling import is_gpu
 from .moments import table_rows
 from .progress import phased_bar
 from .score_check.target import check_target
+from .target import Target
 
 _FEWEST_STEPS, _FEWEST_CHAINS = 20, 4
 # For each process, when there is one chain for each draw. Beyond these a batch is no cheaper for each chain.
@@ -81,9 +85,7 @@ def sample(
             model, args, model_kwargs or {}, guide, expected, options.seed + ranks.rank
         )
         report = reporter(target, target.labels, target.examples)
-    count = _share(options.chains, suitable_chains(target, options.precision), ranks)
-    with ranks.fail_together():
-        require(_BATCH_COPIES * count * given.shape[1], given.device, "sample", "Run fewer chains.")
+    count = _share(options.chains, suitable_chains(target, options.precision), target, ranks)
     random = _generator(given, options.seed, ranks)
     if guide is None:
         # The few draws from the prior stay a minority, since a vague one puts them where no chain can move.
@@ -91,7 +93,11 @@ def sample(
         x = torch.cat([given, target.starts(count - len(given), random)])
     else:
         x = given[torch.arange(count, device=given.device) % len(given)]
-    return _run("sample", Batch(target, x, ranks, random, None), None, report, options, None)
+    with torch.no_grad(), full_precision(x.device):
+        draws = _run("sample", Batch(target, x, ranks, random), None, report, options, None)
+    if isinstance(target.model, Model) and draws.sites:
+        check_angles(target.model, draws.sites)
+    return draws
 
 
 def refine(
@@ -140,32 +146,24 @@ def refine(
             )
         target = target_of(draws, log_prob)
         report = reporter(target, draws.labels, draws.samples[:2].detach(), draws, sites)
-    tuning: Tuning | None = (
-        draws._tuning if log_prob is None and draws._tuning and draws._tuning.settled else None
-    )
-    count = suitable_chains(target, options.precision)
-    if tuning is not None:
-        count = draws.num_chains
-    elif precision is None:
+    tuning: Tuning | None = draws._tuning if log_prob is None else None
+    count = suitable_chains(target, options.precision) if tuning is None else draws.num_chains
+    if tuning is None and precision is None:
         count = max(
             min(len(draws.samples), _GPU_CHAINS if is_gpu(target.like.device) else _CPU_CHAINS), count
         )
-    count = _share(options.chains, count, ranks)
-    with ranks.fail_together():
-        require(
-            _BATCH_COPIES * count * draws.samples.shape[1], target.like.device, "refine", "Run fewer chains."
-        )
-    if tuning is not None and not all(ranks.gather(count <= draws.num_chains)):
-        tuning = None
+    count = _share(options.chains, count, target, ranks)
+    # Chains that began at one point would not be independent until they had forgotten it.
+    tuning = tuning if all(ranks.gather(count <= draws.num_chains)) else None
     rows = _starts(draws, count, tuning is not None)
-    x = draws.samples.detach()[rows]
-    transform = None if tuning is None else tuning.dynamics.map
-    batch = Batch(target, x, ranks, _generator(x, options.seed, ranks), transform)
-    if tuning is None:
-        _check_start(batch, x, draws.scores.detach()[rows], log_prob is None)
-    else:
-        tuning = tuning._replace(dynamics=batch.dynamics)
-    return _run("refine", batch, tuning, report, options, draws)
+    x, scores = draws.samples.detach()[rows], draws.scores.detach()[rows]
+    with torch.no_grad(), full_precision(target.like.device):
+        batch = Batch(target, x, ranks, _generator(x, options.seed, ranks), tuning and tuning.dynamics)
+        if tuning is not None:
+            tuning = carried_on(batch, tuning, draws.samples, draws.scores, rows)
+        elif draws._tuning is None or log_prob is not None:
+            _check_start(batch, x, scores, log_prob is None)
+        return _run("refine", batch, tuning, report, options, draws)
 
 
 @dataclass(frozen=True)
@@ -182,19 +180,19 @@ class _Options:
         cls, steps: Any, precision: Any, chains: Any, compile: Any, progress: Any, generator: Any
     ) -> "_Options":
         check_options(True, True, progress, generator)
+        seed = (
+            0 if generator is None else torch.randint(2**31, (), generator=generator, device=generator.device)
+        )
         return cls(
             None if steps is None else check_integer("steps", steps, _FEWEST_STEPS),
             None if precision is None else check_positive("precision", precision),
             None if chains is None else check_integer("chains", chains, _FEWEST_CHAINS),
             None if compile is None else check_flag("compile", compile),
             progress,
-            0
-            if generator is None
-            else int(torch.randint(2**31, (), generator=generator, device=generator.device)),
+            int(seed),
         )
 
 
-@torch.no_grad()
 def _run(
     name: str, batch: Batch, tuning: Tuning | None, report: Reporter, options: _Options, given: Draws | None
 ) -> Draws:
@@ -206,8 +204,8 @@ def _run(
     if target.loops:
         warn(
             f"The model cannot be evaluated in one batch: {target.loops}. So {name} loops over its "
-            f"{batch.total:,} chains, and each 100 steps will take about {100 * batch.seconds():,.0f} seconds. "
-            "In torch, write a branch as torch.where."
+            f"{batch.total:,} chains, and each 100 steps will take about {100 * batch.seconds():,.0f} "
+            "seconds. In torch, write a branch as torch.where."
         )
     judged: dict[int, Draws] = {}
 
@@ -252,7 +250,7 @@ def _as_draws(kept: Kept, report: Reporter) -> Draws:
     draws._run = replace(
         draws._run, divergences=0, lockstep=True, note=note, doubt=" ".join(reasons), fault=None
     )
-    draws._source, draws._target, draws._tuning = Source.RUN, batch.target, kept.tuning
+    draws._source, draws._target, draws._tuning = Source.RUN, batch.target, kept.outcome(bool(reasons))
     return draws
 
 
@@ -261,7 +259,7 @@ def _room(batch: Batch, report: Reporter, precision: float | None) -> int:
     like = batch.target.like
     if precision is not None and precision < _ROUNDINGS * torch.finfo(like.dtype).eps:
         raise ValueError(
-            f"{like.dtype} cannot give a precision of {precision:g}. Ask for less, or write the model in float64."
+            f"{like.dtype} cannot give a precision of {precision:g}. Ask for less, or use float64."
         )
     entries = _COPIES * batch.total * (like.shape[1] + report.rows)
     remedy = "Run fewer chains, or record fewer deterministic sites."
@@ -269,13 +267,14 @@ def _room(batch: Batch, report: Reporter, precision: float | None) -> int:
     return max(int(min(available_bytes(like.device) / (8 * entries), 1e9)), 4 * FEWEST)
 
 
-def _share(chains: int | None, own: int, ranks: Ranks) -> int:
-    """How many of the `chains` this rank runs, or its `own` choice."""
-    if chains is None:
-        return own
-    if chains < (size := ranks.span(1)[1]):
+def _share(chains: int | None, own: int, target: Target, ranks: Ranks) -> int:
+    """How many of the `chains` this rank runs, or its `own` choice. They must fit in memory."""
+    if chains is not None and chains < (size := ranks.span(1)[1]):
         raise ValueError(f"chains must be at least {size}, so that each rank has one, not {chains}.")
-    return (chains + ranks.rank) // size
+    count, like = own if chains is None else (chains + ranks.rank) // size, target.like
+    with ranks.fail_together():
+        require(_BATCH_COPIES * count * like.shape[1], like.device, f"{count:,} chains", "Run fewer chains.")
+    return count
 
 
 def _starts(draws: Draws, count: int, last: bool) -> Tensor:
@@ -291,7 +290,7 @@ def _starts(draws: Draws, count: int, last: bool) -> Tensor:
 
 
 def _generator(x: Tensor, seed: int, ranks: Ranks) -> torch.Generator:
-    """With one stream for all, runs from different starts `x` would share their momenta, and so their errors."""
+    """With one seed for all, runs from different starts `x` would share their momenta, and their errors."""
     x = to_float64(x)
     return torch.Generator(x.device).manual_seed(
         zlib.crc32(x.sum(1).cpu().numpy().tobytes(), seed + ranks.rank)

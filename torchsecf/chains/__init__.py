@@ -1,1 +1,1 @@
-"""Many chains of Hamiltonian Monte Carlo in one batch, behind `sample` and `refine`. They see only a `Target`."""
+"""Many chains of Hamiltonian Monte Carlo in one batch, for `sample` and `refine`. They see only a Target."""

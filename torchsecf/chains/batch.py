@@ -12,7 +12,7 @@ from ..linalg.ranks import Ranks
 from ..linalg.tiling import is_gpu
 from ..target import Target
 from ..target.compiling import least_seconds, recorded
-from .hmc import Dynamics, Move, State, move
+from .hmc import Dynamics, Move, move
 from .maps import LinearMap, Map, step_cost
 
 # The spread of 64 chains gives an error to 9%. Half as many must do where every chain's warm-up is slow.
@@ -42,7 +42,7 @@ def suitable_chains(target: Target, precision: float | None) -> int:
 
 
 class Batch:
-    """This process's chains, which start at points `x` (m, d), in a linear map or in the `transform` given.
+    """This process's chains, which start at points `x` (m, d), in a linear map or with the `dynamics` given.
 
     Attributes:
         state: Where they are.
@@ -52,14 +52,19 @@ class Batch:
     """
 
     def __init__(
-        self, target: Target, x: Tensor, ranks: Ranks, generator: torch.Generator, transform: Map | None
+        self,
+        target: Target,
+        x: Tensor,
+        ranks: Ranks,
+        generator: torch.Generator,
+        dynamics: Dynamics | None = None,
     ) -> None:
         self.target, self.ranks, self.generator, self.spent = target, ranks, generator, 0
         self._first, self.total = ranks.span(len(x))
         self.advance: Callable[[int], object] = lambda steps: None
         with ranks.fail_together():
             x, u, log_p = self._starts(to_float64(x))
-        self._enter(transform or LinearMap(ranks.join(x), ranks.join(u)), x, u, log_p)
+        self._enter(dynamics.map if dynamics else LinearMap(ranks.join(x), ranks.join(u)), x, u, log_p)
 
     def move(self, step_size: Tensor | float, length: int) -> Move:
         """Move every chain once."""
@@ -94,7 +99,7 @@ class Batch:
 
     def _enter(self, transform: Map, x: Tensor, u: Tensor, log_p: Tensor) -> None:
         self.dynamics = Dynamics(self.target, transform)
-        self.state: State = self.dynamics.enter(x, u, log_p)
+        self.state = self.dynamics.enter(x, u, log_p)
         if self.target.traced and not self.target.loops and not isinstance(transform, LinearMap):
             # As one program, the learned map's many small operations are quicker.
             with suppress(RuntimeError):
@@ -117,7 +122,7 @@ class Batch:
         found, good = (x, u, log_p), (log_p + u.square().sum(1)).isfinite()
         if not len(rows := good.nonzero()[:, 0]) and others is None:
             raise ValueError(
-                f"The log density or its gradient is not finite at {len(x):,} of the {len(x):,} starts. It must "
+                f"The log density or its gradient is not finite at any of the {len(x):,} starts. It must "
                 "be that of the unconstrained points, with data that lie in the likelihood's support."
             )
         if others is None:

@@ -16,7 +16,7 @@ from .kept import Kept
 from .maps import LinearMap
 
 _MOST_DRAWS = 32  # of each chain, evenly spaced: more would add cost, and little power
-# For Stein's identity, whose terms are skewed. Chains that were never seen to settle get less benefit of doubt.
+# For Stein's identity, whose terms are skewed. Chains that were never seen to settle are tested harder.
 _FALSE_ALARMS, _FALSE_ALARMS_IF_UNSETTLED = 1e-4, 0.02
 _EXCESS = 2  # times the divergences that were allowed. Less is chance, since the cuts aim at that share.
 
@@ -32,16 +32,18 @@ def note(kept: Kept) -> str:
 
 def doubts(kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] | None) -> list[str]:
     """From the points and scores (m, draws, d) of this rank's chains, whose coordinates have `labels`."""
-    (m, length, d), ranks, reasons = x.shape, kept.batch.ranks, []
+    (m, length, _), ranks, reasons = x.shape, kept.batch.ranks, []
     x, u = (to_float64(own[:, :: -(-length // _MOST_DRAWS)]) for own in (x, u))
 
     def named(flags: Tensor) -> str:
         return listed([labels[j] if labels else f"x[{j}]" for j in flags.nonzero()[:, -1].tolist()])
 
-    drifting, apart = (test(x.flatten(0, 1)[None], m, ranks) for test in (drifts, remembers))
+    distance = (x - ranks.join(x.mean(1)).mean(0)).abs()
+    series = torch.cat([x, distance], 2).flatten(0, 1)[None]
+    drifting, apart = (test(series, m, ranks).view(2, -1).any(0) for test in (drifts, remembers))
     if drifting.any():
         reasons.append(f"The chains are still drifting in {named(drifting)}. Allow more steps.")
-    elif apart.any():
+    elif apart.any() and not kept.tuning.mixed:
         reasons.append(
             f"The chains have settled apart in {named(apart)}. If they are in separate modes, they cannot "
             "weigh them: give starts in one mode at a time, or remove the symmetry. Else allow more steps."

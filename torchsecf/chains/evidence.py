@@ -1,4 +1,4 @@
-"""What a window of the batch's states shows: which chains lag, whether the rest have settled, and how they mix.
+"""What a window of states shows: which chains lag, whether the rest have settled, and how they mix.
 
 Each function takes a `State` whose fields are stacked as (moves, m, ...), for the m chains of every rank.
 """

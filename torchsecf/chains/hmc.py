@@ -39,7 +39,7 @@ class State(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The new `state`; and (m,) each proposal's `acceptance` probability, and whether it was `taken` or `diverged`."""
+    """The new `state`; and (m,) each proposal's `acceptance` probability, and what became of it."""
 
     state: State
     acceptance: Tensor
@@ -87,7 +87,7 @@ def suitable_step(d: int) -> float:
 
 
 def suitable_length(step_size: float, width: float) -> int:
-    """A quarter of the period along an axis of that `width`, after which a Gaussian's point is independent."""
+    """A quarter of the period along an axis of that `width`, which makes a Gaussian's point independent."""
     return min(max(round(math.pi / 2 * width / step_size), 2), _LONGEST)
 
 

@@ -36,8 +36,8 @@ class Kept:
         self._allowed = min(DIVERGENCES, (precision or math.inf) / _BIAS)
         self._rows: list[tuple[Tensor, Tensor]] = []
         self.divergences, self._wait = batch.state.log_p.new_zeros(2, len(batch.state.x))
-        # The divergences, and the waits beyond `_STUCK`, in the moves since the last cut.
-        self._trouble, self._since = batch.state.log_p.new_zeros(2), 0
+        # The divergences, the waits beyond `_STUCK` and the acceptances, in the moves since the last cut.
+        self._totals, self._since = batch.state.log_p.new_zeros(3), 0
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -49,16 +49,17 @@ class Kept:
 
     def add(self, steps: int) -> None:
         """Keep one more draw of each chain, with so many `steps` left in all."""
-        batch, may_cut = self.batch, steps > FEWEST * self.cost
+        batch, tuning = self.batch, self.tuning
         # A cut comes before a draw, so that the last step size always has some moves to be judged by.
-        if self._since % _MOVES < self.spacing <= self._since and self.tuning.cuts < _MOST_CUTS and may_cut:
-            waiting = float(batch.ranks.sum(self._trouble[1])) / (self._since * batch.total)
-            if self.diverges(1) or waiting > _WAITING * max(self.tuning.memory, 1):
-                self._cut()
+        due = self._since % _MOVES < self.spacing <= self._since
+        may_cut = due and tuning.cuts < _MOST_CUTS and steps > FEWEST * self.cost
+        if may_cut and (self.diverges(1) or self._rate(1) > _WAITING * max(tuning.memory, 1)):
+            self._cut()
         for _ in range(self.spacing):
             move = batch.move(self.tuning.step_size, self.tuning.length)
             self.divergences, self._wait = self.divergences + move.diverged, (self._wait + 1) * ~move.taken
-            self._trouble += torch.stack([move.diverged.sum(), (self._wait - _STUCK).clamp_min(0).sum()])
+            waits = (self._wait - _STUCK).clamp_min(0)
+            self._totals += torch.stack([move.diverged, waits, move.acceptance]).sum(1)
             self.moves, self._since = self.moves + 1, self._since + 1
         dtype = batch.target.like.dtype
         self._rows.append((batch.state.x.to(dtype), batch.state.u.to(dtype)))
@@ -66,7 +67,7 @@ class Kept:
     @property
     def diverging(self) -> float:
         """The share of the moves that diverged, with the present step size."""
-        return float(self.batch.ranks.sum(self._trouble[0])) / max(self._since * self.batch.total, 1)
+        return self._rate(0)
 
     def diverges(self, times: float) -> bool:
         """Whether that is over so many `times` what the precision allows."""
@@ -83,8 +84,15 @@ class Kept:
         )
         return x, u
 
+    def outcome(self, doubted: bool) -> Tuning:
+        """The tuning for a later run to go on with."""
+        return self.tuning._replace(acceptance=self._rate(2), mixed=self.tuning.mixed or not doubted)
+
+    def _rate(self, total: int) -> float:
+        return float(self.batch.ranks.sum(self._totals[total])) / max(self._since * self.batch.total, 1)
+
     def _cut(self) -> None:
         old = self.tuning
         length = round(old.length * _CUT)
         self.tuning = old._replace(step_size=old.step_size / _CUT, length=length, cuts=old.cuts + 1)
-        self._trouble, self._wait, self._since = self._trouble * 0, self._wait * 0, 0
+        self._totals, self._wait, self._since = self._totals * 0, self._wait * 0, 0

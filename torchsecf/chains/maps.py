@@ -1,4 +1,4 @@
-"""The coordinates z that the chains move in: a linear map, which is HMC's metric, or the learned transport."""
+"""The coordinates z that the chains move in: a linear map, which is HMC's metric, or a learned one."""
 
 from collections.abc import Callable
 

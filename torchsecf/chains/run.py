@@ -83,14 +83,14 @@ class Schedule:
             else:
                 self._consider_compiling(min((needed - len(kept)) * kept.cost, self.left))
         reached = (
-            f"The chains {cause} after {self.batch.spent:,} steps. The worst row's mcse is {error:.2g} of its "
-            "standard deviation"
+            f"The chains {cause} after {self.batch.spent:,} steps. The worst row's mcse is {error:.2g} of "
+            "its standard deviation"
         )
         if doubts:
             return f"{reached}, but is in doubt. {' '.join(doubts)}"
         return (
-            f"{reached}, and a precision of {precision:g} needs about {(error / precision) ** 2:,.1f} times as "
-            "many draws. Allow more, or ask for less."
+            f"{reached}, and a precision of {precision:g} needs about {(error / precision) ** 2:,.1f} times "
+            "as many draws. Allow more, or ask for less."
         )
 
     def _start(self, tuning: Tuning, steps: int, spacing: int, precision: float | None) -> Kept:

@@ -48,7 +48,7 @@ class Trail:
         self._states[-1] = self._whole()
 
     def replace(self, stranded: Tensor, ahead: Tensor) -> Tensor:
-        """Make each `stranded` chain (m,) a copy of one numbered in `ahead`. It gives (m,) whose copy each is."""
+        """Make each `stranded` chain (m,) a copy of one of `ahead`. It gives (m,) each chain's source."""
         batch, rows = self.batch, torch.arange(len(stranded), device=stranded.device)
         rows = ahead[stranded.cumsum(0) % len(ahead)].where(stranded, rows)
         self._states = deque((state.take(rows) for state in self._states), self._states.maxlen)

@@ -8,12 +8,14 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from ..draws.inputs import to_float64
 from . import evidence
 from .approach import approach
 from .batch import Batch
 from .hmc import LARGEST_STEP, Dynamics, suitable_length, suitable_step
-from .maps import LearnedMap, Map, hubs_among, step_cost
+from .maps import LearnedMap, LinearMap, Map, hubs_among, step_cost
 from .trail import WINDOW, Trail
 
 #: The share of moves that may diverge before a step size is cut, whatever the precision.
@@ -25,6 +27,8 @@ _MOST_TESTS = 8
 _SPREADING = 0.01  # of the points, beyond the last map's range in a hub: five times what chance gives
 _MOST_MAPS = 4  # each reaches about half a standard deviation further into a funnel's neck
 _SLOWER = 1.5  # a later map meets harder points than the last one did, so it may seem this much slower
+_STALE = 1.3  # a tuning is out of date once its step size needs a change of this factor
+_FAR = 1.0  # in standard deviations. A posterior that has moved further is approached afresh.
 _MEMORIES = 3  # that the chains run for after the last change, which leaves 5% of any error
 
 
@@ -36,7 +40,9 @@ class Tuning(NamedTuple):
         memory: The moves in which their slowest autocorrelation falls by e.
         map: The nearest to a Gaussian, for the estimator. The chains may move in a cheaper one.
         settled: Whether the chains were seen to reach the posterior.
+        mixed: Whether they were then seen to forget their starts, which a later run need not show again.
         cuts: How often the step size has been cut since.
+        acceptance: Its rate in the last run.
     """
 
     dynamics: Dynamics
@@ -45,7 +51,9 @@ class Tuning(NamedTuple):
     memory: float
     map: Map
     settled: bool = True
+    mixed: bool = False
     cuts: int = 0
+    acceptance: float = _ACCEPTANCE
 
 
 def warm_up(batch: Batch, steps: int) -> Tuning:
@@ -62,6 +70,27 @@ def warm_up(batch: Batch, steps: int) -> Tuning:
             break
         trail.replace(behind, (~behind).nonzero()[:, 0])
     return best._replace(dynamics=batch.dynamics, settled=arrival.settled)
+
+
+def carried_on(batch: Batch, tuning: Tuning, x: Tensor, u: Tensor, rows: Tensor) -> Tuning | None:
+    """The `tuning` that gave points and scores (n, d), for a `batch` that goes on from their `rows`.
+
+    The model may have changed. That moves the scores in z by about as many standard deviations as it moves
+    the posterior. If they have moved far, there is no tuning to go on with.
+    """
+    x, u, join = to_float64(x.detach()), to_float64(u.detach()), batch.ranks.join
+    moved = join(batch.state.force - batch.dynamics.map(x[rows], u[rows]).scores).abs().median(0).values
+    if not tuning.mixed or not moved.max() < _FAR:
+        return None
+    factor = min(_correction(tuning.acceptance), 1 if tuning.cuts else LARGEST_STEP / tuning.step_size)
+    if not 1 / _STALE < factor < _STALE:
+        # The new map removes a part of the cause, so the step size gets half of its correction.
+        x, u, step_size = join(x), join(u), tuning.step_size * math.sqrt(factor)
+        learned = LearnedMap(x, u, tuning.map.hubs) if tuning.map.hubs else None
+        batch.use(learned if learned and tuning.dynamics.map is tuning.map else LinearMap(x, u))
+        length = suitable_length(step_size, tuning.length * tuning.step_size / (math.pi / 2))
+        tuning = tuning._replace(step_size=step_size, length=length, map=learned or batch.dynamics.map)
+    return tuning._replace(dynamics=batch.dynamics)
 
 
 def _tested(trail: Trail, end: int, step_size: float, width: float, moves: int) -> Tuning:

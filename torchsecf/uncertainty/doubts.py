@@ -8,7 +8,7 @@ from ..draws.modes import find_modes
 from ..draws.problem import Problem
 from ..errors import listed, warn
 from .autocorrelation import SHORTEST, r_hat
-from .between_chains import drifts, remembers
+from .between_chains import drifts
 from .series import EXACT, Series, slowest_effective_size
 from .standard_error import Assessment
 
@@ -52,14 +52,10 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
 
 def _between_chains(problem: Problem, plain: Series, rest: Series, inexact: Tensor) -> dict[str, Tensor]:
     """The reasons that the many chains of `sample` and `refine` show."""
-    drifting, apart = (test(plain.series, problem.chains, problem.ranks) for test in (drifts, remembers))
     return {
         problem.run.doubt: torch.full_like(inexact, bool(problem.run.doubt)),
-        "The chains are still drifting in {}, so the error may be far larger than mcse. Allow more steps.": drifting
-        & inexact,
-        "The chains have not forgotten their starts in {}, so the error may be far larger than mcse. They may "
-        "be in separate modes, which they cannot weigh; else allow more steps, or reparameterise the model.": apart
-        & inexact,
+        "The chains are still drifting in {}, so the error may be far larger than mcse. Allow more "
+        "steps.": drifts(plain.series, problem.chains, problem.ranks) & inexact,
     }
 
 

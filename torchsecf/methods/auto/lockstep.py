@@ -25,7 +25,7 @@ _MOST_ON_HUBS = 130  # every quartic in five hubs, or cubic in seven
 
 
 class Terms:
-    """Stein terms for n draws in the coordinates z of `problem.map`, as `groups` that each add to the last."""
+    """Stein terms for n draws in the coordinates z of `problem.map`, as `groups` that add up."""
 
     def __init__(self, problem: Problem) -> None:
         assert problem.map is not None
@@ -34,7 +34,7 @@ class Terms:
         self._hubs = d if count_monomials(d, 2) <= _MOST_TERMS else len(self._map.hubs)
         room = min(n // DRAWS_PER_TERM, _MOST_TERMS + d) - 2 * d
         most = room if self._hubs == d else min(room, _MOST_ON_HUBS)
-        # In few dimensions, what a high degree leaves lies mostly beyond the draws, where no chain can see it.
+        # In few dimensions, what a high degree leaves lies mostly beyond the draws, where no chain sees it.
         self._degree = max(
             r for r in range(1, min(self._hubs + 3, 5)) if r == 1 or count_monomials(self._hubs, r) <= most
         )
