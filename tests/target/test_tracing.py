@@ -201,6 +201,17 @@ def test_a_function_that_leaves_torch_for_its_gradient_loops():
     assert "reads a value" in target.loops
 
 
+def test_a_mixture_as_a_prior_has_its_components_support():
+    def model():
+        parts = dist.Gamma(torch.tensor([2.0, 9.0]).expand(3, 2), 1.0)
+        pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.ones(3, 2)), parts).to_event(1))
+
+    x, shapes = points_for(target := target_of(model))[..., None], torch.tensor([2.0, 9.0])
+    assert_close(
+        target.log_density(x[..., 0]), (((shapes * x - x.exp() - shapes.lgamma()).exp()).mean(2)).log().sum(1)
+    )
+
+
 def test_a_random_function_is_not_frozen():
     assert "random" in Batched(lambda x: [x + torch.randn(2)], torch.zeros(5, 2)).loops
 

@@ -7,13 +7,12 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import VonMises
-from torch.distributions.constraints import Constraint
 
 from ...draws.sites import Sites, draw_at, num_draws
 from ...errors import warn
 from ...target.batching import agree
 from ..supports import warn_if_wrapped
-from .model import Model, Nodes, sample_sites
+from .model import Model, Nodes, bounds, sample_sites
 
 _REPEATS = 3  # runs at one draw; with two, discrete noise would more often repeat itself by chance
 _CONTRASTS = 5  # other draws, since a bound such as max(a, b) can stand still between two
@@ -76,12 +75,11 @@ def _check_supports(model: Model, first: Nodes, others: list[Nodes]) -> None:
     for name, site in sample_sites(first).items():
         if site["infer"].get("_deterministic") or name in model.discrete:
             continue
-        bounds = _bounds(site)
         moved = (
             not agree(a, b, 0)
             for run in others
             if name in run
-            for a, b in zip(bounds, _bounds(run[name]), strict=False)
+            for a, b in zip(_bounds(site), _bounds(run[name]), strict=False)
         )
         if not any(moved):
             continue
@@ -99,16 +97,7 @@ def _check_supports(model: Model, first: Nodes, others: list[Nodes]) -> None:
 
 
 def _bounds(site: Any) -> list[Tensor]:
-    """The tensors and numbers that define a site's support."""
-
-    def walk(item: Any) -> list[Tensor]:
-        if isinstance(item, Tensor | float):
-            return [torch.as_tensor(item).detach()]
-        if isinstance(item, Constraint):
-            item = list(vars(item).values())
-        return [t for part in item for t in walk(part)] if isinstance(item, list) else []
-
     try:
-        return walk(site["fn"].support)
+        return bounds(site["fn"].support)
     except (AttributeError, NotImplementedError):  # a likelihood need not declare one
         return []

@@ -14,7 +14,7 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions import Distribution, Transform, biject_to, constraints
 from torch.overrides import TorchFunctionMode
 
 from ...draws.sites import Sites
@@ -135,7 +135,7 @@ class Model:
         transforms = {}
         for name, site in self.latent.items():
             try:
-                transforms[name] = biject_to(site["fn"].support).inv
+                transforms[name] = biject_to(_unmixed(site["fn"].support)).inv
             except NotImplementedError:
                 raise ValueError(
                     f"Site {name!r} has the support {site['fn'].support}, which has no smooth bijection to "
@@ -190,6 +190,25 @@ def _ordinary(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
+def _unmixed(support: Any) -> Any:
+    """A mixture wraps its components' support, and torch has no transform for the wrapper."""
+    if isinstance(support, constraints.independent):
+        return constraints.independent(_unmixed(support.base_constraint), support.reinterpreted_batch_ndims)
+    if type(support).__name__ != "MixtureSameFamilyConstraint":
+        return support
+    # Bounds that are tensors may differ between the components.
+    return support if any(bound.dim() for bound in bounds(support)) else _unmixed(support.base_constraint)
+
+
+def bounds(item: Any) -> list[Tensor]:
+    """The tensors and numbers that define a support."""
+    if isinstance(item, Tensor | float):
+        return [torch.as_tensor(item, device=getattr(item, "device", "cpu")).detach()]
+    if isinstance(item, constraints.Constraint):
+        item = list(vars(item).values())
+    return [bound for part in item for bound in bounds(part)] if isinstance(item, list) else []
+
+
 def _central(fn: Any) -> Tensor:
     """The value that the origin of the unconstrained space maps to, or any value if there is no such map."""
     try:
@@ -197,7 +216,7 @@ def _central(fn: Any) -> Tensor:
     except NotImplementedError:  # an improper prior
         like = torch.zeros(fn.batch_shape + fn.event_shape)
     with suppress(NotImplementedError):
-        transform = biject_to(fn.support)
+        transform = biject_to(_unmixed(fn.support))
         return transform(like.new_zeros(transform.inverse_shape(like.shape)))  # type: ignore[no-any-return]
     return like  # type: ignore[no-any-return]
 
