@@ -156,7 +156,8 @@ def _about_refine(draws: Draws, method: Method, found: Moments) -> list[str]:
     if draws._run.lockstep:
         return [draws._run.note]
     plain, reduced = ((error / found.mc_std).nan_to_num(0).max() for error in (found.mc_mcse, found.mcse))
-    if isinstance(draws._target, Target) and method._uses_scores and plain**2 < _LITTLE_GAIN * reduced**2:
+    can_help = isinstance(draws._target, Target) and method._uses_scores and not draws._run.fault
+    if can_help and plain**2 < _LITTLE_GAIN * reduced**2:
         return ["The slowest row gained little. summary(refine(draws)) uses the model to gain more."]
     return []
 
