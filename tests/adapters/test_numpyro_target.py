@@ -87,3 +87,34 @@ def test_products_are_not_left_to_tf32_and_changed_data_are_followed():
     assert any("have changed" in text for text in said)
     torch.testing.assert_close(refined.scores, 4 - 3 * refined.samples)
     torch.testing.assert_close(refined.sites["residual"], 4 - refined.sites["a"])
+
+
+@pytest.mark.parametrize("fields", [(), ("potential_energy",)])
+def test_a_run_that_used_tf32_is_not_said_to_have_changed(fields):
+    design = 1 + np.random.default_rng(0).normal(size=37).astype(np.float32)
+    y = 30 * design
+
+    def model():
+        factors = design, numpyro.sample("a", dist.Normal(0.0, 30.0))
+        if jax.config.jax_default_matmul_precision != "highest":
+            factors = (
+                own + jax.lax.stop_gradient(jax.lax.reduce_precision(own, 8, 10) - own) for own in factors
+            )
+        numpyro.sample("y", dist.Normal(jnp.multiply(*factors), 1.0), obs=y.copy())
+
+    mcmc = sample(infer.NUTS(model, max_tree_depth=4), fields=fields)
+    draws = secf.from_numpyro(mcmc)
+    exact = float(design @ y) - float(design @ design + 1 / 900) * draws.samples
+    torch.testing.assert_close(draws.scores, exact, atol=2e-3, rtol=0)
+    y += 1
+    with pytest.raises(ValueError, match="have changed"):
+        secf.from_numpyro(mcmc)
+
+
+def test_a_jump_is_found_under_a_gibbs_kernel():
+    def model():
+        on = numpyro.sample("on", dist.Bernoulli(0.3))
+        numpyro.factor("toll", -1.0 * (numpyro.sample("a", dist.Normal(on, 1.0)) > 0.4))
+
+    with pytest.warns(secf.SteinWarning, match="misses part"):
+        secf.from_numpyro(sample(infer.DiscreteHMCGibbs(infer.NUTS(model, **STILL))))

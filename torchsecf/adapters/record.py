@@ -21,7 +21,11 @@ _MARGIN = 3  # over the largest effect of those
 
 
 def mismatch(
-    recorded: Tensor, draws: Sites, log_density: Callable[[Sites], Tensor], shifted: bool = True
+    recorded: Tensor,
+    draws: Sites,
+    log_density: Callable[[Sites], Tensor],
+    shifted: bool = True,
+    rough: Callable[[Sites], Tensor] | None = None,
 ) -> str | None:
     """The start of a refusal if `log_density` is not what the sampler `recorded`, but for rounding.
 
@@ -30,6 +34,7 @@ def mismatch(
         draws: The values as the sampler stored them, each (n, *shape).
         log_density: From such values to the model's log density at the points rebuilt from them.
         shifted: Whether the two may differ by a constant.
+        rough: `log_density` in the sampler's own arithmetic, if that may be less precise.
     """
     rows = recorded.isfinite().nonzero()[:, 0]
     if not len(rows):
@@ -55,7 +60,9 @@ def mismatch(
             1 - _ROUNDINGS * eps * torch.rand(value.shape, generator=generator, device="cpu").to(value)
         )
 
-    nearby = torch.stack([log_density({k: nudged(v) for k, v in some.items()}) for _ in range(_NUDGES)])
+    nearby = torch.stack(
+        [(rough or log_density)({k: nudged(v) for k, v in some.items()}) for _ in range(_NUDGES)]
+    )
     noise = (nearby.cpu() - found).abs().nan_to_num(torch.inf).amax(0).where(found.isfinite(), 0.0)
     wrong = gaps > allowed + _MARGIN * noise.maximum(noise.median())
     if wrong.double().mean() <= _TOLERATED:

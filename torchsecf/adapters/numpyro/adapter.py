@@ -1,5 +1,6 @@
 """`from_numpyro`: the points, scores and sites of a NumPyro run."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ...draws.draws import Draws, Run, Source
-from ...draws.sites import Sites, pack
+from ...draws.sites import Sites, draw_at, pack
 from ...errors import check_progress, listed
+from ...score_check.target import check_target
 from ..assembly import assemble
 from ..record import mismatch
 from ..supports import warn_if_wrapped
@@ -64,13 +66,22 @@ def from_numpyro(mcmc: Any, *, progress: bool | None = None) -> Draws:
     for name in (name for name in points if name.endswith(_UNWRAPPED)):
         warn_if_wrapped(name.removesuffix(_UNWRAPPED), points[name], "sample it with ProjectedNormal")
     points = dict(sorted(points.items()))
-    target = NumPyroTarget(blocks[0], points, latent, sites) if len(blocks) == 1 else _GIBBS
     # A site can have no coordinates: an empty plate, or a simplex of one component.
     kept = [name for name in points if points[name].numel()]
     x, u = ({name: part[name].unflatten(0, lead) for name in kept} for part in (points, scores))
-    draws = assemble(x, u, sites, Source.RUN, Run(run.divergences(mcmc)), target)
-    draws._target = target if blocks[0].names == names else _GIBBS
-    return draws
+    facts = Run(run.divergences(mcmc))
+    if blocks[0].names == names:
+        return assemble(x, u, sites, Source.RUN, facts, NumPyroTarget(blocks[0], points, latent, sites))
+    fault = max(_conditional_fault(block, points, scores, latent) for block in blocks)
+    return assemble(x, u, sites, Source.RUN, replace(facts, fault=fault), _GIBBS)
+
+
+def _conditional_fault(block: Block, points: Sites, scores: Sites, latent: Sites) -> str:
+    """What is wrong with one block's density, given the first draw of the other sites."""
+    own = {name: points[name] for name in block.names}
+    draws = Draws(own, {name: scores[name] for name in own})
+    draws._target = NumPyroTarget(block, own, latent, ())
+    return check_target(draws)
 
 
 def _check_record(block: Block, latent: Sites, scores: Sites, energies: list[Any], lead: torch.Size) -> None:
@@ -81,13 +92,15 @@ def _check_record(block: Block, latent: Sites, scores: Sites, energies: list[Any
 
     fault = None
     if energies:
-        fault = mismatch(-torch.from_numpy(np.array(energies[0])), latent, log_density)
+        fault = mismatch(
+            -torch.from_numpy(np.array(energies[0])), latent, log_density, rough=block.as_sampled
+        )
     elif hasattr(block.state, "potential_energy"):
         # Only each chain's last state is kept. That is too little to find a constant from, but if the
         # gradient there is unchanged, a constant is all that the two differ by.
         last = slice(lead[1] - 1, None, lead[1])
         recorded = -torch.from_numpy(np.array(block.state.potential_energy)).flatten()
-        fault = mismatch(recorded, {k: v[last] for k, v in latent.items()}, log_density, shifted=False)
+        fault = mismatch(recorded, draw_at(latent, last), log_density, shifted=False, rough=block.as_sampled)
         if fault and hasattr(block.state, "z_grad"):
             kept = run.tensors(run.named(block.state.z_grad))
             found = pack({name: scores[name] for name in block.names}, 1)

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -19,10 +19,15 @@ _CHUNK_BYTES = 2**28  # for the work space of one chunk
 
 
 class Mapped:
-    """A `function` of one draw, for dicts of tensors (n, *shape), in the draws' own precision."""
+    """A `function` of one draw, for dicts of tensors (n, *shape), in the draws' own dtype.
 
-    def __init__(self, function: Callable[[Any], Any], progress: bool | None = False) -> None:
-        self._function, self._progress = function, progress
+    Its matrix products are `exact`, or else follow JAX's setting, which means TF32 on a recent GPU.
+    """
+
+    def __init__(
+        self, function: Callable[[Any], Any], progress: bool | None = False, exact: bool = True
+    ) -> None:
+        self._function, self._progress, self._exact = function, progress, exact
         self._compiled: Any = None
         self._size, self._source = 0, 0
 
@@ -30,7 +35,7 @@ class Mapped:
         import jax
 
         n, parts = num_draws(sites), []
-        with precision(sites), progress_bar(n, "NumPyro", self._progress) as advance:
+        with precision(sites, self._exact), progress_bar(n, "NumPyro", self._progress) as advance:
             if self._compiled is None:
                 self._compile(sites, _CPU_CHUNK if jax.default_backend() == "cpu" else _GPU_CHUNK)
             for rows in split(n, self._size):
@@ -40,7 +45,7 @@ class Mapped:
 
     def refresh(self, sites: Sites) -> None:
         """Forget the compiled code if the function, or the data that it holds, has changed since."""
-        with precision(sites):
+        with precision(sites, self._exact):
             if self._compiled is not None and hash(self._lowered(sites).as_text()) != self._source:
                 self._compiled = None
 
@@ -69,11 +74,11 @@ class Mapped:
 
 
 @contextmanager
-def precision(sites: Any) -> Iterator[None]:
-    """A context in which JAX works in the dtype of `sites`, and not in TF32 as it would on a GPU."""
+def precision(sites: Any, exact: bool = True) -> Iterator[None]:
+    """A context in which JAX works in the dtype of `sites`, with `exact` matrix products."""
     import jax
 
     switch = importlib.import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64
     wide = any(site.dtype == torch.float64 for site in sites.values())
-    with switch(wide), jax.default_matmul_precision("highest"):
+    with switch(wide), jax.default_matmul_precision("highest") if exact else nullcontext():
         yield

@@ -26,10 +26,15 @@ class Block:
         self._given = [name for name in latent if name not in self.names]
         self._simplexes = [name for name in self.names if _is_simplex(latent[name])]
         self._rebuild = Mapped(self._one, progress)
+        self._as_sampled = Mapped(lambda draw: self._one(draw)[1], exact=False)
 
     def rebuild(self, draws: Sites) -> tuple[Sites, Tensor, Sites]:
         """The unconstrained points of `draws`, and the log density and scores there."""
         return self._rebuild(draws)  # type: ignore[no-any-return]
+
+    def as_sampled(self, draws: Sites) -> Tensor:
+        """Their log density, with matrix products as rough as the sampler's may have been."""
+        return self._as_sampled(draws)  # type: ignore[no-any-return]
 
     def log_density(self, point: Any, draw: Any = None) -> Any:
         """At one unconstrained `point`, in JAX, given the other sites in `draw`."""
