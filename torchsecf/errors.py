@@ -26,7 +26,7 @@ class SteinWarning(UserWarning):
 @contextmanager
 def collected() -> Iterator[list[str]]:
     """Yield a list that takes this thread's doubts as data, so that they raise no warning."""
-    token = _COLLECTED.set(doubts := [])
+    token = _COLLECTED.set(doubts := list[str]())
     try:
         yield doubts
     finally:

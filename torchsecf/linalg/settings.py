@@ -76,6 +76,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
 def quiet_vmap() -> Iterator[None]:
     """Keep torch from warning of each operation that `vmap` runs in a loop, which a user cannot change."""
     # torch has no way to read this private flag, so it goes back to its default.
-    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
+    functorch: Any = torch._C._functorch
+    functorch._set_vmap_fallback_warning_enabled(False)
     yield
-    torch._C._functorch._set_vmap_fallback_warning_enabled(True)
+    functorch._set_vmap_fallback_warning_enabled(True)

@@ -95,7 +95,7 @@ class Batched:
             self._programs[key] = simplified(record(mapped, x.contiguous()))
         outputs = self._programs.get((len(x), wanted), mapped)(x.contiguous())
         found, guards = list(outputs[: len(wanted)]), outputs[len(wanted) :]
-        if guards and not (passed := torch.stack(guards).all(0)).all():
+        if guards and not (passed := torch.stack([*guards]).all(0)).all():
             rows = (~passed).nonzero()[:, 0]
             exact = self._loop(x[rows], wanted)
             return [own.index_copy(0, rows, other) for own, other in zip(found, exact, strict=True)]
@@ -121,7 +121,7 @@ class Batched:
 
 def _mapped(program: Program, x: Tensor) -> Sequence[Tensor]:
     with quiet_vmap:
-        return torch.vmap(partial(program.interpret, rewrites=REWRITES))(x)  # type: ignore[no-any-return]
+        return torch.vmap(partial(program.interpret, rewrites=REWRITES))(x)
 
 
 def agree(a: Tensor, b: Tensor, roundings: float | None = None) -> bool:

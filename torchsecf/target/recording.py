@@ -54,7 +54,7 @@ class _Recorder(TorchDispatchMode):
     """Adds each operation to a graph whose argument is `x`."""
 
     def __init__(self, x: Tensor) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.graph, self.constants, self.guards = Graph(), list[Tensor](), dict[Node, str]()
         self._last_input, self._memories = self.graph.placeholder("x"), dict[int, _Memory]()
         # Each tensor, which keeps its id from being used again, with its node and its memory at that time.
@@ -197,7 +197,7 @@ def _shaping(func: Any, args: Any) -> list[Tensor]:
 
 def _address(tensor: Tensor) -> int:
     """What the tensors that share memory have in common."""
-    return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)  # type: ignore[no-any-return]
+    return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
 
 
 def _layout(tensor: Tensor) -> tuple[Any, Any, Any]:

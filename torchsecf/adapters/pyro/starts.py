@@ -55,7 +55,7 @@ def read_model(
 def _drawn(source: Callable[..., Any], model: Model, transforms: Transforms, is_guide: bool) -> Sites | None:
     """One unconstrained point from a guide or the prior. A site that a guide lacks is uniform."""
     try:
-        nodes = poutine.trace(source).get_trace(*model.args, **model.kwargs).nodes
+        nodes: Any = poutine.trace(source).get_trace(*model.args, **model.kwargs).nodes
         drawn = {name: nodes[name]["value"].detach() for name in model.latent if name in nodes}
         like = {name: site["value"] for name, site in model.latent.items()}
         point = {
