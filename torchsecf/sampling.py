@@ -15,7 +15,7 @@ from .adapters.pyro.model import Model
 from .adapters.pyro.starts import read_model
 from .arguments import check_options
 from .chains import doubts
-from .chains.batch import Batch, suitable_chains
+from .chains.batch import ENOUGH_CHAINS, Batch, suitable_chains
 from .chains.kept import FEWEST, Kept
 from .chains.run import Schedule, Verdict
 from .chains.warm_up import Tuning, carried_on
@@ -126,7 +126,7 @@ def refine(
         precision: Stop once every row's `mcse` in `summary` is reliable, and below this share of its standard
             deviation. If that is not reached, a `SteinWarning` says how far the chains got.
         chains: How many to run, over all ranks. By default as many as suit the cost of a gradient; or, with
-            no `precision`, one for each draw if that is more, up to 1,024 on a CPU and 8,192 on a GPU.
+            no `precision`, one for each of 64 draws or more, up to 1,024 on a CPU and 8,192 on a GPU.
         sites: A function from points `(m, d)` to a dict of the values to report.
         compile: Whether to use `torch.compile`. By default, only if the work that is left repays it.
         progress: Whether to show a progress bar. By default one appears after a couple of seconds.
@@ -148,10 +148,8 @@ def refine(
         report = reporter(target, draws.labels, draws.samples[:2].detach(), draws, sites)
     tuning: Tuning | None = draws._tuning if log_prob is None else None
     count = suitable_chains(target, options.precision) if tuning is None else draws.num_chains
-    if tuning is None and precision is None:
-        count = max(
-            min(len(draws.samples), _GPU_CHAINS if is_gpu(target.like.device) else _CPU_CHAINS), count
-        )
+    if tuning is None and precision is None and len(draws.samples) >= ENOUGH_CHAINS:
+        count = min(len(draws.samples), _GPU_CHAINS if is_gpu(target.like.device) else _CPU_CHAINS)
     count = _share(options.chains, count, target, ranks)
     # Chains that began at one point would not be independent until they had forgotten it.
     tuning = tuning if all(ranks.gather(count <= draws.num_chains)) else None

@@ -16,7 +16,7 @@ from .hmc import Dynamics, Move, move
 from .maps import LinearMap, Map, step_cost
 
 # The spread of 64 chains gives an error to 9%. Half as many must do where every chain's warm-up is slow.
-_FEWEST, _FEWEST_IF_SLOW, _SLOW_SECONDS = 64, 32, 0.01
+ENOUGH_CHAINS, _CHAINS_IF_SLOW, _SLOW_SECONDS = 64, 32, 0.01
 _MOST_ON_CPU, _MOST_ON_GPU = 512, 4096  # beyond these, a batch is no cheaper for each chain
 # G precision² / W: about 30 gradients for each effective draw, and 800 for warm-up, in benchmarks/race.py.
 _SHARED_OVER_OWN, _USUAL_PRECISION = 30 / 800, 0.02
@@ -35,10 +35,10 @@ def suitable_chains(target: Target, precision: float | None) -> int:
     on_gpu = is_gpu(target.like.device)
     cost = step_cost(target, learned=False)
     calls, each = cost.seconds(0), (cost.seconds(1) - cost.seconds(0)) / (_GPU_WIDTH if on_gpu else 1)
-    if target.loops or each * _FEWEST > _SLOW_SECONDS:
-        return _FEWEST_IF_SLOW
+    if target.loops or each * ENOUGH_CHAINS > _SLOW_SECONDS:
+        return _CHAINS_IF_SLOW
     best = math.sqrt(_SHARED_OVER_OWN * calls / each) / (precision or _USUAL_PRECISION)
-    return min(max(round(best / _FEWEST), 1) * _FEWEST, _MOST_ON_GPU if on_gpu else _MOST_ON_CPU)
+    return min(max(round(best / ENOUGH_CHAINS), 1) * ENOUGH_CHAINS, _MOST_ON_GPU if on_gpu else _MOST_ON_CPU)
 
 
 class Batch:

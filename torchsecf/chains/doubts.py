@@ -15,7 +15,7 @@ from ..uncertainty.between_chains import drifts, remembers, significant
 from .kept import Kept
 from .maps import LinearMap
 
-_MOST_DRAWS = 32  # of each chain, evenly spaced: more would add cost, and little power
+_MOST_DRAWS = 64  # of each chain, evenly spaced, which bounds the cost of the tests
 # For Stein's identity, whose terms are skewed. Chains that were never seen to settle are tested harder.
 _FALSE_ALARMS, _FALSE_ALARMS_IF_UNSETTLED = 1e-4, 0.02
 _EXCESS = 2  # times the divergences that were allowed. Less is chance, since the cuts aim at that share.
@@ -48,16 +48,16 @@ def doubts(kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] | None) -> li
             f"The chains have settled apart in {named(apart)}. If they are in separate modes, they cannot "
             "weigh them: give starts in one mode at a time, or remove the symmetry. Else allow more steps."
         )
-    elif _breaks_identity(kept, x[:, x.shape[1] // 2 :], u[:, x.shape[1] // 2 :]):
-        reasons.append(
-            "The last draws break Stein's identity, so the chains have missed a part of the posterior, such "
-            "as a funnel's neck. Allow more steps, or write the model non-centred."
-        )
     if kept.diverges(_EXCESS):
         reasons.append(
             f"{kept.diverging:.1%} of the last moves diverged, so the chains may miss where the density is "
             "too steep for them: a funnel's neck, or a hard bound. Write the model non-centred, and give a "
             "bound as a prior's support."
+        )
+    if not reasons and _breaks_identity(kept, x, u):
+        reasons.append(
+            "The draws break Stein's identity, so the chains have missed a part of the posterior, such as a "
+            "funnel's neck. Allow more steps, or write the model non-centred."
         )
     return [*reasons, "No estimate from these draws is reliable."] if reasons else []
 

@@ -21,6 +21,7 @@ from ..moments import Moments, table_rows
 from ..quantiles.distribution import solve_quantiles
 from ..target import Target
 from ..uncertainty.autocorrelation import SHORTEST, effective_sample_size, r_hat
+from ..uncertainty.between_chains import lagged_r_hat
 from ..uncertainty.standard_error import gain
 from .table import DOUBTED, PRINTED, Summary
 
@@ -120,7 +121,7 @@ def _mixing(values: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
     z = values - values[0]
     z = (z / z.abs().amax(0).clamp_min(1e-300)).unflatten(0, (draws.num_chains, -1))
     # Chains in lockstep get their effective size from the spread between them.
-    return z[0, 0] if draws._run.lockstep else effective_sample_size(z), r_hat(z)
+    return (z[0, 0], lagged_r_hat(z)) if draws._run.lockstep else (effective_sample_size(z), r_hat(z))
 
 
 def _columns(

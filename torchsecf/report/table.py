@@ -88,7 +88,7 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         """A `pandas.DataFrame` with the row labels and the column names of `arviz.summary`, then `reliable`.
 
         The interval is equal-tailed, as `eti90_lb` and `eti90_ub`. `ess_bulk`, `ess_tail` and `r_hat` are the
-        rank-based ones of the plain draws.
+        rank-based ones of the plain draws, but the many short chains of `sample` keep their own `r_hat`.
         """
         own = self._columns
         lower, upper = list(own)[3:5]
@@ -103,6 +103,7 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         columns |= dict(
             zip(("ess_bulk", "ess_tail", "r_hat"), self._by_ranks.to(own["mean"].dtype), strict=True)
         )
+        columns |= {"r_hat": own["r_hat"]} if self._run.lockstep else {}
         columns |= {
             "mcse_mean": own["mcse"],
             "mcse_sd": self._errors[1]

@@ -36,6 +36,15 @@ def drifts(series: Tensor, chains: int, ranks: Ranks) -> Tensor:
     return significant(late - early)
 
 
+def lagged_r_hat(chains: Tensor) -> Tensor:
+    """(k,) R-hat of `chains` (m, n, k), with the variance within them taken from draws half a run apart.
+
+    The usual one is well above one for any chains as short as these, however well they mix.
+    """
+    half = chains.shape[1] // 2
+    return (2 * chains.var((0, 1)) / (chains[:, half:] - chains[:, :-half]).square().mean((0, 1))).sqrt()
+
+
 def significant(values: Tensor, false_alarms: float = _FALSE_ALARMS) -> Tensor:
     """(..., k) Student's test that the mean of independent `values` (..., m, k) is not zero."""
     m, k = values.shape[-2:]

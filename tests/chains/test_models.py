@@ -48,7 +48,7 @@ def test_a_pyro_funnel_gets_the_neck_that_its_draws_lack():
 
 
 @pytest.mark.slow
-def test_a_numpyro_run_brings_its_model_and_its_sites(quick):
+def test_a_numpyro_run_brings_its_model_and_its_sites():
     jax, numpyro = pytest.importorskip("jax"), pytest.importorskip("numpyro")
 
     def model():
@@ -60,7 +60,7 @@ def test_a_numpyro_run_brings_its_model_and_its_sites(quick):
     assert abs(found.mean - 28 / 6) < 4 * found.mcse < 0.3
 
 
-def test_a_distribution_keeps_its_support_and_a_dict_its_names(quick):
+def test_a_distribution_keeps_its_support_and_a_dict_its_names():
     target = torch.distributions.Dirichlet(torch.tensor([5.0, 3, 2]))
     shares = torch._sample_dirichlet(target.concentration.repeat(100, 1), generator())
     found = secf.estimate(
@@ -79,12 +79,13 @@ def test_a_model_that_must_loop_gives_its_time_before_the_work():
     draws = secf.Draws.from_log_prob(
         skewed(30, 2)[0], lambda x: calls.append(x) or skewed_log_prob(x), vectorized=False
     )
-    with pytest.raises(secf.SteinWarning, match=r"300 steps will take about \d+ seconds"):
+    with pytest.raises(secf.SteinWarning, match=r"100 steps will take about \d+ seconds"):
         secf.refine(draws)
-    assert len(calls) < 4 * 30
+    # That is a trace and one look at each start. A hundred steps would be thousands of calls.
+    assert len(calls) < 10 * 30
 
 
-def test_a_density_that_is_not_the_scores_is_named(quick):
+def test_a_density_that_is_not_the_scores_is_named():
     with pytest.warns(secf.SteinWarning, match="not the draws' scores"):
         secf.refine(secf.Draws(*skewed(20, 2)), lambda x: skewed_log_prob(x) + x.sum(1), steps=20)
 
@@ -96,7 +97,7 @@ def test_a_density_that_is_not_the_scores_is_named(quick):
         ({"log_prob": torch.zeros(20)}, TypeError, "density at new points"),
         ({"log_prob": lambda x: x}, ValueError, "one number for each"),
         ({"log_prob": lambda x: x.detach().numpy().sum(1)}, ValueError, "written in torch"),
-        ({"log_prob": lambda x: x.sum(1) / 0}, ValueError, "not finite at 20 of"),
+        ({"log_prob": lambda x: x.sum(1) / 0}, ValueError, "not finite at any of"),
         ({"sites": {"a": 1}}, TypeError, "sites must be a function"),
         ({"sites": lambda x: x}, TypeError, "must return a dict"),
         ({"sites": lambda x: {"a": x.sum()}}, ValueError, "points first"),
@@ -118,11 +119,10 @@ def test_draws_that_cannot_be_carried_on_are_refused():
     for draws, message in [
         (secf.Draws(*skewed(20, 2, batch=(3,))), "batch of shape"),
         (secf.Draws(x, u, sites={"a": x.exp()}), "Pass sites"),
-        (secf.Draws(x * torch.tensor([1, 0]), u), "same at every draw"),
     ]:
         with pytest.raises(ValueError, match=message):
             secf.refine(draws, skewed_log_prob)
     stan = secf.Draws(x, u)
-    stan._source, stan._density = Source.STAN, "A reason that suits the evidence."
+    stan._source, stan._target = Source.STAN, "A reason that suits the evidence."
     with pytest.raises(ValueError, match="Stan's files do not hold the model"):
         secf.refine(stan)

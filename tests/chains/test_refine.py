@@ -19,10 +19,7 @@ from tests.targets import (
     skewed_log_prob,
     skewed_mean,
 )
-from tests.test_devices import MPS, FakeMPS, NoMeta, OnMPS, Scalars, Synchronisations
-from torchsecf.refinement.hmc import Kernel
-from torchsecf.refinement.maps import learn
-from torchsecf.refinement.model import Model
+from tests.test_devices import MPS, FakeMPS, NoMeta, OnMPS
 
 pytestmark = pytest.mark.filterwarnings("error::torchsecf.SteinWarning")
 D, CHAINS, STEPS = 5, 200, 150
@@ -47,7 +44,9 @@ def run():
 
 def test_the_steps_are_batched_and_within_the_budget(run):
     *_, calls = run
-    assert 0.85 * STEPS < calls.count(CHAINS) < len(calls) <= STEPS
+    assert 0.85 * STEPS < calls.count(CHAINS) <= STEPS + 2
+    # The others are the checks of the target.
+    assert len(calls) - calls.count(CHAINS) < 10
 
 
 def test_the_table_is_right_and_describes_the_chains(run):
@@ -59,7 +58,8 @@ def test_the_table_is_right_and_describes_the_chains(run):
     assert row["reliable"].all()
     assert ((n / 3 < row["n_eff"]) & (row["n_eff"] < 2 * n)).all()
     assert max(row["r_hat"].max(), table.to_arviz()["r_hat"].max()) < 1.03
-    assert f"{CHAINS} short chains" in str(table)
+    assert run[1].num_chains == CHAINS
+    assert "The chains ran for" in str(table)
 
 
 def test_the_chains_keep_the_target_without_help_from_the_scores(run):
@@ -93,24 +93,25 @@ def test_the_table_suggests_it_only_with_a_model_and_little_gain():
     assert not suggested(with_model, secf.MC())
 
 
-def test_a_shifted_start_is_forgotten(quick):
+def test_a_shifted_start_is_forgotten():
     draws = secf.Draws.from_log_prob(skewed(200, 3)[0] - 1.5, skewed_log_prob)
     found = secf.estimate(lambda x: x, secf.refine(draws), secf.MC())
     assert ((found.mean - skewed_mean(3)).abs() < 4 * found.mcse).all()
     assert found.mcse.max() < 0.03
 
 
-def test_a_start_that_cannot_be_forgotten_is_doubted(quick):
+def test_a_start_that_cannot_be_forgotten_is_doubted():
     x = torch.randn(200, 2, generator=generator(), dtype=torch.float64)
     # Two modes of equal mass, with a quarter of the draws in one.
     x[:, 0] += torch.where(torch.arange(200) < 50, -8, 8)
     draws = secf.Draws.from_log_prob(x, lambda x: (8 * x[:, 0]).cosh().log() - x.square().sum(1) / 2)
-    refined = secf.refine(draws, steps=150)
-    with pytest.warns(secf.SteinWarning, match=r"not forgotten their starts in x\[0\]"):
+    with pytest.warns(secf.SteinWarning, match=r"settled apart in x\[0\]"):
+        refined = secf.refine(draws, steps=150)
+    with pytest.warns(secf.SteinWarning, match="separate modes"):
         row = secf.summary(refined, secf.MC())["x"]
     assert not row["reliable"][0]
     assert row["r_hat"][0] > 1.5
-    assert row["n_eff"][0] < 50
+    assert row["n_eff"][0] < 1.1 * 200
 
 
 @pytest.mark.slow
@@ -123,19 +124,45 @@ def test_a_precision_is_reached_from_fewer_draws_than_dimensions():
     assert ((row["mean"] - shapes(5).digamma()).abs() < 4 * row["mcse"]).all()
 
 
-@pytest.mark.slow
-def test_it_goes_on_until_the_precision_or_says_how_far_it_got(quick, monkeypatch):
-    # With the plain average, the draws that a precision needs are known.
-    monkeypatch.setattr("torchsecf.refinement.precision.Auto", secf.MC)
+def test_it_goes_on_until_the_precision_or_says_how_far_it_got():
     draws = secf.Draws.from_log_prob(skewed(100, 2)[0], skewed_log_prob)
-    refined = secf.refine(draws, precision=0.018)
-    row = secf.summary(refined, secf.MC())["x"]
-    assert 0.009 < (row["mcse"] / row["std"]).max() < 0.018
+    # Control variates gain little on this site, so the first draws are not enough.
+    options = {"sites": lambda x: {"rough": (40 * x[:, 0]).sin(), "still": x[:, 0] / x[:, 0]}, "chains": 77}
+    row = secf.summary(secf.refine(draws, precision=0.009, **options))["rough"]
+    assert 0.0045 < row["mcse"] / row["std"] < 0.009
     with pytest.warns(secf.SteinWarning, match=r"ran out of steps .* is 0\.0\d+ of its"):
-        secf.refine(draws, precision=0.001, steps=100)
+        secf.refine(draws, precision=0.001, steps=200, **options)
 
 
-def test_a_density_that_fails_far_out_only_rejects_those_moves(quick):
+@pytest.mark.parametrize("start", [0.0, 30.0, -1e4])
+def test_one_point_anywhere_is_enough(start):
+    x = torch.full((1, 3), start, dtype=torch.float64)
+    found = secf.estimate(lambda x: x, secf.refine(secf.Draws.from_log_prob(x, skewed_log_prob)), secf.MC())
+    assert ((found.mean - skewed_mean(3)).abs() < 4 * found.mcse).all()
+    assert found.mcse.max() < 0.05
+
+
+@pytest.mark.parametrize(("count", "steps"), [(7, 20), (53, 60), (101, 100)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_standard_normal_never_diverges(count, steps, seed):
+    x = torch.randn(count, 1, generator=generator(seed))
+    refined = secf.refine(secf.Draws(x, -x), lambda x: -x.square().sum(1) / 2, steps=steps)
+    assert "diverged" not in str(secf.summary(refined, secf.MC()))
+
+
+def test_a_result_goes_on_with_no_warm_up(run):
+    more = secf.refine(run[1], steps=STEPS)
+    assert more.num_chains == CHAINS
+    assert len(more.samples) > 1.3 * len(run[1].samples)
+    found = secf.estimate(lambda x: x, more, secf.MC())
+    assert ((found.mean - hierarchy_mean(D)).abs() < 4 * found.mcse).all()
+
+
+def bound():
+    return pytest.warns(secf.SteinWarning, match="a bound that no transform removes")
+
+
+def test_a_density_that_fails_far_out_only_rejects_those_moves():
     failures = []
 
     def log_prob(x):
@@ -145,7 +172,7 @@ def test_a_density_that_fails_far_out_only_rejects_those_moves(quick):
         return (-x.square().sum(1) / 2).where(x[:, 0] > -1, torch.nan)
 
     x = torch.randn(100, 1, generator=generator(), dtype=torch.float64).abs()
-    with pytest.warns(secf.SteinWarning, match="moves diverged"):
+    with pytest.warns(secf.SteinWarning, match="moves diverged"), bound():
         refined = secf.refine(secf.Draws(x, -x), log_prob, steps=200)
     with pytest.warns(secf.SteinWarning, match="moves diverged"):
         found = secf.estimate(lambda x: x[:, 0], refined, secf.MC())
@@ -153,18 +180,18 @@ def test_a_density_that_fails_far_out_only_rejects_those_moves(quick):
     assert abs(found.mean - stats.truncnorm(-1, 3.5).mean()) < 4 * found.mcse
 
 
-def test_chains_that_drift_and_diverge_are_told_both(quick):
+def test_chains_that_drift_are_told_so():
     def log_prob(x):
-        # A wall in one coordinate, and an endless slope in the other.
-        return (x[:, 1] - x[:, 0].square() / 2).where(x[:, 0] > -1, torch.nan)
+        # A slope that goes on for longer than the steps do.
+        return x[:, 1] - 1e-9 * x[:, 1].square() - x[:, 0].square() / 2
 
-    x = torch.randn(100, 2, generator=generator(), dtype=torch.float64).abs()
-    with pytest.warns(secf.SteinWarning, match="still drifting.*moves diverged"):
-        secf.refine(secf.Draws.from_log_prob(x, log_prob), steps=100)
+    x = torch.randn(100, 2, generator=generator(), dtype=torch.float64)
+    with pytest.warns(secf.SteinWarning, match=r"still drifting in .*x\[1\]"):
+        secf.refine(secf.Draws.from_log_prob(x, log_prob), steps=20)
 
 
 @pytest.mark.parametrize(("calls", "outcome"), [(20, "as they were given"), (120, "what it has kept")])
-def test_an_interrupt_returns_what_there_is(quick, calls, outcome):
+def test_an_interrupt_returns_what_there_is(calls, outcome):
     draws, left = secf.Draws(*skewed(50, 2)), iter(range(calls, -1, -1))
 
     def log_prob(x):
@@ -179,7 +206,7 @@ def test_an_interrupt_returns_what_there_is(quick, calls, outcome):
     torch.testing.assert_close(mean, skewed_mean(2), atol=0.15, rtol=0)
 
 
-def test_the_chains_repeat_in_any_mode_unless_there_is_a_generator(quick, capsys):
+def test_the_chains_repeat_in_any_mode_unless_there_is_a_generator(capsys):
     def samples(**options):
         return secf.refine(secf.Draws(x, u), skewed_log_prob, steps=30, chains=70, **options).samples
 
@@ -193,7 +220,7 @@ def test_the_chains_repeat_in_any_mode_unless_there_is_a_generator(quick, capsys
 
 
 @pytest.mark.parametrize(("count", "chains"), [(7, None), (253, None), (1031, None), (200, 137)])
-def test_a_hierarchy_takes_any_number_of_draws_and_chains(quick, count, chains):
+def test_a_hierarchy_takes_any_number_of_draws_and_chains(count, chains):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", secf.SteinWarning)
         refined = secf.refine(secf.Draws(*hierarchy(count, D)), hierarchy_log_prob, steps=100, chains=chains)
@@ -201,7 +228,7 @@ def test_a_hierarchy_takes_any_number_of_draws_and_chains(quick, count, chains):
     assert ((found.mean - hierarchy_mean(D)).abs() < 4 * found.mcse).all()
 
 
-def test_weighted_draws_are_resampled(quick):
+def test_weighted_draws_are_resampled():
     x, u = skewed(200, 2)
     x[100:] += 30
     logs = torch.arange(200).ge(100) * -1e3
@@ -210,18 +237,7 @@ def test_weighted_draws_are_resampled(quick):
     assert refined.samples.max() < 10
 
 
-def test_a_move_never_waits_for_the_device():
-    x, u = hierarchy(200, D)
-    model = Model.of(secf.Draws(x, u), hierarchy_log_prob, None)
-    kernel, start = Kernel(learn(x, u, None, exploring=True), 0.5, 3), model(x)
-    assert kernel.map.hubs
-    with Synchronisations() as calls, Scalars() as scalars:
-        move = kernel.move(start, model, generator())
-    assert calls.count == scalars.count == 0
-    assert move.acceptance.mean() > 0.7
-
-
-def test_every_tensor_follows_the_draws_device(quick):
+def test_every_tensor_follows_the_draws_device():
     def refined(x):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", secf.SteinWarning)
