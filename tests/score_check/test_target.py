@@ -63,6 +63,14 @@ def test_a_sound_density_raises_no_alarm(name, dtype):
     assert not any(fault(SOUND[name], dtype, seed) for seed in SEEDS)
 
 
+@pytest.mark.parametrize("d", [1, 2])
+def test_a_latent_value_that_is_added_to_a_large_number_raises_no_alarm(d):
+    for seed in range(9):
+        x = 0.05 * torch.randn(503, d, generator=generator(seed))
+        draws = secf.Draws.from_log_prob(x, lambda x: -(((x + 1e4) - 1e4) / 0.05).square().sum(1) / 2)
+        assert not check_target(draws)
+
+
 def test_a_density_that_loops_is_checked_too():
     assert "misses part" in fault(WRONG["a jump"], torch.float64, n=41, vectorized=False)
     assert not fault(SOUND["kinks"], torch.float64, n=41, vectorized=False)

@@ -70,14 +70,16 @@ def _fault(target: Target, draws: Draws) -> str:
 
 
 def _lines(x: Tensor, names: list[str], count: int) -> tuple[Tensor, Tensor]:
-    """The ends (count, d) of lines between the draws `x`. Most overhang the range of one coordinate."""
+    """The ends (count, d) of lines between the draws `x`. Each overhangs their range in one direction."""
     # Every site has its turn before any has a second, since a threshold is usually on a scalar.
     turns = defaultdict[str, Iterator[int]](itertools.count)
     places = [next(turns[name]) for name in names] or [0] * x.shape[1]
     spanned = x[:, sorted(range(x.shape[1]), key=places.__getitem__)[: count * 3 // 4]]
-    others = torch.arange(2 * (count - spanned.shape[1]), device=x.device)
-    pairs = (others * len(x) // len(others)).view(2, -1)
-    first, last = x[torch.cat([torch.stack([spanned.argmin(0), spanned.argmax(0)]), pairs], 1)]
+    # The rest run obliquely. All are long, since along a short line rounding looks like a jump.
+    others = torch.arange(count - spanned.shape[1], device=x.device)
+    standard = ((x - x.mean(0)) / x.std(0, correction=0)).nan_to_num(0, 0, 0)
+    spanned = torch.cat([spanned, standard @ standard[others * len(x) // len(others)].T], 1)
+    first, last = x[spanned.argmin(0)], x[spanned.argmax(0)]
     return first.lerp(last, -_OVERHANG), last.lerp(first, -_OVERHANG)
 
 
@@ -135,10 +137,7 @@ def _gap(target: Target, first: Tensor, last: Tensor) -> str:
         return ""
     values, slopes = _along(target, first[rows], last[rows], _CLOSE_STEPS)
     gaps, allowed = _gaps(values, slopes, first.dtype)
-    # Where large terms cancel, rounding makes every step rough. A jump makes few so, a wrong gradient none.
-    roughness = (values.diff() - (slopes[:, 1:] + slopes[:, :-1]) / 2).diff().abs().nan_to_num(0)
-    noise = roughness.unfold(1, _WINDOW, 1).quantile(0.5, 2).amax(1)
-    if not (gaps > allowed + _ROUNDINGS * noise).any():
+    if not (gaps > allowed + _rounding(values.diff() - (slopes[:, 1:] + slopes[:, :-1]) / 2)).any():
         return ""
     return (
         "The gradient of the model misses part of its log density, so the estimates are wrong although the "
@@ -146,6 +145,19 @@ def _gap(target: Target, first: Tensor, last: Tensor) -> str:
         "off from the gradient, as by .item(), .detach() or stop_gradient, or a custom gradient is wrong. "
         "Smooth the jump, mend the gradient, or pass method=MC()."
     )
+
+
+def _rounding(misses: Tensor) -> Tensor:
+    """(m,) how large a gap the model's own rounding explains, from what each step `misses` (m, steps)."""
+
+    def typical(values: Tensor) -> Tensor:
+        return values.nan_to_num(0).unfold(1, _WINDOW, 1).quantile(0.5, 2).abs().amax(1)
+
+    # Where large terms cancel, every step is rough. A jump makes few so, and a wrong gradient none.
+    noise = _ROUNDINGS * typical(misses.diff().abs())
+    # A latent value that is added to a large number moves in stairs. The gap then grows along each tread, and
+    # the riser takes it back: a jump has no such growth, and a wrong gradient no such riser.
+    return noise + (2 * misses.abs().amax(1)).minimum(_CLOSE_STEPS / 2 * typical(misses))
 
 
 def _along(target: Target, first: Tensor, last: Tensor, steps: int) -> tuple[Tensor, Tensor]:
