@@ -192,6 +192,20 @@ def test_an_angle_is_warned_of_only_near_the_cut():
     check_mean(secf.from_pymc(sample(model, init="adapt_diag"), model), "heading", 0, 1e-4)
 
 
+def test_a_change_point_is_named():
+    with pm.Model() as model:
+        pm.Normal("y", pm.math.switch(pm.Normal("change") > X, 0.0, 0.5), observed=Y)
+        run = sample(model, step=pm.Slice())
+    with pytest.warns(secf.SteinWarning, match="misses part of its log density"):
+        secf.from_pymc(run, model)
+
+
+def test_a_trace_is_read_under_another_default_device(trace):
+    with torch.device("meta"):
+        draws = secf.from_pymc(trace, regression())
+    check_mean(draws, "slope", SLOPE, 1e-6)
+
+
 def test_a_bound_with_no_transform_is_named():
     with pm.Model() as model:
         pm.Normal("free")
