@@ -18,7 +18,6 @@ from .maps import LinearMap
 _MOST_DRAWS = 64  # of each chain, evenly spaced, which bounds the cost of the tests
 # For Stein's identity, whose terms are skewed. Chains that were never seen to settle are tested harder.
 _FALSE_ALARMS, _FALSE_ALARMS_IF_UNSETTLED = 1e-4, 0.02
-_EXCESS = 2  # times the divergences that were allowed. Less is chance, since the cuts aim at that share.
 
 
 def note(kept: Kept) -> str:
@@ -48,7 +47,7 @@ def doubts(kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] | None) -> li
             f"The chains have settled apart in {named(apart)}. If they are in separate modes, they cannot "
             "weigh them: give starts in one mode at a time, or remove the symmetry. Else allow more steps."
         )
-    if kept.diverges(_EXCESS):
+    if kept.diverges():
         reasons.append(
             f"{kept.diverging:.1%} of the last moves diverged, so the chains may miss where the density is "
             "too steep for them: a funnel's neck, or a hard bound. Write the model non-centred, and give a "

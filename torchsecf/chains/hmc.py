@@ -14,7 +14,9 @@ from ..target import Target
 from ..target.program import Function
 from .maps import Map
 
-_DIVERGENT = 1000.0  # a rise in the energy that no stable trajectory has, as in Stan
+# A rise in the energy that no stable trajectory has. Stan's 1,000 would miss most of the short trajectories
+# that a funnel's neck turns back.
+_DIVERGENT = 15.0
 # Of the mean step size. Each chain draws its own up to this, with a density that rises from zero. That breaks
 # up periodic orbits, and the small steps reach where the curvature is too high for the usual one.
 _LONGEST_STEP = 1.5

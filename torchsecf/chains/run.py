@@ -13,6 +13,9 @@ from .warm_up import Tuning, warm_up
 _DRAW_STEPS = 200  # gradients after warm-up, if neither steps nor a precision is given
 _MOST_STEPS, _MOST_WARM_UP = 100_000, 10_000
 _FIRST_LOOK = 1500  # draws: enough to fit the Stein terms of a hundred coordinates
+# A neck fills slowly, and may be there if there are hubs or divergences. So many moves of all the chains show
+# whether too many diverge. Another quarter go before them, and are dropped.
+_NECK_MOVES = 8000
 _MEMORIES = 8  # that a chain must run for, before its first and last quarters can be told apart
 _MARGIN = 0.95  # of the precision to aim for, since an estimated error is itself noisy
 _GROWTH = 6  # of the draws between two looks, since the Stein terms gain more as the draws allow more of them
@@ -65,8 +68,13 @@ class Schedule:
         kept, strikes, before = self._start(tuning, self.left, 1, precision), 0, math.inf
         enough = min(_FIRST_LOOK, 2 / precision**2) / self.batch.total
         wanted = max(enough, 4 * FEWEST, _MEMORIES * min(tuning.memory, _LONGEST_MEMORY) / kept.spacing)
+        self._extend(FEWEST)
+        if tuning.map.hubs or kept.diverging:
+            wanted = max(wanted, _NECK_MOVES / (self.batch.total * kept.spacing))
+            self._extend(min(math.ceil(wanted / 4), self.most))
+            kept.forget(len(kept) * (not tuning.mixed and self.left > wanted * kept.cost))
         while True:
-            self._extend(min(_BLOCK * math.ceil(wanted / _BLOCK), self.most) - len(kept))
+            self._extend(min(_BLOCK * math.ceil(wanted / _BLOCK), self.most))
             error, doubts = judge(kept)
             self.tell(f"precision {error:.2g} of {precision:g}")
             # A doubt costs no patience while the error has still to fall, and falls.
@@ -115,13 +123,11 @@ class Schedule:
         return warm_up(self.batch, min(self.left * 2 // 3, _MOST_WARM_UP))
 
     def _extend(self, count: int) -> None:
-        """Keep so many more draws, if the steps last."""
+        """Keep draws until each chain has so many, if the steps last."""
         kept = self.kept
         assert kept is not None
-        self._consider_compiling(count * kept.cost)
-        for _ in range(count):
-            if len(kept) >= FEWEST and self.left < kept.cost:
-                break
+        self._consider_compiling((count - len(kept)) * kept.cost)
+        while len(kept) < count and (len(kept) < FEWEST or self.left >= kept.cost):
             kept.add(self.left)
 
     def _consider_compiling(self, steps: float) -> None:
