@@ -19,7 +19,8 @@ from .maps import LinearMap, Map, step_cost
 ENOUGH_CHAINS, _CHAINS_IF_SLOW, _SLOW_SECONDS = 64, 32, 0.01
 _MOST_ON_CPU, _MOST_ON_GPU = 512, 4096  # beyond these, a batch is no cheaper for each chain
 # G precision² / W: about 30 gradients for each effective draw, and 800 for warm-up, in benchmarks/race.py.
-_SHARED_OVER_OWN, _USUAL_PRECISION = 30 / 800, 0.02
+_SHARED_OVER_OWN = 30 / 800
+_COARSEST = 0.02  # a coarser precision saves no draws, since the doubts need them
 _GPU_WIDTH = 100  # how many times more entries a GPU gets through in the time of a call
 _JITTER = (
     1e-3  # of a coordinate's size, or of one: it spreads a single start, so that its scores give a scale
@@ -37,7 +38,7 @@ def suitable_chains(target: Target, precision: float | None) -> int:
     calls, each = cost.seconds(0), (cost.seconds(1) - cost.seconds(0)) / (_GPU_WIDTH if on_gpu else 1)
     if target.loops or each * ENOUGH_CHAINS > _SLOW_SECONDS:
         return _CHAINS_IF_SLOW
-    best = math.sqrt(_SHARED_OVER_OWN * calls / each) / (precision or _USUAL_PRECISION)
+    best = math.sqrt(_SHARED_OVER_OWN * calls / each) / min(precision or 1, _COARSEST)
     return min(max(round(best / ENOUGH_CHAINS), 1) * ENOUGH_CHAINS, _MOST_ON_GPU if on_gpu else _MOST_ON_CPU)
 
 

@@ -11,6 +11,9 @@ from ..transport.linear import LinearMap
 from ..transport.map import FEWEST_DRAWS, Moved, Transport
 
 _LINEAR_COST, _LEARNED_COST = Cost(15, 30), Cost(150, 150)  # counted, with the entries for each coordinate
+# The map stops varying with a hub beyond this share of the points. Further out its polynomials would go astray,
+# and put up a wall that turns the chains back without a divergence.
+_EDGE = 0.015
 
 
 class LearnedMap:
@@ -21,6 +24,8 @@ class LearnedMap:
 
     def __init__(self, x: Tensor, u: Tensor, hubs: list[int]) -> None:
         self.hubs, self._transport = hubs, Transport.given_hubs(x, u, hubs)
+        basis, levels = self._transport.basis, x.new_tensor([_EDGE, 1 - _EDGE])
+        basis.low, basis.high = self._transport.split(x, u)[0].quantile(levels, 0)
         self._linear = LinearMap(*self._transport(x, u)[:2])
 
     def __call__(self, x: Tensor, u: Tensor) -> Moved:

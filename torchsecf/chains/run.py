@@ -13,9 +13,9 @@ from .warm_up import Tuning, warm_up
 _DRAW_STEPS = 200  # gradients after warm-up, if neither steps nor a precision is given
 _MOST_STEPS, _MOST_WARM_UP = 100_000, 10_000
 _FIRST_LOOK = 1500  # draws: enough to fit the Stein terms of a hundred coordinates
-# A neck fills slowly, and may be there if there are hubs or divergences. So many moves of all the chains show
-# whether too many diverge. Another quarter go before them, and are dropped.
-_NECK_MOVES = 8000
+# A neck fills slowly, and may be there if there are hubs or divergences. Each chain then makes so many moves,
+# after a quarter as many that are dropped. With 32, Brownian motion with unknown scales was 7 errors out.
+_NECK_MOVES = 128
 _MEMORIES = 8  # that a chain must run for, before its first and last quarters can be told apart
 _MARGIN = 0.95  # of the precision to aim for, since an estimated error is itself noisy
 _GROWTH = 6  # of the draws between two looks, since the Stein terms gain more as the draws allow more of them
@@ -70,7 +70,7 @@ class Schedule:
         wanted = max(enough, 4 * FEWEST, _MEMORIES * min(tuning.memory, _LONGEST_MEMORY) / kept.spacing)
         self._extend(FEWEST)
         if tuning.map.hubs or kept.diverging:
-            wanted = max(wanted, _NECK_MOVES / (self.batch.total * kept.spacing))
+            wanted = max(wanted, _NECK_MOVES / kept.spacing)
             self._extend(min(math.ceil(wanted / 4), self.most))
             kept.forget(len(kept) * (not tuning.mixed and self.left > wanted * kept.cost))
         while True:
