@@ -20,6 +20,7 @@ from pyro.util import check_site_shape
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..linalg.settings import quiet_vmap
 from .particles import Particles
 from .ways import Call, InTurn, Traced, sample_sites, weighted
 
@@ -52,6 +53,7 @@ class UnderVmap(InTurn):
         with (
             pyro.settings.context(**dict.fromkeys(unchecked, False)),
             nullcontext() if _vmap_can_validate() else _Unchecked(),
+            quiet_vmap,
             _SharedSubsamples(),
         ):
             log_p, log_q, surrogate = torch.func.vmap(particle, randomness="different")(particles.noise)
