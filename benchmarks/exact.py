@@ -1,13 +1,11 @@
 """Exact SECF and its kernel matrices, against one Cholesky factorisation of the same size."""
 
 from functools import partial
-from unittest import mock
 
 import torch
 
 import torchsecf as secf
 from torchsecf.kernels.binding import bind
-from torchsecf.solvers import exact
 
 from . import zvcv
 from .measure import cholesky_seconds, in_new_process, peak_bytes, print_table, seconds, skewed_problem
@@ -41,14 +39,6 @@ def run(device: torch.device) -> None:
     print(
         f"\nPeak memory with a given kernel: {in_new_process(peak_matrices, device):.2f} matrices of n × n."
     )
-
-    method = secf.SECF(1, secf.RQSteinKernel(lengthscale=1.0))
-    work, rows = partial(secf.estimate, values, draws, method, diagnostics=False), []
-    for name, mixed in ("float64", False), ("float32, refined", True):
-        with mock.patch.object(exact, "pays", return_value=mixed):
-            rows.append([name, seconds(work, device, 5) / floor, work().mean.detach()])
-    rows = [[name, cost, (mean - rows[0][2]).abs().max().item()] for name, cost, mean in rows]
-    print_table("The factor's precision, with a given kernel.", ["factor", "Choleskys", "difference"], rows)
 
     rows, x, u = [], x[None], u[None]
     for kernel in (secf.RBFSteinKernel, secf.RQSteinKernel, secf.MaternSteinKernel):

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 import torchsecf as secf
 from tests.targets import generator, hierarchy, integrands, skewed
 from torchsecf.adapters.pyro.isolation import isolated
-from torchsecf.linalg import columns, memory, refined, tiling
+from torchsecf.linalg import columns, memory, tiling
 
 
 class Operations(TorchDispatchMode):
@@ -79,29 +79,6 @@ def test_a_gpus_tiles_keep_within_the_free_memory(name, as_gpu, monkeypatch):
         if mean.requires_grad:
             mean.sum().backward()
     assert 1e6 < watch.peak < 1.5 * 69e6
-
-
-@pytest.mark.parametrize(("lengthscale", "serves"), [(0.3, True), (5.0, False)])
-def test_a_float32_factor_gives_the_float64_answer_or_steps_aside(lengthscale, serves, monkeypatch):
-    x, u = (t.requires_grad_() for t in skewed(600, 5, batch=(2,)))
-    method = secf.SECF(2, secf.RQSteinKernel(lengthscale=lengthscale))
-
-    def answers():
-        result = secf.estimate(integrands, secf.Draws(x, u), method, diagnostics=False)
-        return [
-            result.mean,
-            result.interpolant(x[:, :3] + 0.1, u[:, :3]),
-            *torch.autograd.grad(result.mean.sum(), [x, u]),
-        ]
-
-    expected = answers()
-    monkeypatch.setattr(tiling, "is_gpu", lambda device: True)
-    monkeypatch.setattr(tiling, "_GPU_TILE", 2**18)
-    monkeypatch.setattr(refined, "_FEWEST", 0)
-    with Operations() as watch:
-        torch.testing.assert_close(answers(), expected, atol=1e-8, rtol=1e-7)
-    factorised = {dtype for name, dtype, shape in watch.calls if "cholesky_ex" in name and shape[-1] == 600}
-    assert factorised == ({torch.float32} if serves else {torch.float32, torch.float64})
 
 
 @pytest.mark.slow

@@ -14,7 +14,6 @@ from torch import Tensor
 from ..kernels.gram import Gram, graph_slabs, is_small
 from ..linalg.cholesky import jittered_cholesky
 from ..linalg.implicit import Term, check_no_tangent, with_gradient
-from ..linalg.refined import Refined, pays
 from ..linalg.saddle import Saddle, pad_
 from .solver import Solved, Solver
 
@@ -24,7 +23,7 @@ class Exact(Solver):
 
     def solve(self, gram: Gram, values: Tensor, leave_out: bool) -> Solved:
         setting, checked = self.setting, self.setting.diagnostics or leave_out
-        saddle, weights, nugget, jitter = self._factorise(gram, mixed=not checked)
+        saddle, weights, nugget, jitter = self._factorise(gram)
         mean = weights.unsqueeze(1).bmm(values).squeeze(1)
         info = {"jitter": jitter.unsqueeze(1).expand_as(mean)}
         interpolant = partial(setting.interpolant, gram, setting.x, setting.u)
@@ -35,26 +34,21 @@ class Exact(Solver):
             a, b = saddle.solve(values)
             residuals = control = ksd = bound = None
             if setting.diagnostics:
-                assert isinstance(saddle, Saddle)
                 square = saddle.weight_norm().square()[:, None] - nugget * weights.square().sum(1, True)
                 ksd = square.clamp_min(0).sqrt().expand_as(mean)
                 bound = ksd * (saddle.energy(values) - nugget * a.square().sum(1)).clamp_min(0).sqrt()
                 # With no draw to spare the polynomial alone interpolates, and a = 0 says nothing about f.
                 bound = bound.where(setting.problem.distinct.sizes[:, None] > b.shape[1], torch.inf)
             if leave_out:
-                assert isinstance(saddle, Saddle)
                 residuals, shifts = saddle.left_out(a, setting.problem.distinct.folds)
                 control = values - residuals - shifts - mean[:, None]
         return Solved(mean, interpolant(lambda: (a, b)), info, residuals, control, ksd, bound)
 
     def weights(self, gram: Gram) -> Tensor:
-        return self._factorise(gram, mixed=True)[1]
+        return self._factorise(gram)[1]
 
-    def _factorise(self, gram: Gram, mixed: bool) -> tuple[Saddle | Refined, Tensor, Tensor, Tensor]:
-        """The system, its weights (B, m), which are differentiable, σ (B, 1), and the jitter (B,).
-
-        If `mixed`, the factor may be in float32, which cannot leave out folds.
-        """
+    def _factorise(self, gram: Gram) -> tuple[Saddle, Tensor, Tensor, Tensor]:
+        """The system, its weights (B, m), which are differentiable, σ (B, 1), and the jitter (B,)."""
         setting, mask = self.setting, self.setting.problem.distinct.mask
         x, u, columns = setting.x, setting.u, setting.design.columns
         nugget = setting.nugget * setting.mean_diagonal(gram) if setting.nugget else x.new_zeros(len(x), 1)
@@ -66,18 +60,14 @@ class Exact(Solver):
                 result.diagonal(0, 1, 2).add_(nugget)
             return pad_(result, mask)
 
-        saddle: Saddle | Refined | None = None
         if is_small(x):
             factor, jitter = jittered_cholesky(matrix())
             saddle = Saddle(factor, columns, setting.design.unused)
             return saddle, saddle.weights(), nugget, jitter
         check_no_tangent(x, u, *gram.parameters)
         with torch.no_grad():
-            if mixed and setting.design.unused is None and pays(x):
-                saddle, jitter = Refined.of(matrix(), columns), x.new_zeros(len(x))
-            if saddle is None:
-                factor, jitter = jittered_cholesky(matrix)
-                saddle = Saddle(factor, columns, setting.design.unused)
+            factor, jitter = jittered_cholesky(matrix)
+            saddle = Saddle(factor, columns, setting.design.unused)
             w = saddle.weights()
 
         def surrogate(grad: Tensor) -> Term:
