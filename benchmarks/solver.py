@@ -1,6 +1,5 @@
 """What ASECF's preconditioner saves."""
 
-from unittest import mock
 
 import torch
 from torch import Tensor
@@ -39,11 +38,9 @@ def run(device: torch.device) -> None:
     x, u, values = skewed_problem(20_000, device)
     rows = []
     for name, kernel in KERNELS.items():
-        method, ours = secf.ASECF(1, kernel, landmarks=range(300)), []
-        for one_pass in (False, True):
-            with mock.patch("torchsecf.solvers.nystrom.prefers_one_pass", return_value=one_pass):
-                result = secf.estimate(values, secf.Draws(x, u), method, diagnostics=False, progress=False)
-            ours.append(int(torch.tensor(result.info["iterations"]).max()))
-        rows.append((name, *dense_iterations(kernel, x, u, values, 300), *ours))
-    header = ["RQ kernel", "none", "two blocks", "and the sketch", "and the one-pass factor"]
+        method = secf.ASECF(1, kernel, landmarks=range(300))
+        result = secf.estimate(values, secf.Draws(x, u), method, diagnostics=False, progress=False)
+        ours = int(torch.tensor(result.info["iterations"]).max())
+        rows.append((name, *dense_iterations(kernel, x, u, values, 300), ours))
+    header = ["RQ kernel", "none", "two blocks", "and the one-pass factor"]
     print_table("CG iterations by preconditioner: 20,000 draws, 300 landmarks, tol = 1e-5.", header, rows)

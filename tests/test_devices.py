@@ -19,7 +19,6 @@ from torchsecf.__main__ import main
 from torchsecf.adapters.record import mismatch
 from torchsecf.errors import collected
 from torchsecf.linalg import tiling
-from torchsecf.solvers import nystrom
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 METHODS = {
@@ -93,8 +92,7 @@ def test_no_tensor_is_made_on_the_default_device(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["cf", "secf", "asecf"])
-def test_nor_on_the_paths_of_large_problems(name, monkeypatch):
-    monkeypatch.setattr(nystrom, "prefers_one_pass", lambda *sizes: False)
+def test_nor_on_the_paths_of_large_problems(name):
     method, tensors = METHODS[name](), inputs(300)
     with torch.device("meta"), NoMeta():
         assert all(t.isfinite().all() for t in everything(name, method, tensors))

@@ -22,7 +22,6 @@ METHODS = {
     "given landmarks": lambda: secf.ASECF(2, secf.RQSteinKernel(), landmarks=range(0, 360, 17), tol=1e-11),
     "cross-validated": lambda: secf.ASECF(tune=[0.5, 2], whiten=True, nugget=1e-4, tol=1e-11),
     "median": lambda: secf.ASECF(tune="median", tol=1e-11),
-    "remade": lambda: secf.ASECF(1, secf.RQSteinKernel(), tol=1e-11),
 }
 MISTAKES = {
     "NaN sample": "Found NaN in samples",
@@ -41,9 +40,8 @@ def answers(name, weighted, rows=slice(None), group=None):
     x, u = (t.repeat_interleave(1 + torch.arange(180) % 3, 0) for t in skewed(180, 3))
     logs = (5 * x[rows, 0]).sin().masked_fill(x[rows, 1] > 2, -torch.inf) if weighted else None
     draws = secf.Draws(x[rows], u[rows], log_weights=logs, process_group=group)
-    with mock.patch("torchsecf.solvers.nystrom.prefers_one_pass", return_value=name != "remade"):
-        result = secf.estimate(integrands, draws, METHODS[name]())
-        weights = None if name == "cross-validated" else secf.weights(draws, METHODS[name]()).detach()
+    result = secf.estimate(integrands, draws, METHODS[name]())
+    weights = None if name == "cross-validated" else secf.weights(draws, METHODS[name]()).detach()
     return result.mean.detach(), result.mc_mean, result.mcse, weights
 
 

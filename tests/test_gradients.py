@@ -6,7 +6,6 @@ from gpytorch import kernels as gp
 
 import torchsecf as secf
 from tests.targets import generator, integrands, skewed
-from torchsecf.solvers import nystrom
 
 KERNELS = {
     "rbf": lambda: secf.RBFSteinKernel(lengthscale=0.6),
@@ -80,11 +79,6 @@ def check(output, method, inputs, whole=False):
 both_outputs = pytest.mark.parametrize("output", [mean, weights])
 
 
-@pytest.fixture(params=[True, False], ids=["one pass", "remade"])
-def either_solver(request, monkeypatch):
-    monkeypatch.setattr(nystrom, "prefers_one_pass", lambda *sizes: request.param)
-
-
 @pytest.mark.parametrize("name", ["zv", "secf", "asecf"])
 def test_every_entry_of_the_jacobian(name):
     check(mean, METHODS[name](), leaves(9), whole=True)
@@ -104,8 +98,7 @@ def test_every_kernel(kernel, make):
 
 
 @both_outputs
-@pytest.mark.usefixtures("either_solver")
-def test_both_of_asecfs_solvers(output):
+def test_asecf_on_a_whitened_batch_with_a_nugget(output):
     check(output, asecf(whiten=True, nugget=1e-3), leaves(batch=(2,)))
 
 

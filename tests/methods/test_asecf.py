@@ -5,18 +5,15 @@ import torchsecf as secf
 from tests.targets import design, generator, integrands, skewed, skewed_mean
 from torchsecf.draws.problem import Problem
 from torchsecf.linalg import tall
-from torchsecf.solvers import nystrom
 
 pytestmark = pytest.mark.filterwarnings(
     "error:ASECF did not converge", "ignore:^(?!ASECF):torchsecf.SteinWarning"
 )
 
 
-@pytest.fixture(params=["one pass", "remade"], autouse=True)
-def route(request, monkeypatch):
-    monkeypatch.setattr(nystrom, "prefers_one_pass", lambda *sizes: request.param == "one pass")
+@pytest.fixture(autouse=True)
+def small_slabs(monkeypatch):
     monkeypatch.setattr(tall, "slab_size", lambda device: 2**13)
-    return request.param
 
 
 def kernel(lengthscale=1.0, **options):
@@ -112,12 +109,11 @@ def test_landmarks_are_fixed_unless_a_generator_is_given():
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_a_long_pass_at_the_default_tolerance_is_the_dense_solve_too(route):
+def test_a_long_pass_at_the_default_tolerance_is_the_dense_solve_too():
     x, u = skewed(1200, 3)
     landmarks = list(range(0, 1200, 60))
     result = secf.estimate(integrands, secf.Draws(x, u), secf.ASECF(1, kernel(), landmarks=landmarks))
-    tolerance = 1e-9 if route == "one pass" else 1e-5
-    torch.testing.assert_close(result.mean, dense(x, u, landmarks, 1)[1][0], atol=tolerance, rtol=0)
+    torch.testing.assert_close(result.mean, dense(x, u, landmarks, 1)[1][0], atol=1e-9, rtol=0)
 
 
 def test_with_every_draw_a_landmark_it_tunes_as_secf_does():

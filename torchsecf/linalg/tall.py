@@ -36,11 +36,11 @@ class TallSystem:
     ranks: Ranks
     progress: bool | None
 
-    def slabs(self, description: str, quiet: bool = False) -> Iterator[tuple[int, slice]]:
+    def slabs(self, description: str) -> Iterator[tuple[int, slice]]:
         """Each slab of rows, with the fold that it lies in."""
         batch, n, _ = self.columns.shape
         step = max(slab_size(self.columns.device) // (batch * self.penalty.shape[-1]), _FEWEST_ROWS)
-        progress = False if quiet or self.ranks.rank or (n <= step and not self.progress) else self.progress
+        progress = False if self.ranks.rank or (n <= step and not self.progress) else self.progress
         with progress_bar(n, description, progress) as advance:
             for number, fold in enumerate(self.folds):
                 for rows in split(fold, step):

@@ -26,7 +26,7 @@ from torch import Tensor
 from ..errors import warn
 from ..kernels.gram import Gram, graph_slabs
 from ..linalg.cholesky import jittered_cholesky
-from ..linalg.falkon import WORKSPACE, Falkon, prefers_one_pass
+from ..linalg.falkon import FOLD_WORKSPACE, WORKSPACE, Falkon
 from ..linalg.implicit import Term, check_no_tangent, with_gradient
 from ..linalg.memory import require
 from ..linalg.tall import TallSystem
@@ -36,7 +36,6 @@ from .landmarks import Landmarks
 from .solver import Setting, Solved, Solver
 
 _FLOOR = 1e-13  # δ; smaller relative singular values of K are rounding error
-_FLOOR_WHEN_REMADE = 1e-10  # remade tiles meet the preconditioner after their products, which costs digits
 
 # What stands for f (B, rows) in the backward pass, given the rows and the values there.
 _Target = Callable[[slice, Tensor], Tensor]
@@ -49,10 +48,7 @@ class Nystrom(Solver):
 
     def __init__(self, setting: Setting, landmarks: Landmarks, tol: float) -> None:
         super().__init__(setting)
-        problem, (batch, n0, _) = setting.problem, landmarks.x.shape
-        entries = WORKSPACE * batch * n0**2
-        with problem.ranks.fail_together():
-            require(entries, problem.x.device, f"ASECF with {n0:,} landmarks", "Use fewer landmarks.")
+        problem, n0 = setting.problem, landmarks.x.shape[1]
         self.tol, self.mask = tol, landmarks.mask
         self.y, self.v = setting.frame(landmarks.x, landmarks.u)
         features = features_of(setting.family, problem, setting.frame)
@@ -70,7 +66,7 @@ class Nystrom(Solver):
                 exact = Exact(self.setting).solve(gram, values, True)
             return replace(self.solve(gram, values, False), residuals=exact.residuals, control=exact.control)
         check_no_tangent(values)
-        falkon, penalty = self._system(gram, values.shape[-1], leave_out)
+        falkon, penalty = self._system(gram, leave_out)
         n0 = self.y.shape[1]
         with torch.no_grad():
             solution = falkon.fit(values)
@@ -98,7 +94,7 @@ class Nystrom(Solver):
         return Solved(mean, fitted, info, residuals, control)
 
     def weights(self, gram: Gram) -> Tensor:
-        (falkon, penalty), row_weights = self._system(gram, 1, False), self.setting.weights
+        (falkon, penalty), row_weights = self._system(gram, False), self.setting.weights
         with torch.no_grad():
             y = self._last_unknown(falkon)
             weights = falkon.system.predict(y[None])[..., 0]
@@ -132,16 +128,17 @@ class Nystrom(Solver):
     def _masked(self, block: Tensor) -> Tensor:
         return block if self.mask is None else block * self.mask[:, None]
 
-    def _system(self, gram: Gram, integrands: int, leave_out: bool) -> tuple[Falkon, Tensor]:
+    def _system(self, gram: Gram, leave_out: bool) -> tuple[Falkon, Tensor]:
         """The solver, cut off from the graph, and S, which is not."""
         problem, (batch, n0, _) = self.setting.problem, self.y.shape
         check_no_tangent(self.setting.x, self.setting.u, *gram.parameters)
-        systems = 1 + leave_out * len(problem.distinct.folds)
-        one_pass = all(problem.ranks.gather(prefers_one_pass(batch, n0, integrands, systems, self.y.device)))
-        penalty = self._penalty(gram, one_pass)
-        return self._falkon(gram.detach(), penalty.detach(), one_pass, leave_out), penalty
+        entries = (WORKSPACE + FOLD_WORKSPACE * leave_out * len(problem.distinct.folds)) * batch * n0**2
+        with problem.ranks.fail_together():
+            require(entries, problem.x.device, f"ASECF with {n0:,} landmarks", "Use fewer landmarks.")
+        penalty = self._penalty(gram)
+        return self._falkon(gram.detach(), penalty.detach(), leave_out), penalty
 
-    def _penalty(self, gram: Gram, one_pass: bool) -> Tensor:
+    def _penalty(self, gram: Gram) -> Tensor:
         """S (B, q, n0), differentiably."""
         setting, n0 = self.setting, self.y.shape[1]
         size = setting.mean_diagonal(gram)[..., None]
@@ -156,12 +153,11 @@ class Nystrom(Solver):
             if self.mask is not None:
                 inner = inner.where(self.mask[:, None] & self.mask[..., None], identity)
             rows.append((setting.nugget * size).sqrt() * jittered_cholesky(inner)[0].mT)
-        floor = _FLOOR if one_pass else _FLOOR_WHEN_REMADE
-        rows.append(floor * setting.problem.distinct.sizes[:, None, None].to(size).sqrt() * size * identity)
+        rows.append(_FLOOR * setting.problem.distinct.sizes[:, None, None].to(size).sqrt() * size * identity)
         return torch.cat(rows, 1)
 
     @torch.no_grad()
-    def _falkon(self, gram: Gram, penalty: Tensor, one_pass: bool, leave_out: bool) -> Falkon:
+    def _falkon(self, gram: Gram, penalty: Tensor, leave_out: bool) -> Falkon:
         setting, problem, design = self.setting, self.setting.problem, self.setting.design
         x, u, y, v = (t.detach() for t in (setting.x, setting.u, self.y, self.v))
         system = TallSystem(
@@ -176,7 +172,7 @@ class Nystrom(Solver):
         )
         share = problem.distinct.sizes[:, None, None].to(x) / y.shape[1]
         sample = self._masked(gram.cross(y, v, y, v)) * share.sqrt()
-        return Falkon(system, sample, one_pass, self.tol, leave_out)
+        return Falkon(system, sample, self.tol, leave_out)
 
     def _attach(
         self, result: Tensor, adjoint: _Adjoint, falkon: Falkon, gram: Gram, values: Tensor, penalty: Tensor
