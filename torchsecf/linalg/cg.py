@@ -23,7 +23,7 @@ def conjugate_gradients(
     """Solve `apply(x) = rhs` (..., p, k) from zero, for a symmetric positive definite operator.
 
     Each column stops on its own, once its residual is `tol` times its right-hand side, so that its answer
-    does not depend on the columns beside it.
+    does not depend on the columns beside it. With a `tol` of zero, all take `limit` steps and no value is read.
     """
     size = torch.linalg.vector_norm(rhs, dim=-2, keepdim=True)
     x, direction = torch.zeros_like(rhs), torch.zeros_like(rhs)
@@ -31,7 +31,7 @@ def conjugate_gradients(
     active, previous = size > 0, torch.ones_like(size)
     iterations = torch.zeros_like(size, dtype=torch.long)
     for _ in range(limit):
-        if not active.any():
+        if tol and not active.any():
             break
         improved = residual if precondition is None else precondition(residual)
         energy = (residual * improved).sum(-2, keepdim=True)

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..linalg.cg import conjugate_gradients
 from ..linalg.columns import strongest
 from ..linalg.ridge import solve_ridge
 from .basis import SIGNIFICANT
@@ -60,17 +61,14 @@ def sparse_fit(xs: Sequence[Tensor], ys: Sequence[Tensor], rounds: int = 2) -> l
         residual = right.baddbmm(matrix, slopes.mul_(kept), alpha=-1)
         if done:
             kept = kept | (residual.square() > SIGNIFICANT**2 * noise * diagonal)
-        # Conjugate gradients on each column's own support: s iterations solve for s slopes.
-        scale, direction, size = kept / diagonal, torch.zeros_like(slopes), torch.ones_like(squares)
-        for _ in range(_NEIGHBOURS + rounds * done):
-            step = residual * scale
-            size, previous = torch.linalg.vecdot(residual, step, dim=1)[:, None].clamp_min_(1e-200), size
-            direction = step.addcmul_(direction, size / previous)
-            image = matrix @ direction
-            length = size / torch.linalg.vecdot(direction, image, dim=1)[:, None].clamp_min_(1e-200)
-            slopes.addcmul_(direction, length)
-            residual.addcmul_(image, length, value=-1)
+        slopes += _solve_on_support(matrix, residual, kept, _NEIGHBOURS + rounds * done)
     return [own[: x.shape[1], : y.shape[1]] for own, x, y in zip(slopes, xs, ys, strict=True)]
+
+
+def _solve_on_support(matrix: Tensor, right: Tensor, kept: Tensor, steps: int) -> Tensor:
+    """Solve for each column's `kept` (..., p, k) slopes by CG, in which s steps solve for s slopes."""
+    scale = kept / matrix.diagonal(0, 1, 2)[..., None].clamp_min(1e-300)
+    return conjugate_gradients(lambda x: (matrix @ x).mul_(kept), right * kept, 0, steps, scale.mul).x
 
 
 def precisions(w: Tensor, u: Tensor) -> list[Tensor]:
