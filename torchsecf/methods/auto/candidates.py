@@ -21,6 +21,8 @@ from .unit_terms import fit_unit_terms
 
 #: With fewer distinct draws, held-out errors are too noisy to choose by.
 FEWEST = 12
+#: The name of the candidate that needs the map.
+HIERARCHICAL = "hubs and units"
 _LANDMARKS = 1024  # every draw of a usual chain; the cost for each draw grows with the square
 _SMALL = 16  # dimensions, up to which a kernel on all of them beats one on the hubs
 _MOST_LEARNED = 32  # dimensions; in more, a few hundred draws cannot pin down a kernel's parameters
@@ -29,54 +31,62 @@ _ENOUGH = 1e-5  # of the plain squared error: 1,000 draws then give an error of 
 
 
 def candidates(problem: Problem, rows: Rows, advance: Callable[[int], object]) -> Stack:
-    """The fits to combine."""
-    frame, stack, smooth = whitened(problem).detach(), Stack(rows), problem.integrands.smooth
-    u, enough = Frame(problem.varying)(rows.x, rows.u)[1].detach(), _ENOUGH * stack.least
-    # A score that is constant, as inside a boundary, breaks Stein's identity.
-    varies = (u.amax(1) - u.amin(1) > 1e-5 * u[:, 0].abs()) | (u[:, 0] == 0)
-    usable, d = (rows.sizes >= FEWEST) & varies.all(1, keepdim=True), u.shape[2]
+    """Fit one candidate after another, until every integrand is precise enough."""
+    frame, smooth = whitened(problem).detach(), problem.integrands.smooth
+    stack, usable = Stack(rows), _scores_vary(problem, rows) & (rows.sizes >= FEWEST)
+    enough = _ENOUGH * stack.least
     if smooth and (columns := polynomial(frame, rows)).width:
         stack.add("polynomial", fit(columns, rows), usable)
+    advance(1)
+
     # Across a valley, a flexible fit would replace the modes' shares of the draws by a guess.
-    usable, views = usable & ~find_modes(problem).side.any(1, keepdim=True), conditionals(problem)
-    has_hubs = [bool(view and view.transport.hubs) for view in views]
-    if (smooth or not all(has_hubs)) and (columns := pairs(frame, rows)).width:
+    usable = usable & ~find_modes(problem).side.any(1, keepdim=True) & stack.above(enough)
+    if not usable.any():
+        return stack
+    # Where an integrand has kinks, the pairs add nothing to a fit on the hubs.
+    wants_pairs = smooth or not all(view and view.transport.hubs for view in conditionals(problem))
+    if wants_pairs and (columns := pairs(frame, rows)).width:
         stack.add("pairs", fit(columns, rows), usable)
+    kernels_on_hubs = _add_hierarchical(stack, problem, usable & stack.above(enough), enough)
     advance(1)
 
-    usable, found = usable & stack.above(enough), {}
-    rivals, on_hubs = stack.least * (d > _SMALL if smooth else torch.inf), torch.zeros_like(usable)
-    for b, (view, active) in enumerate(zip(views, usable[:, 0].tolist(), strict=True)):
-        # With no hubs and draws to spare, the map is a linear fit whose noise no fold would show.
-        if view and active and (has_hubs[b] or (smooth and d * DRAWS_PER_TERM > len(view.z))):
-            found[b], on_hubs[b] = _hierarchical(view, rows.problem(b), problem, rivals[b], enough[b])
-    if found:
-        fits = [found[b] if b in found else plain(rows.problem(b)) for b in range(len(usable))]
-        fitted = torch.stack([own & (b in found) for b, own in enumerate(usable)])
-        stack.add("hubs and units", joined(fits), fitted)
-    advance(1)
-
-    if d <= (_MOST_FOR_KERNEL if smooth else _SMALL):
-        _add_kernels(stack, frame, usable & ~(on_hubs & smooth), _LANDMARKS, smooth, enough)
+    if _dimension(frame, rows) <= (_MOST_FOR_KERNEL if smooth else _SMALL):
+        _add_kernels(stack, frame, usable & ~(kernels_on_hubs & smooth), _LANDMARKS, smooth, enough)
     return stack
 
 
-def _add_kernels(
-    stack: Stack, frame: Frame, usable: Tensor, landmarks: int, smooth: bool, enough: Tensor
-) -> None:
-    """The fixed kernel and then the learned one, while a squared error is above `enough` (B, k)."""
-    rows, d = stack.rows, len(frame.varying or range(stack.rows.x.shape[2]))
-    if (usable := usable & stack.above(enough)).any():
-        stack.add("kernel", fit(fixed_kernel(frame, rows, landmarks // 2), rows), usable)
-    usable = usable & stack.above(enough) & (rows.sizes >= 4 * max(DRAWS_PER_TERM, d))
-    if smooth and d <= _MOST_LEARNED and usable.any():
-        stack.add("learned kernel", fit_out_of_fold(learned_kernels(frame, rows, landmarks), rows), usable)
+def _dimension(frame: Frame, rows: Rows) -> int:
+    return len(frame.varying or range(rows.x.shape[2]))
+
+
+def _scores_vary(problem: Problem, rows: Rows) -> Tensor:
+    """(B, 1) False if a score is constant, as inside a boundary, which breaks Stein's identity."""
+    u = Frame(problem.varying)(rows.x, rows.u)[1].detach()
+    return ((u.amax(1) - u.amin(1) > 1e-5 * u[:, 0].abs()) | (u[:, 0] == 0)).all(1, keepdim=True)
+
+
+def _add_hierarchical(stack: Stack, problem: Problem, usable: Tensor, enough: Tensor) -> Tensor:
+    """Fit each `usable` (B, 1) problem through its own map, and say (B, 1) where its hubs got kernels."""
+    rows, smooth, d = stack.rows, problem.integrands.smooth, _dimension(whitened(problem), stack.rows)
+    rivals = stack.least * (d > _SMALL if smooth else torch.inf)
+    fits, on_hubs = {}, torch.zeros_like(usable)
+    for b, active in enumerate(usable[:, 0].tolist()):
+        view = conditionals(problem)[b] if active else None
+        # With no hubs and draws to spare, the map is a linear fit whose noise no fold would show.
+        if view and (view.transport.hubs or (smooth and d * DRAWS_PER_TERM > len(view.z))):
+            fits[b], on_hubs[b] = _hierarchical(view, rows.problem(b), problem, rivals[b], enough[b])
+    if fits:
+        every = [fits[b] if b in fits else plain(rows.problem(b)) for b in range(len(usable))]
+        stack.add(
+            HIERARCHICAL, joined(every), torch.stack([own & (b in fits) for b, own in enumerate(usable)])
+        )
+    return on_hubs
 
 
 def _hierarchical(
     view: Conditional, rows: Rows, problem: Problem, rival: Tensor, enough: Tensor
 ) -> tuple[Fit, Tensor | bool]:
-    """For one problem: the unit terms, then fits on the hubs of what they leave.
+    """For one problem, fit the unit terms, and then fit what they leave on the hubs.
 
     It also says whether it was ahead of the squared errors `rival` (k,), and so went on to kernels.
     """
@@ -88,7 +98,7 @@ def _hierarchical(
     # A map can overflow on a fold that it has not seen. The fits then get no weight, but must not raise.
     h, score = (t.detach()[:, view.learning_rows].nan_to_num(0).clamp(-1e8, 1e8) for t in (hubs.x, hubs.u))
     frame, stack = whitened(Problem(h, score).all_distinct()), Stack(hubs)
-    stack.add("polynomial", fit(polynomial(frame, hubs, POLYNOMIAL_SHARE), hubs, noisy=True), hubs.sizes > 0)
+    stack.add("polynomial", fit(polynomial(frame, hubs, POLYNOMIAL_SHARE), hubs), hubs.sizes > 0)
     ahead = (stack.least / rival).log().nan_to_num(0).mean(1, keepdim=True) < 0
     _add_kernels(stack, frame, ahead, _LANDMARKS // 4, smooth, enough)
     second = stack.combined(stack.weights())
@@ -99,3 +109,15 @@ def _hierarchical(
         return on_units(x, u) - level + on_hubs(there.hubs[None], there.hub_scores[None])
 
     return replace(second, interpolant=interpolant, jackknife=units.jackknife + second.jackknife), ahead[0]
+
+
+def _add_kernels(
+    stack: Stack, frame: Frame, usable: Tensor, landmarks: int, smooth: bool, enough: Tensor
+) -> None:
+    """Fit the fixed kernel and then the learned one, while a squared error is above `enough` (B, k)."""
+    rows, d = stack.rows, _dimension(frame, stack.rows)
+    if (usable := usable & stack.above(enough)).any():
+        stack.add("kernel", fit(fixed_kernel(frame, rows, landmarks // 2), rows), usable)
+    usable = usable & stack.above(enough) & (rows.sizes >= 4 * max(DRAWS_PER_TERM, d))
+    if smooth and d <= _MOST_LEARNED and usable.any():
+        stack.add("learned kernel", fit_out_of_fold(learned_kernels(frame, rows, landmarks), rows), usable)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels.gram import Gram, store
+from ...kernels.gram import Gram
 from ...kernels.profile import FARTHEST
-from ...linalg.tiling import split, tile_size, tiles
+from ...linalg.tiling import split, tile_size
 
 #: How many of the parameters come first and apply to every coordinate at once.
 SHARED = 3
@@ -89,24 +89,6 @@ class WarpedGram(Gram):
     def block(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
         rows, columns = self.factors(x, u), self.factors(y, v)
         return decay(rows.near, columns.far) * (rows.left @ columns.right.mT)
-
-    def fill(
-        self,
-        out: Tensor,
-        x: Tensor,
-        u: Tensor,
-        y: Tensor,
-        v: Tensor,
-        upper: bool = False,
-        scale: Tensor | None = None,
-        add: bool = False,
-    ) -> None:
-        first = self.factors(x, u)
-        second = first if x is y and u is v else self.factors(y, v)
-        for rows, columns in tiles(out, upper):
-            tile = decay(first.near[:, rows], second.far[:, columns])
-            tile.mul_(first.left[:, rows] @ second.right[:, columns].mT)
-            store(out[:, rows, columns], tile, out.new_ones(()) if scale is None else scale, add)
 
     def factors(self, x: Tensor, u: Tensor) -> Factors:
         """The kernel as two thin products, at points and scores (B, n, d).
