@@ -14,13 +14,13 @@ import torch
 
 import torchsecf as secf
 from torchsecf.uncertainty import standard_error as formula
-from torchsecf.uncertainty.standard_error import Terms, standard_error
+from torchsecf.uncertainty.standard_error import standard_error
 
 from .generated import Generated
 from .measure import print_table
 
 METHODS = {"Auto": secf.Auto, "ZV(2)": lambda: secf.ZV(2), "CF": secf.CF, "SECF": secf.SECF}
-PARTS = Terms._fields
+PARTS = ("sampling", "jackknife", "bias")
 # Cross-validating an exact solve is cubic in the draws, so those methods get the start of a long run.
 MOST_FOR_EXACT = 600
 
@@ -39,9 +39,9 @@ def run(method, x, u, f, truth):
     for part in PARTS:
         found[part] = result.mcse
         if spy.called:
-            (terms,) = spy.call_args.args
-            without = standard_error(terms._replace(**{part: 0 * getattr(terms, part)}))
-            found[part] = result.mcse * (without / standard_error(terms)).nan_to_num(1)[0]
+            terms = spy.call_args.args
+            without = standard_error(*(t * (own != part) for own, t in zip(PARTS, terms, strict=True)))
+            found[part] = result.mcse * (without / standard_error(*terms)).nan_to_num(1)[0]
     return found
 
 
@@ -63,12 +63,12 @@ def replicate(seed, runs, methods, number):
 
 
 def figures(results, column="mcse"):
-    """Coverage overall and at worst, the share over 5 errors out, the share reliable, and the width."""
+    """Coverage overall and at worst, the share over 4 errors out, the share reliable, and the width."""
     z = [abs(r["error"] / r[column])[r["reliable"]] for r in results]
     widths = [np.log(np.median(r[column], 0) / np.sqrt((r["error"] ** 2).mean(0))).mean() for r in results]
     every, reliable = np.concatenate(z), np.concatenate([r["reliable"].ravel() for r in results])
     worst = min((own < 1.96).mean() for own in z if len(own))
-    shares = ((every < 1.96).mean(), worst, (every > 5).mean(), reliable.mean())
+    shares = ((every < 1.96).mean(), worst, (every > 4).mean(), reliable.mean())
     return [*(f"{share:.1%}" for share in shares), float(np.exp(np.median(widths)))]
 
 
@@ -92,7 +92,7 @@ def main():
             gain = np.exp(np.log((own["plain"] ** 2).mean(0) / (own["error"] ** 2).mean(0)).mean())
             coverage, _, *rest = figures([own]) if own["reliable"].any() else [None] * 5
             rows.append([name, float(gain), coverage, *rest])
-    header = ["Coverage", "On the worst posterior", "Over 5 mcse out", "Reliable", "Width"]
+    header = ["Coverage", "On the worst posterior", "Over 4 mcse out", "Reliable", "Width"]
     print_table("Auto, by posterior", ["Posterior", "Gain", header[0], *header[2:]], rows)
     print_table(
         "By method", ["Method", "Posteriors", *header], [[m, len(r), *figures(r)] for m, r in results.items()]

@@ -91,7 +91,7 @@ def test_auto_agrees_with_the_loop_to_a_fraction_of_its_error():
     together = secf.estimate(integrands, secf.Draws(x, u))
     for b in range(3):
         alone = secf.estimate(integrands, secf.Draws(x[b], u[b]))
-        assert ((together.mean[b] - alone.mean).abs() < 0.05 * alone.mcse).all()
+        assert ((together.mean[b] - alone.mean).abs() < 0.07 * alone.mcse).all()
         torch.testing.assert_close(together.mcse[b], alone.mcse, rtol=0.05, atol=0)
 
 

@@ -2,6 +2,7 @@
 
 import zlib
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,9 @@ from .draws.rounding import Rounding
 from .errors import check_flag
 from .linalg.ranks import Ranks
 from .linalg.tiling import as_list, wants_gradient
-from .log_scale import on_log_scale
 from .methods import Auto, Method
 from .pipeline import integrate, passes_score_check, prepare, within_rounding
-from .result import Estimate, Fitted
+from .result import Estimate, Fitted, as_estimate
 
 
 def estimate(
@@ -85,14 +85,23 @@ def estimate_named(
     rounding = Rounding(draws, problem, values.nan_to_num(neginf=0)) if diagnostics else None
     values = values if top is None else (values - top[:, None]).exp()
     passed = passes_score_check(draws, problem, method) if diagnostics else None
-    fields, fit = integrate(problem, values, method, passed, result_dtype(draws.samples))
-    fields["mean"] = _guarded(fields["mean"], method, ranks)
-    fields = fields if top is None else on_log_scale(fields, top, result_dtype(draws.samples))
-    fields = fields if rounding is None else within_rounding(problem, fields, rounding, rounding.of_mean)
-    fitted = None if log else Fitted(fit.interpolant, batch, problem.x.shape[2], draws._names)
+    dtype = result_dtype(draws.samples)
+    figures, fit = integrate(problem, values, method, passed, dtype)
+    figures = replace(figures, mean=_guarded(figures.mean, method, ranks))
+    if top is not None:
+        figures = figures.on_log_scale(top)
+        figures = figures.no_finer_than(torch.finfo(dtype).eps * figures.mean.detach().abs())
+    if rounding is not None:
+        figures = within_rounding(problem, figures, rounding, rounding.of_mean)
     info = {"method": type(method).__name__, **{key: _readable(v, batch) for key, v in fit.info.items()}}
-    results = {name: as_result(value.reshape(shape), draws.samples) for name, value in fields.items()}
-    return Estimate(**results, info=info, _fitted=fitted)
+    result = as_estimate(figures, draws.samples, info, lambda field: field.reshape(shape), diagnostics)
+    if log:
+        return result
+    ksd, bound = (
+        t if t is None else as_result(t.reshape(shape), draws.samples) for t in (fit.ksd, fit.bound)
+    )
+    fitted = Fitted(fit.interpolant, batch, problem.x.shape[2], draws._names)
+    return replace(result, ksd=ksd, bound=bound, _fitted=fitted)
 
 
 def weights(draws: Any, method: Method) -> Tensor:

@@ -22,6 +22,8 @@ from .methods import Auto, Method
 from .pipeline import integrate, passes_score_check, prepare, slab_width
 
 _ROUNDINGS = 20  # a row whose spread is within so many of its rounding errors has none of its own
+_LONG_TAILED = 4.0  # a kurtosis that 200 normal draws exceed about once in a hundred runs
+_FOLLOWS_TAIL = 300  # the gain from which a fit to a long-tailed square was seen to hold beyond the draws
 
 
 @dataclass(frozen=True)
@@ -162,16 +164,16 @@ def _moments(
             z.index_select(1, rows[slab]),
             problem.about(Integrands(names and names[slab], functions=2)),
         )
-        fields, _ = integrate(
-            about, torch.cat([own, own.square()], 1)[None], method, passed, result_dtype(draws.samples)
-        )
-        keys = ("mean", "mcse", "mc_mean", "mc_mcse", "reliable")
-        full[..., rows[slab]] = torch.stack([fields[key].view(2, -1).to(full) for key in keys])
+        both = torch.cat([own, own.square()], 1)[None]
+        figures, _ = integrate(about, both, method, passed, result_dtype(draws.samples))
+        parts = figures.mean, figures.mcse, figures.mc_mean, figures.mc_mcse, figures.reliable
+        full[..., rows[slab]] = torch.stack([part.view(2, -1).to(full) for part in parts])
     (shift, square), (mcse, square_mcse), (_, mc_square), (mc_mcse, mc_square_mcse) = full[:4]
     variance, error = square - shift.square(), square_mcse.hypot(2 * shift * mcse) + mcse.square()
     lost = (variance < error) & (mc_square_mcse < error) & error.isfinite()
     plain_std = (lost | (variance <= 0)) & (mc_square > 0)
     std = mc_square.where(plain_std, variance).clamp_min(0).sqrt()
+    error = error.maximum(_unseen_square(problem, z, square_mcse, mc_square_mcse))
     std_mcse = (mc_square_mcse.where(plain_std, error) / (2 * std)).where(std > 0, 0)
     found = Moments(
         centre + scale * shift,
@@ -185,3 +187,14 @@ def _moments(
         type(method).__name__,
     )
     return found, (~solved | (full[4, 0] > 0)) & ~plain_std
+
+
+def _unseen_square(problem: Problem, z: Tensor, mcse: Tensor, plain: Tensor) -> Tensor:
+    """(k,) what one more draw, as far out as any of `z` (n, k), would add to a long-tailed row's variance.
+
+    Much of that variance lies beyond the last draw. It is zero if the errors show that the fit is close.
+    """
+    squares = z.square()[None]
+    long_tailed = problem.average(squares.square()) > _LONG_TAILED * problem.average(squares).square()
+    shares = squares / len(z) if problem.weights is None else squares * problem.weights[..., None]
+    return (shares.amax(1) * long_tailed)[0] * (plain.square() < _FOLLOWS_TAIL * mcse.square())

@@ -14,9 +14,10 @@ from .methods import Method
 from .score_check.check import check_scores
 from .score_check.target import check_target
 from .uncertainty.doubts import named, reliable
+from .uncertainty.figures import Figures
 from .uncertainty.fit import Fit
 from .uncertainty.series import Series
-from .uncertainty.standard_error import assess, gain
+from .uncertainty.standard_error import assess
 
 _SOLVE_ROUNDING = 2e-15  # even an exact fit loses about ten units in the last place of float64
 _SLAB_ROWS, _SLAB_ENTRIES = 1024, 2**21
@@ -33,7 +34,7 @@ def prepare(
     generator: torch.Generator | None = None,
     progress: bool | None = False,
 ) -> Problem:
-    """The one `Problem` of a call, refused if its chains do not move."""
+    """Make the one `Problem` of a call, and refuse it if its chains do not move."""
     problem = Problem.of(draws, generator, progress).about(Integrands(names))
     problem.check_moves()
     return problem
@@ -53,42 +54,35 @@ def passes_score_check(draws: Draws, problem: Problem, method: Method) -> Tensor
 
 def integrate(
     problem: Problem, values: Tensor, method: Method, passed: Tensor | None, dtype: torch.dtype
-) -> tuple[dict[str, Tensor], Fit]:
-    """Fit `values` (B, n, k), then assess the fit: the fields (B, k) of an `Estimate`, and the fit.
+) -> tuple[Figures, Fit]:
+    """Fit `values` (B, n, k) and assess the fit. The figures are (B, k).
 
     `passed` (B,) is what `passes_score_check` gave, or None for no diagnostics. `dtype` is what the results
-    will be rounded to.
+    will be rounded to. The fit is of the standardised values, but for its interpolant and its bound.
     """
     values, centre, scale = problem.standardise(values)
     with torch.no_grad() if problem.ranks else nullcontext():
-        fit = method._fit(problem, values, passed is not None)
-    fields = {
-        "mean": centre.addcmul(scale, fit.mean),
-        "mc_mean": centre.addcmul(scale, problem.average(values)),
-    }
-    if passed is not None:
-        found = assess(problem, Series(problem, values.detach()), fit)
-        fields["reliable"], plain = (
-            reliable(problem, found) & passed[:, None],
-            found.plain.variance_of_mean.sqrt(),
-        )
-        # The error is at least the rounding of the result, unless the integrand is constant.
-        rounding = max(torch.finfo(dtype).eps, _SOLVE_ROUNDING) * (1 + centre.abs() / scale) * (plain > 0)
-        mcse, plain = found.mcse.clamp_min(rounding), plain.clamp_min(rounding)
-        fields |= {"mcse": scale * mcse, "mc_mcse": scale * plain}
-        fields["gain"] = gain(plain, mcse)
-        if fit.ksd is not None and fit.bound is not None:
-            fields |= {"ksd": fit.ksd, "bound": scale * fit.bound}
-    standard = fit.interpolant
-    return fields, replace(fit, interpolant=lambda x, u: centre[:, None] + scale[:, None] * standard(x, u))
+        standard = method._fit(problem, values, passed is not None)
+    fit = replace(
+        standard,
+        interpolant=lambda x, u: centre[:, None] + scale[:, None] * standard.interpolant(x, u),
+        bound=None if standard.bound is None else scale * standard.bound,
+    )
+    means = centre.addcmul(scale, fit.mean), centre.addcmul(scale, problem.average(values))
+    if passed is None:
+        unknown = torch.full_like(centre, torch.nan)
+        return Figures(*means, unknown, unknown, unknown > 0), fit
+    found = assess(problem, Series(problem, values.detach()), fit)
+    plain = found.plain.variance_of_mean.sqrt()
+    # The error is at least the rounding of the result, unless the integrand is constant.
+    rounding = max(torch.finfo(dtype).eps, _SOLVE_ROUNDING) * (scale + centre.abs()) * (plain > 0)
+    figures = Figures(*means, scale * found.mcse, scale * plain, reliable(problem, found) & passed[:, None])
+    return figures.no_finer_than(rounding), fit
 
 
-def within_rounding(
-    problem: Problem, fields: dict[str, Tensor], rounding: Rounding, least: Tensor
-) -> dict[str, Tensor]:
-    """`fields` (B, ..., k) with no error below `least`, and with a doubt where the rounding is coarse."""
-    mcse, plain = (fields[key].maximum(least) for key in ("mcse", "mc_mcse"))
+def within_rounding(problem: Problem, figures: Figures, rounding: Rounding, least: Tensor) -> Figures:
+    """Allow `figures` (B, ..., k) no error below `least`, and doubt them where the rounding is coarse."""
     if rounding.coarse.any():
         warn(rounding.doubt(named(problem, rounding.coarse.cpu())))
-    reliable = fields["reliable"] & ~(rounding.coarse if mcse.dim() == 2 else rounding.coarse[:, None])
-    return fields | {"mcse": mcse, "mc_mcse": plain, "gain": gain(plain, mcse), "reliable": reliable}
+    coarse = rounding.coarse if figures.mcse.dim() == 2 else rounding.coarse[:, None]
+    return figures.no_finer_than(least).doubted(coarse)

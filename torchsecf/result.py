@@ -1,6 +1,6 @@
 """What `estimate` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .draws.draws import Draws
-from .draws.inputs import check_device, coordinate_names, to_float64
+from .draws.inputs import as_result, check_device, coordinate_names, to_float64
+from .uncertainty.figures import Figures
 from .uncertainty.fit import Interpolant
 
 
@@ -98,3 +99,16 @@ class Estimate:
     def __getstate__(self) -> dict[str, Any]:
         # The interpolant holds closures, and a copy of the draws.
         return {**self.__dict__, "_fitted": None}
+
+
+def as_estimate(
+    figures: Figures,
+    like: Tensor,
+    info: dict[str, Any],
+    arrange: Callable[[Tensor], Tensor] = torch.squeeze,
+    diagnostics: bool = True,
+) -> Estimate:
+    """Give the `figures` the user's shape, by `arrange`, and the type and device of the draws `like`."""
+    names = ("mean", "mc_mean", "mcse", "mc_mcse", "gain", "reliable") if diagnostics else ("mean", "mc_mean")
+    fields = {name: as_result(arrange(getattr(figures, name)), like) for name in names}
+    return Estimate(**fields, info=info, _fitted=None)

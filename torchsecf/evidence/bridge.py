@@ -16,6 +16,7 @@ A map that had seen the draws would bias either. So each half of every chain get
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -27,18 +28,17 @@ from ..adapters import as_draws
 from ..arguments import check_method, check_options
 from ..draws.draws import Draws
 from ..draws.gathering import gathered
-from ..draws.inputs import as_result, result_dtype
+from ..draws.inputs import result_dtype
 from ..draws.modes import find_modes
 from ..draws.problem import Integrands, Problem
 from ..draws.rounding import Rounding
 from ..errors import warn
-from ..log_scale import on_log_scale
 from ..methods import MC, ZV, Method
 from ..pipeline import integrate, passes_score_check, prepare
-from ..result import Estimate
+from ..result import Estimate, as_estimate
 from ..solvers.polynomials import DRAWS_PER_TERM, count_monomials
 from ..transport.map import Moved, Transport
-from ..uncertainty.standard_error import gain
+from ..uncertainty.figures import Figures
 from .density import MISMATCH, Density, read_density
 
 _FEWEST_DRAWS = 40
@@ -122,26 +122,22 @@ def log_evidence(
     # The reciprocal's weights have no known bound, unless they show themselves to be nearly even.
     bounded = target.at is not None or 2 * overlap > ratio.numel()
     found = [_log_mean(side, logs, method, bounded) for side, logs in sides]
-    fields = _combined(constant + offset, found)
+    figures = _combined(constant + offset, found)
     given = Rounding(draws, problem, target.values[None, :, None], stored=True)
     doubts += [given.doubt("a coordinate")] if given.coarse_points.any() else []
-    result_rounding = torch.finfo(result_dtype(draws.samples)).eps * float(fields["mean"].abs())
-    rounding = max(target.rounding, float(given.of_evidence), result_rounding)
-    fields |= {key: fields[key].clamp_min(rounding) for key in ("mcse", "mc_mcse")}
+    result_rounding = torch.finfo(result_dtype(draws.samples)).eps * float(figures.mean.abs())
+    figures = figures.no_finer_than(max(target.rounding, float(given.of_evidence), result_rounding))
 
-    doubts += _doubts(problem, moved, ratio, target, overlap, float(fields["mcse"]))
+    doubts += _doubts(problem, moved, ratio, target, overlap, float(figures.mcse))
     if doubts:
         warn(" ".join(doubts))
-    fields["gain"] = gain(fields["mc_mcse"], fields["mcse"])
-    fields["reliable"] = torch.stack([own["reliable"] for own in found]).all() & (trusted and not doubts)
+    figures = replace(figures, reliable=figures.reliable & (trusted and not doubts))
     info = {
         "method": type(method).__name__,
         "overlapping_draws": overlap,
         "log_ratio_sd": float(ratio.std(1).mean()),
     }
-    return Estimate(
-        **{key: as_result(t, draws.samples) for key, t in fields.items()}, info=info, _fitted=None
-    )
+    return as_estimate(figures, draws.samples, info)
 
 
 def _problem(draws: Draws, generator: torch.Generator | None, progress: bool | None) -> Problem:
@@ -235,24 +231,24 @@ def _reciprocal(posterior: Problem, ratio: Tensor) -> tuple[list[Side], Tensor]:
     )
 
 
-def _log_mean(side: Problem, logs: Tensor, method: Method, bounded: bool) -> dict[str, Tensor]:
-    """The fields (2, 1) of log E[exp(`logs`)]."""
+def _log_mean(side: Problem, logs: Tensor, method: Method, bounded: bool) -> Figures:
+    """Estimate (2, 1) log E[exp(`logs`)]."""
     top, side = logs.amax(1, keepdim=True), side.about(Integrands(["the bridge function"], bounded=bounded))
     passed = torch.ones_like(top[:, 0], dtype=torch.bool)
-    fields, _ = integrate(side, (logs - top).exp()[..., None], method, passed, torch.float64)
-    return on_log_scale(fields, top)
+    return integrate(side, (logs - top).exp()[..., None], method, passed, torch.float64)[0].on_log_scale(top)
 
 
-def _combined(constant: Tensor, sides: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-    """The halves' average. Each shaped the other's map, so their errors are taken to be one error."""
-    (posterior, *proposal), fields = sides, {}
-    for mean, error in ("mean", "mcse"), ("mc_mean", "mc_mcse"):
-        fields[mean] = constant.mean() - posterior[mean].mean() + sum(side[mean].mean() for side in proposal)
-        variance = posterior[error].mean().square() + sum(
-            side[error].square().mean() / 2 for side in proposal
-        )
-        fields[error] = variance.sqrt()
-    return fields
+def _combined(constant: Tensor, sides: list[Figures]) -> Figures:
+    """Average the halves. Each shaped the other's map, so their errors are taken to be one error."""
+
+    def total(posterior: Tensor, proposal: Tensor | None = None) -> Tensor:
+        return (constant - posterior[:, 0] + (0 if proposal is None else proposal[:, 0])).mean()
+
+    def error(posterior: Tensor, proposal: Tensor | None = None) -> Tensor:
+        return posterior.mean() if proposal is None else posterior.mean().hypot(proposal.norm() / 2)
+
+    mean, mc_mean, mcse, mc_mcse, reliable = zip(*(vars(side).values() for side in sides), strict=True)
+    return Figures(total(*mean), total(*mc_mean), error(*mcse), error(*mc_mcse), torch.cat(reliable).all())
 
 
 def _doubts(

@@ -5,6 +5,7 @@ of the means of e^(δℓ) ℓʳ at the rungs, where δ reweights a rung to a hig
 rung adds the mean of one integrand, whose standard error is therefore that rung's share of the whole.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,12 +13,12 @@ from torch import Tensor
 
 from ..arguments import check_method, check_options
 from ..draws.draws import Draws
-from ..draws.inputs import as_result, as_tensor, result_dtype, to_float64
+from ..draws.inputs import as_tensor, result_dtype, to_float64
 from ..errors import warn
 from ..methods import Auto, Method
 from ..pipeline import integrate, passes_score_check, prepare
-from ..result import Estimate
-from ..uncertainty.standard_error import gain
+from ..result import Estimate, as_estimate
+from ..uncertainty.figures import Figures
 from .density import one_a_draw
 
 _RULES = ("trapezoid", "corrected", "smc")
@@ -73,8 +74,8 @@ def tempered_evidence(
     columns, doubts = ladder.columns(), []
     first, _ = integrate(problem, columns, method, None, torch.float64)
     # A mean of positive values whose estimate is not positive has no logarithm.
-    lost = (first["mean"][:, :: ladder.powers] <= 0).any(1, keepdim=True)
-    means = first["mean"].where(~lost, first["mc_mean"])
+    lost = (first.mean[:, :: ladder.powers] <= 0).any(1, keepdim=True)
+    means = first.mean.where(~lost, first.mc_mean)
     with torch.inference_mode(False), torch.enable_grad():
         leaf = means.clone().requires_grad_()
         total, bias = ladder.total(leaf)
@@ -84,19 +85,16 @@ def tempered_evidence(
         problem, influence, method, passes_score_check(draws, problem, method), torch.float64
     )
     # A method that tunes itself fits this integrand afresh. For a linear one the correction is zero.
-    correction = (found["mean"] - (slopes * means).sum(1, keepdim=True)).where(~lost, 0).sum()
-    fields = {"mean": total.detach() + correction, "mc_mean": ladder.total(first["mc_mean"])[0]}
-    rounding = torch.finfo(result_dtype(draws.samples)).eps * fields["mean"].abs()
-    fields["mcse"] = found["mcse"].where(~lost, found["mc_mcse"]).norm()
+    correction = (found.mean - (slopes * means).sum(1, keepdim=True)).where(~lost, 0).sum()
+    mcse = found.mcse.where(~lost, found.mc_mcse).norm()
     if fit.held_out is not None:
         # Fitting and averaging on the same draws biases every rung the same way, so those terms add up.
-        gaps = ((fit.mean - problem.average(fit.held_out)) * problem.standardise(influence)[2]).where(
-            ~lost, 0
-        )
-        shared = (gaps.sum().square() - gaps.square().sum()).clamp_min(0)
-        fields["mcse"] = fields["mcse"].hypot(shared.sqrt())
-    fields["mcse"] = fields["mcse"].maximum(rounding)
-    fields["mc_mcse"] = found["mc_mcse"].norm().maximum(rounding)
+        gaps = (fit.mean - problem.average(fit.held_out)) * problem.standardise(influence)[2]
+        gaps = gaps.where(~lost, 0)
+        mcse = mcse.hypot((gaps.sum().square() - gaps.square().sum()).clamp_min(0).sqrt())
+    mean = total.detach() + correction
+    figures = Figures(mean, ladder.total(first.mc_mean)[0], mcse, found.mc_mcse.norm(), found.reliable.all())
+    figures = figures.no_finer_than(torch.finfo(result_dtype(draws.samples)).eps * mean.abs())
 
     weights = columns[..., :: ladder.powers]
     if lost.any() or (weights.sum(1).square() / weights.square().sum(1)).min() < _FEWEST_REWEIGHTED:
@@ -104,21 +102,15 @@ def tempered_evidence(
             "A few draws carry the step from one temperature to the next, so log Z may be far further off "
             "than mcse. Sample at more temperatures."
         )
-    if bias.abs() > fields["mcse"]:
+    if bias.abs() > figures.mcse:
         doubts.append(
             f"The quadrature's bias, about {bias.item():.2g}, is larger than mcse. Add temperatures where "
             "the log likelihood changes fastest, or pass extra_temperatures."
         )
     if doubts:
         warn(" ".join(doubts))
-    fields |= {
-        "gain": gain(fields["mc_mcse"], fields["mcse"]),
-        "reliable": found["reliable"].all() & (not doubts),
-    }
     info = {"method": type(method).__name__, "rule": rule, "quadrature_bias": bias.item()}
-    return Estimate(
-        **{key: as_result(t, draws.samples) for key, t in fields.items()}, info=info, _fitted=None
-    )
+    return as_estimate(replace(figures, reliable=figures.reliable & (not doubts)), draws.samples, info)
 
 
 def _temperatures(given: Any, extra: Any, count: int) -> tuple[Tensor, Tensor]:

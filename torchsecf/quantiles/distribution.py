@@ -21,14 +21,14 @@ from ..pipeline import slab_width
 from .empirical import Empirical
 from .indicators import chance_below
 
-# Draws, and draws times rows, to reduce the variance on. Beyond these, counting more draws is the quicker way.
+# Draws, and draws times rows, to reduce the variance on. Beyond these, counting more draws is quicker.
 _FEWEST_REDUCED, _MOST_REDUCED = 2000, 2**16
 _WINDOW = 0.4  # half the width, in probits, over which spacings give a slope: within 5% for a log-normal
 _WORTH = 1.5  # of the plain error: a reduced one stands up to this, since it is overstated by about as much
 _MOST_CURVED = 0.5  # a standard log-normal's; the expansion overstates heavier tails
 
 
-class Fields(NamedTuple):
+class AtPoints(NamedTuple):
     """An `Estimate`'s fields (B, m, k); where too few draws lie beyond a point; and `continuous` (B, k)."""
 
     mean: Tensor
@@ -39,7 +39,7 @@ class Fields(NamedTuple):
     continuous: Tensor
 
 
-Solver = Callable[[Problem, Tensor, Tensor, Method, torch.dtype], Fields]
+Solver = Callable[[Problem, Tensor, Tensor, Method, torch.dtype], AtPoints]
 
 
 def _in_pieces(solve: Solver) -> Solver:
@@ -47,13 +47,15 @@ def _in_pieces(solve: Solver) -> Solver:
 
     def by_slab(
         problem: Problem, values: Tensor, points: Tensor, method: Method, dtype: torch.dtype
-    ) -> Fields:
+    ) -> AtPoints:
         slabs = values.split(max(3 * slab_width(values.shape[1]) // len(points), 1), 2)
         parts = [solve(problem, slab, points, method, dtype) for slab in slabs]
-        return Fields(*(torch.cat(field, -1) for field in zip(*parts, strict=True)))
+        return AtPoints(*(torch.cat(field, -1) for field in zip(*parts, strict=True)))
 
     @wraps(solve)
-    def whole(problem: Problem, values: Tensor, points: Tensor, method: Method, dtype: torch.dtype) -> Fields:
+    def whole(
+        problem: Problem, values: Tensor, points: Tensor, method: Method, dtype: torch.dtype
+    ) -> AtPoints:
         (_, n, k), chains = values.shape, problem.chains
         every = min(n // max(_FEWEST_REDUCED, _MOST_REDUCED // k), n // chains // 4)
         if problem.map is None or not method._uses_scores or every < 2:
@@ -79,7 +81,7 @@ def _in_pieces(solve: Solver) -> Solver:
 @_in_pieces
 def solve_probabilities(
     problem: Problem, values: Tensor, at: Tensor, method: Method, dtype: torch.dtype
-) -> Fields:
+) -> AtPoints:
     """P(f ≤ at) for `values` (B, n, k) and `at` (m,), to be rounded to `dtype`."""
     empirical = Empirical(problem, values)
     below = chance_below(problem, empirical, at[:, None].repeat(len(values), 1, values.shape[2]), method)
@@ -87,7 +89,7 @@ def solve_probabilities(
     least = below.extreme * at.isfinite()[:, None] / below.size
     error = below.error.maximum(least).maximum(torch.finfo(dtype).eps * below.reduced.to(values))
     mean = _in_order(below.chance, at)
-    return Fields(
+    return AtPoints(
         mean,
         error,
         below.plain,
@@ -100,7 +102,7 @@ def solve_probabilities(
 @_in_pieces
 def solve_quantiles(
     problem: Problem, values: Tensor, q: Tensor, method: Method, dtype: torch.dtype
-) -> Fields:
+) -> AtPoints:
     """The quantiles of `values` (B, n, k) at levels `q` (m,), to be rounded to `dtype`."""
     empirical, levels = Empirical(problem, values), q[:, None].repeat(len(values), 1, values.shape[2])
     plain, probit = empirical.quantile(levels), ndtri(levels)
@@ -136,7 +138,7 @@ def solve_quantiles(
     # A precise probability can still give a poor quantile, where the slope is uncertain.
     reduced = below.reduced & (upper > lower) & (upper - lower < 2 * _WORTH * plain_error)
     error = ((upper - lower) / 2).maximum(torch.finfo(dtype).eps * found.abs()).where(reduced, plain_error)
-    return Fields(
+    return AtPoints(
         _in_order(found.where(reduced, plain), q),
         error,
         plain,

@@ -1,5 +1,6 @@
 """The entry points for a distribution's shape: `quantile` and `cdf`."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from ..adapters import as_draws
 from ..arguments import check_method, check_options
 from ..draws.gathering import gathered
-from ..draws.inputs import as_result, as_tensor, result_dtype, to_float64
+from ..draws.inputs import as_tensor, result_dtype, to_float64
 from ..draws.integrand import integrand_values
 from ..draws.rounding import Rounding
 from ..errors import warn
@@ -16,8 +17,10 @@ from ..linalg.ranks import Ranks
 from ..linalg.tiling import wants_gradient
 from ..methods import MC, Auto, Method
 from ..pipeline import passes_score_check, prepare, within_rounding
-from ..result import Estimate
+from ..result import Estimate, as_estimate
+from ..transport.neck import missed_neck
 from ..uncertainty.doubts import named, reliable
+from ..uncertainty.figures import Figures
 from ..uncertainty.series import Series
 from ..uncertainty.standard_error import assess
 from .distribution import Solver, solve_probabilities, solve_quantiles
@@ -132,29 +135,26 @@ def _estimate(
         )
         values = to_float64(values).contiguous().view(batch.numel(), n, -1)
         found = solve(problem, values, points, method, result_dtype(draws.samples))
-        fields = {"mean": found.mean, "mc_mean": found.mc_mean}
+        figures = Figures(found.mean, found.mc_mean, found.mcse, found.mc_mcse, ~found.extreme)
         if diagnostics:
             # Ranks have no tail, and mix as the indicators do.
             ranks = values.argsort(1).argsort(1).to(values).where(found.continuous[:, None], values)
-            plain = assess(problem, Series(problem, ranks), MC()._fit(problem, ranks, True))
+            mapped = method._uses_scores and problem.weights is None and problem.map is None
+            count = replace(MC()._fit(problem, ranks, True), missed_neck=mapped and missed_neck(problem))
+            plain = assess(problem, Series(problem, ranks), count)
             trusted = reliable(problem, plain) & passes_score_check(draws, problem, method)[:, None]
-            fields |= {
-                "mcse": found.mcse,
-                "mc_mcse": found.mc_mcse,
-                "reliable": trusted[:, None] & ~found.extreme,
-            }
             rounding = Rounding(draws, problem, values)
             least = (
                 rounding.of_probability(points, found.mean)
                 if solve is solve_probabilities
                 else rounding.of_quantile(found.mean, found.mc_mcse)
             )
-            fields = within_rounding(problem, fields, rounding, least)
+            figures = within_rounding(problem, figures.doubted(~trusted[:, None]), rounding, least)
             if found.extreme.any():
                 warn(
                     "Under five draws lie beyond a level or threshold of "
                     f"{named(problem, found.extreme.any(1).cpu())}, so it has the plain value, which may be "
                     "far off. Draw more."
                 )
-    results = {key: as_result(t.transpose(0, 1).reshape(shape), draws.samples) for key, t in fields.items()}
-    return Estimate(**results, info={"method": type(method).__name__}, _fitted=None)
+    info = {"method": type(method).__name__}
+    return as_estimate(figures, draws.samples, info, lambda t: t.transpose(0, 1).reshape(shape), diagnostics)

@@ -16,13 +16,15 @@ from ..methods.auto.lockstep import mapped
 from ..solvers.polynomials import DRAWS_PER_TERM
 from ..transport.conditional import conditionals
 from ..transport.map import FEWEST_DRAWS
-from ..uncertainty.series import Series
-from ..uncertainty.standard_error import assess, slow_chain_factor
+from ..uncertainty.series import Series, slowest_effective_size
+from ..uncertainty.standard_error import assess
 from .empirical import Empirical
 from .jump_terms import fit_jump_terms
 from .surrogate import fit_surrogate, linear_surrogate
 
 _FEWEST_BEYOND = 5  # draws; with fewer, a fitted tail would be invented
+# The slowest coordinate's effective size at which a count's variance is doubled, for centred models.
+_FEW_CROSSINGS = 50
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def chance_below(problem: Problem, empirical: Empirical, thresholds: Tensor, met
     values, shape, one = empirical.values, thresholds.shape, torch.ones_like(thresholds)
     plain = Series(problem, (values[:, :, None] <= thresholds[:, None]).flatten(2).to(values))
     share = plain.mean.view(shape)
-    error = (plain.variance_of_mean * slow_chain_factor(problem)).sqrt().view(shape)
+    error = (plain.variance_of_mean * _slow_chain_factor(problem)).sqrt().view(shape)
     low, high = (empirical.support(thresholds, side) < _FEWEST_BEYOND for side in (0, 1))
     # A range that ends in a well-filled atom, as a constant's or an indicator's does, has no tail there.
     extreme = (low & (empirical.bounded(0) < _FEWEST_BEYOND)) | (
@@ -99,20 +101,20 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
     at = empirical.transform(y, found.at)
     for b, surrogate in surrogates.items():
         control[b], densities[b] = fit_jump_terms(surrogate, below[b], at[b])
-    (density, variance, size), factor = densities.unbind(3), slow_chain_factor(problem)[..., None]
+    (density, variance, size), factor = densities.unbind(3), _slow_chain_factor(problem)[..., None]
     reduced = found.reduced & control.sum(1).isfinite()
     rest = plain.series - plan.expand(control.masked_fill_(~reduced[:, None], 0).flatten(2))
-    problem = problem.about(Integrands(bounded=True, smooth=False))
+    problem = problem.about(Integrands(smooth=False))
     fit = method._fit(problem, rest.sub_(plain.mean[:, None]), True)
     # The surrogate may put a draw on the wrong side too rarely for the residuals to show it.
     crossings = (n * density.abs() * misfit.sqrt()).clamp_max(1).flatten(1) / n**2
-    error, _, left, _ = assess(problem, plain, replace(fit, extrapolation=fit.extrapolation + crossings))
+    error, _, left, _ = assess(problem, plain, fit)
     # Where the fit does not promise to beat the count, the count stands.
     reduced &= (left.variance_of_mean < plain.variance_of_mean).view(shape)
     return replace(
         found,
         chance=(plain.mean + fit.mean).view(shape).clamp(0, 1).where(reduced, found.plain),
-        error=error.view(shape).where(reduced, found.plain_error),
+        error=(factor * (error.square() + crossings).view(shape)).sqrt().where(reduced, found.plain_error),
         reduced=reduced,
         # A slow scale moves the density, and so the spacings, even where the indicator mixes well.
         size=(found.size.fmin(size) / factor).where(reduced, found.size),
@@ -122,3 +124,14 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
         # The density is the surrogate's, which is narrower than y's by its misfit, most of all in a tail.
         density_variance=factor * variance / density.square() + misfit,
     )
+
+
+def _slow_chain_factor(problem: Problem) -> Tensor:
+    """(B, 1) what enlarges the variance of a count. It is about one for independent draws.
+
+    An indicator's autocorrelations look short just when the chain has missed its long excursions.
+    """
+    if problem.run.lockstep or problem.weights is not None:
+        return torch.ones_like(problem.x[:, 0, :1])
+    size = slowest_effective_size(problem)
+    return 1 + (1 - size / problem.span[1]).clamp_min(0) * (_FEW_CROSSINGS / size).square()

@@ -62,12 +62,16 @@ class HubBasis:
 
     Attributes:
         table: At those draws.
+        towards_precision: (q,) the direction in which each hub raises the units' precision, or zero.
         constant, linear: The terms of degree zero, and of degree up to one.
     """
 
     def __init__(self, hubs: Tensor, spread: Tensor, scores: Tensor) -> None:
         q = hubs.shape[1]
-        self.rate = torch.cat([_power_rates(hubs, spread, scores), _even_rates(hubs)])
+        power = _power_rates(hubs, spread, scores)
+        self.towards_precision = power.sign()
+        # A rate near zero makes t linear in h.
+        self.rate = torch.cat([power.where(power != 0, 1e-3), _even_rates(hubs)])
         raw = (self.rate * hubs.repeat(1, 2)).exp()
         self.centre, self.scale = raw.mean(0), (raw - raw.mean(0)).square().mean(0).sqrt()
         self.low, self.high = hubs.amin(0) - 0.5, hubs.amax(0) + 0.5
@@ -173,7 +177,7 @@ def _power_rates(hubs: Tensor, spread: Tensor, scores: Tensor) -> Tensor:
     moves = slopes.square() * len(hubs) > SIGNIFICANT**2 * partial_out(precision, plane).square().mean()
     # No σ² changes faster than 2 log σ, and a σ that spans many orders is no use in a polynomial.
     size = spread.maximum(slopes.abs() / 2).where(spread < 2, slopes.abs() / 2)
-    return (slopes.sign() * size.clamp_max(2)).where(moves, 1e-3)
+    return (slopes.sign() * size.clamp_max(2)).where(moves, 0)
 
 
 def _even_rates(hubs: Tensor) -> Tensor:

@@ -131,7 +131,7 @@ class Transport:
     @classmethod
     @torch.no_grad()
     def given_hubs(cls, x: Tensor, u: Tensor, hubs: list[int]) -> "Transport":
-        """The units' layers for these `hubs`, from points and scores (n, d). It is for use at other points."""
+        """Learn the units' layers for these `hubs` from points and scores (n, d), to use at others."""
         spread, centre = torch.std_mean(x, 0)
         order = [j for j in neighbourly_order(u * spread) if j not in hubs]
         return cls._bare((x - centre) / spread, u * spread, centre, spread, hubs, order)._with_units(

@@ -11,32 +11,27 @@ from .autocorrelation import SHORTEST, r_hat
 from .between_chains import drifts
 from .series import EXACT, Series, slowest_effective_size
 from .standard_error import Assessment
+from .tails import find_tails
 
 _FEWEST_EFFECTIVE = 12  # below this, Geyer's sum is too short to say how correlated the draws are
 # Stan asks for so many effective draws. Fewer are doubted where the chain has ten draws for each.
 _ENOUGH_EFFECTIVE = 100
-_R_HAT = 1.1
+_R_HAT = 1.1  # Gelman and Rubin's own limit
+_CLOSE = 1e-4  # of the variance; on generated posteriors, fits that left less had followed the tail too
 _SIGNIFICANT = 3.0  # standard errors; a table has hundreds of rows, and a false alarm in any one is a warning
 
 
 @torch.no_grad()
 def reliable(problem: Problem, found: Assessment) -> Tensor:
     """(B, k) False, with a warning, for the integrands in doubt. A quantity's functions share doubts."""
-    mcse, plain, rest, tails = found
-    inexact, functions = (rest.share_of(plain) > EXACT) & (plain.variance > 0), problem.integrands.functions
-    heavy = (tails.heaviness > _SIGNIFICANT) & inexact
+    (mcse, plain, rest, _), functions = found, problem.integrands.functions
+    inexact = (rest.share_of(plain) > EXACT) & (plain.variance > 0)
+    of_the_chains = _between_chains if problem.run.lockstep else _within_chains
     reasons = {
         "There are too few distinct draws to leave any out, so mcse is infinite. Lower the order, or draw "
         "more.": mcse.isinf() & (rest is plain),
-        **(
-            _between_chains(problem, plain, rest, inexact)
-            if problem.run.lockstep
-            else _within_chains(problem, found, inexact)
-        ),
-        "A few draws dominate the variance of {}, so the error may be far larger than mcse. Look for "
-        "outliers, leftover warm-up or a rare event, and draw more.": tails.dominated & inexact,
-        "The tail of {} is so heavy (its Pareto index is above 1/2) that its variance may be infinite, and "
-        "mcse far too small. Report a quantile or a logarithm, or use a lighter prior.": heavy,
+        **of_the_chains(problem, found, inexact),
+        **{reason: holds & inexact for reason, holds in _beyond_the_draws(problem, found).items()},
     }
     flags: Tensor = torch.stack([*reasons.values()]).unflatten(2, (functions, -1)).any(2)
     doubted = flags.any(0)
@@ -50,12 +45,31 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
     return ~doubted.repeat(1, functions)
 
 
-def _between_chains(problem: Problem, plain: Series, rest: Series, inexact: Tensor) -> dict[str, Tensor]:
+def _beyond_the_draws(problem: Problem, found: Assessment) -> dict[str, Tensor | bool]:
+    """The reasons that lie in a region that no draw has reached, and so no fold."""
+    (mcse, plain, rest, fit), tails = found, find_tails(problem, found.plain)
+    # Draws that miss a tail make it look light, unless a close fit shows that little is left to miss.
+    unseen_tail = (tails.excess > mcse) & (rest.share_of(plain) > _CLOSE)
+    return {
+        "A few draws dominate the variance of {}, so the error may be far larger than mcse. Look for "
+        "outliers, leftover warm-up or a rare event, and draw more.": tails.dominated,
+        "The tail of {} is so heavy (its Pareto index may be above 1/2) that its variance may be infinite, "
+        "and mcse far too small. Report a quantile or a logarithm, or use a lighter prior.": unseen_tail
+        | (tails.heaviness > _SIGNIFICANT),
+        "The draws stop where the density is still high, as at the neck of a funnel, so the estimate of {} "
+        "may be far further off than mcse. Write the model non-centred.": fit.missed_neck,
+        "The fit to {} grows so fast at the outermost draws that it may hide an error far larger than mcse. "
+        "A kink in the density or a heavy tail does that. Use ZV(), or a nugget.": fit.extrapolation
+        > (_SIGNIFICANT * mcse).square(),
+    }
+
+
+def _between_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict[str, Tensor]:
     """The reasons that the many chains of `sample` and `refine` show."""
     return {
         problem.run.doubt: torch.full_like(inexact, bool(problem.run.doubt)),
         "The chains are still drifting in {}, so the error may be far larger than mcse. Allow more "
-        "steps.": drifts(plain.series, problem.chains, problem.ranks) & inexact,
+        "steps.": drifts(found.plain.series, problem.chains, problem.ranks) & inexact,
     }
 
 

@@ -18,9 +18,10 @@ class Fit:
         mean: (B, k) the estimate m, differentiable.
         interpolant: The fitted function, cut off from the graph.
         held_out: (B, n, k) each value less the control variate that was fitted without its fold. None without
-            diagnostics, or with too few draws. For chains in lockstep, these may be the means of equal blocks.
+            diagnostics, or with too few draws. For chains in lockstep, they may be means of equal blocks.
         jackknife: (B, k) Σ (m₋ᵦ - m)², where m₋ᵦ averages over all the draws a fit without fold b.
-        extrapolation: (B, k) the squared error to allow for from the region beyond the outermost draws.
+        extrapolation: (B, k) the squared error that a kernel could hide beyond the outermost draws.
+        missed_neck: (B, 1) whether the draws have stayed out of a funnel's neck, if the method looks.
         ksd: (B, k) sqrt(w'K0 w).
         bound: (B, k) `ksd` times sqrt(a'K0 a).
         info: What was chosen and how it went. Tensors in it are (B, ...) and become lists.
@@ -31,6 +32,7 @@ class Fit:
     held_out: Tensor | None = None
     jackknife: Tensor | float = 0.0
     extrapolation: Tensor | float = 0.0
+    missed_neck: Tensor | bool = False
     ksd: Tensor | None = None
     bound: Tensor | None = None
     info: dict[str, Any] = field(default_factory=dict)

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..draws.problem import Problem
@@ -21,20 +20,18 @@ class Tails(NamedTuple):
         dominated: Whether two draws hold most of the variance.
         heaviness: By how many standard errors the Pareto index is above 1/2, where the variance is infinite.
         excess: A tail of index k beyond the largest value M adds M k / (1 - k) n to the mean. This is that,
-            less what a finite variance allows.
-        upper_excess: The same for an index one standard error higher.
+            less what a finite variance allows, for an index one standard error above the estimate.
     """
 
     dominated: Tensor
     heaviness: Tensor
     excess: Tensor
-    upper_excess: Tensor
 
 
 def find_tails(problem: Problem, plain: Series) -> Tails:
-    """Of the integrands that `plain` describes."""
+    """Judge the tails of the integrands that `plain` describes."""
     (_, n, k), total, ranks = plain.series.shape, problem.span[1], problem.ranks
-    found = plain.mean.new_zeros(4, *plain.mean.shape)
+    found = plain.mean.new_zeros(3, *plain.mean.shape)
     if not problem.integrands.bounded and total >= _FEWEST:
         count = k // problem.integrands.functions
         sizes = (plain.series[..., :count] - plain.mean[:, None, :count]).abs_()
@@ -48,11 +45,10 @@ def find_tails(problem: Problem, plain: Series) -> Tails:
         index, error = pareto_index(largest)
         # Repeats leave fewer independent draws in the tail.
         found[1, :, :count] = (index - 0.5) / error * (problem.distinct.sizes[:, None] / total).sqrt()
-        index = torch.stack([index, index + error]).clamp(0.5, _HEAVIEST)
-        excess = (index / (1 - index) - 1) * largest[..., 0] / total
-        found[2:, :, :count] = excess * (problem.weights is None)
-    share, heaviness, excess, upper_excess = found.nan_to_num(0)
-    return Tails(share > _DOMINANT, heaviness, excess, upper_excess)
+        index = (index + error).clamp(0.5, _HEAVIEST)
+        found[2, :, :count] = (index / (1 - index) - 1) * largest[..., 0] / total * (problem.weights is None)
+    share, heaviness, excess = found.nan_to_num(0)
+    return Tails(share > _DOMINANT, heaviness, excess)
 
 
 def pareto_index(largest: Tensor) -> tuple[Tensor, float]:

@@ -12,10 +12,11 @@ from ...draws.problem import Problem
 from ...linalg.memory import require
 from ...progress import progress_bar
 from ...transport.conditional import conditionals
+from ...transport.neck import missed_neck
 from ...uncertainty.fit import Fit
 from ..base import Method
 from ..mc import MC
-from .candidates import FEWEST, candidates
+from .candidates import FEWEST, HIERARCHICAL, candidates
 from .lockstep import fit_lockstep
 from .pooling import across_ranks
 from .stacking import PLAIN
@@ -26,8 +27,8 @@ class Auto(Method):
 
     From the scores it finds a few hubs, such as the scales of a hierarchical model, and how the other
     coordinates depend on them. It builds control variates from that, and from polynomials and kernels. It
-    averages those fits with weights chosen for each integrand on held-out draws. `info["hubs"]` names the
-    hubs, and `info["chosen"]` lists the weights. The details may change between releases.
+    averages those fits with weights chosen for each integrand on held-out draws. `info["hubs"]` names any
+    that were used, and `info["chosen"]` lists the weights. The details may change between releases.
 
     The integrands of one call share what is learned, so an estimate moves a little, within its error, with
     what else is estimated beside it. Gradients hold the structure, the kernels and the weights constant.
@@ -44,9 +45,8 @@ class Auto(Method):
             return replace(found, info={"chosen": _described(*found.info["weights"]), "hubs": hubs})
         (batch, _, k), m, d = values.shape, problem.distinct.folds[-1].stop, problem.x.shape[2]
         if m < FEWEST:
-            return replace(
-                MC()._fit(problem, values, diagnostics), info={"chosen": PLAIN, "hubs": _hubs(problem)}
-            )
+            info = {"chosen": PLAIN, "hubs": _hubs(problem, used=False)}
+            return replace(MC()._fit(problem, values, diagnostics), info=info)
         work = f"Auto on {batch:,} problem(s) of {m:,} draws, {d:,} coordinate(s) and {k:,} integrand(s)"
         entries = batch * (20 * m * (d + k) + 8 * min(m, 2048) * min(m, 1024))
         require(entries, values.device, work, "Pass fewer problems, draws or integrands in each call.")
@@ -60,17 +60,21 @@ class Auto(Method):
         if held_out is not None and plan.places is not None:
             # The values of a noisy integrand may differ between repeats of a draw.
             held_out = values.detach() - plan.expand(rows.values.detach() - held_out)
+        used = HIERARCHICAL in stack.fits
         info = {
             "chosen": _described(list(stack.fits), weights.movedim(0, -1)),
-            "hubs": _hubs(problem),
+            "hubs": _hubs(problem, used),
             "distinct_draws": problem.distinct.sizes,
         }
-        return replace(found, held_out=held_out, info=info)
+        return replace(
+            found, held_out=held_out, missed_neck=diagnostics and used and missed_neck(problem), info=info
+        )
 
 
-def _hubs(problem: Problem) -> Any:
-    """The hubs, by label if the coordinates have them; a list of those for each problem of a batch."""
-    hubs = [[] if view is None else view.transport.hubs for view in conditionals(problem)]
+def _hubs(problem: Problem, used: bool) -> Any:
+    """List the hubs if they were `used`, by label if they have one; and do so for each problem of a batch."""
+    views = conditionals(problem) if used else [None] * len(problem.x)
+    hubs = [[] if view is None else view.transport.hubs for view in views]
     named = [[j if problem.labels is None else problem.labels[j] for j in own] for own in hubs]
     return named[0] if len(named) == 1 else named
 

@@ -68,4 +68,5 @@ def across_ranks(problem: Problem, values: Tensor, alone: Callable[[Problem, Ten
         held_out=fit.held_out[:, start : start + n],
         jackknife=ranks.sum(share.square() * (none + fit.jackknife)),
         extrapolation=ranks.sum(share * (none + fit.extrapolation)),
+        missed_neck=ranks.max(none + fit.missed_neck) > 0,
     )
