@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .draws.draws import Draws
+from .draws.memo import remembered
 from .draws.problem import Integrands, Problem
 from .draws.rounding import Rounding
 from .errors import warn
@@ -35,7 +36,7 @@ def prepare(
     progress: bool | None = False,
 ) -> Problem:
     """Make the one `Problem` of a call, and refuse it if its chains do not move."""
-    problem = Problem.of(draws, generator, progress).about(Integrands(names))
+    problem = remembered(draws, Problem.of(draws, generator, progress)).about(Integrands(names))
     problem.check_moves()
     return problem
 

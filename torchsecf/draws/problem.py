@@ -128,7 +128,8 @@ class Problem:
         """Itself, once told that no draw repeats and every coordinate moves, so that it need not look."""
         batch, n, _ = self.x.shape
         sizes = torch.full((batch,), n, device=self.x.device)
-        vars(self).update(distinct=Distinct(None, None, None, None, sizes, n, fold_slices(n)), varying=None)
+        vars(self).update(varying=None)
+        self.derived[_distinct.__name__] = Distinct(None, None, None, None, sizes, n, fold_slices(n))
         return self
 
     @cached_property
@@ -136,10 +137,10 @@ class Problem:
         """Where this rank's draws start among all the draws, and how many there are in all."""
         return self.ranks.span(self.x.shape[1])
 
-    @cached_property
+    @property
     def distinct(self) -> Distinct:
         """The draws with repeats, and those of weight zero, removed."""
-        return find_distinct(self.x, self.ranks, live=None if self.weights is None else self.weights > 0)
+        return _distinct(self)
 
     @cached_property
     def varying(self) -> list[int] | None:
@@ -240,3 +241,10 @@ def once(derive: Callable[[Problem], T]) -> Callable[[Problem], T]:
         return kept[derive.__name__]
 
     return cached
+
+
+@once
+def _distinct(problem: Problem) -> Distinct:
+    return find_distinct(
+        problem.x, problem.ranks, live=None if problem.weights is None else problem.weights > 0
+    )

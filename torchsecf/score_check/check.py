@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..draws.draws import Source
-from ..draws.problem import Problem
+from ..draws.problem import Problem, once
 from ..draws.rounding import rounded_share
 from ..errors import listed, warn
 from . import messages
@@ -18,28 +18,32 @@ _WIDE = 20  # so many coordinates a draw are more often a mistake than a model
 _ROUNDED = 0.2
 
 
-@torch.no_grad()
 def check_scores(problem: Problem) -> Tensor:
     """(B,) False, with one warning that says what was seen, where the scores do not fit the draws.
 
     Time and memory are bounded, whatever the size of one problem. Each rank checks its own share.
     """
-    return problem.ranks.max(_failures(problem).to(problem.x.dtype)) == 0
+    failures, message = _failures(problem)
+    if message:
+        warn(message)
+    return problem.ranks.max(failures.to(problem.x.dtype)) == 0
 
 
-def _failures(problem: Problem) -> Tensor:
+@once
+@torch.no_grad()
+def _failures(problem: Problem) -> tuple[Tensor, str]:
+    """(B,) the problems that fail, and the warning for them."""
     # The ranks find these together, so none may return before them.
     coordinates, n = problem.varying or list(range(problem.x.shape[2])), problem.span[1]
     rounded = rounded_share(problem)
     d, none = problem.x.shape[2], problem.x.new_zeros(len(problem.x), dtype=torch.bool)
     if problem.source is None and d >= max(_WIDE * n, 5 * _WIDE):
-        warn(
+        return ~none, (
             f"There are {n} draws of {d:,} coordinates, which looks transposed. Rows must be draws. If they "
             "are, the scores cannot improve on so few: draw more, or use MC()."
         )
-        return ~none
     if problem.x.shape[1] < _FEWEST_DRAWS or len(problem.x) == 0:
-        return none
+        return none, ""
     sample = Sample.of(problem, coordinates)
     identities = check_identities(sample)
     failed = identities.failed
@@ -55,7 +59,7 @@ def _failures(problem: Problem) -> Tensor:
     failed, early, unequal, lags = (flags * legible for flags in (failed, early, unequal, lags))
     failures = (failed | early | unequal | (lags != 0)).any(1)
     if not (faulty := [number for number, fails in enumerate(failures.tolist()) if fails]):
-        return failures
+        return failures, ""
 
     first = faulty[0]
     seen = messages.out_of_step(lags[first], unequal[first]) or messages.warm_up(early[first], problem.source)
@@ -66,10 +70,8 @@ def _failures(problem: Problem) -> Tensor:
     if len(problem.x) > 1:
         others = f", and in {len(faulty) - 1} more of the {len(problem.x)}" if len(faulty) > 1 else ""
         where += f" of problem {first} in the batch{others}"
-    warn(
-        f"The scores do not fit the draws in {where}, so the estimate and its mcse may be wrong. {seen.text}"
-    )
-    return failures
+    message = f"The scores do not fit the draws in {where}, so the estimate and its mcse may be wrong."
+    return failures, f"{message} {seen.text}"
 
 
 def _is_negative(sample: Sample, identities: Identities) -> Tensor:
