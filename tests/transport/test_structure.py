@@ -42,12 +42,16 @@ def test_the_hubs_score_becomes_its_marginal_score(target, shape):
 
 
 def test_the_hubs_held_out_score_obeys_steins_identity():
-    slopes = []
+    excess = {True: [], False: []}
     for x, u in zip(*hierarchy(300, 40, batch=(12,)), strict=True):
-        view = Conditional(Transport.of_units(x, u, None), x, u, torch.arange(300), True)
-        slopes.append(-(view.hubs * view.hub_scores).mean())
-    # A map that has seen the draws makes this 1 + 39 / 300 for each of a unit's parameters that it has seen.
-    assert abs(torch.stack(slopes).median() - 1) < 1.5 * 39 / 300
+        transport = Transport.of_units(x, u, None)
+        exact = (8 - 8 * x[:, :1].exp()) * transport.spread[0]
+        for held_out, own in excess.items():
+            view = Conditional(transport, x, u, torch.arange(300), held_out)
+            own.append(-(view.hubs * (view.hub_scores - exact)).mean())
+    # Each of a unit's parameters that has seen the draws adds 39 / 300 to the exact score's slope.
+    unseen, seen = (torch.stack(own).median() / (39 / 300) for own in excess.values())
+    assert -1 < unseen < 0.25 and seen > 1
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from ..linalg.columns import take_rows
 from ..linalg.ranks import Ranks
 from ..linalg.tiling import as_list
 
-FOLDS = 5  # as in the paper's cross-validation
+_PAPER_FOLDS = 5  # as in the paper's cross-validation
 _FEW = 1024  # up to this many draws, sorting one coordinate is a cheap first test for repeats
 _HASHED_AT_ONCE = 2**20  # entries, which keeps each temporary to 8 MiB
 
@@ -76,7 +76,9 @@ class Distinct:
         return self.total(self.live[..., None].to(self.counts))[..., 0].clamp_min(1)
 
 
-def fold_slices(count: int, folds: int = FOLDS, start: int = 0, total: int | None = None) -> list[slice]:
+def fold_slices(
+    count: int, folds: int = _PAPER_FOLDS, start: int = 0, total: int | None = None
+) -> list[slice]:
     """Contiguous folds of `total` rows, as slices of the `count` rows from `start` on."""
     total = count if total is None else total
     edges = accumulate(((total + folds - 1 - fold) // folds for fold in range(folds)), initial=0)
@@ -84,7 +86,7 @@ def fold_slices(count: int, folds: int = FOLDS, start: int = 0, total: int | Non
 
 
 @torch.no_grad()
-def find_distinct(x: Tensor, ranks: Ranks, folds: int = FOLDS, live: Tensor | None = None) -> Distinct:
+def find_distinct(x: Tensor, ranks: Ranks, folds: int = _PAPER_FOLDS, live: Tensor | None = None) -> Distinct:
     """Find the repeats in `x` (B, n, d), wherever they are, in O(n log n).
 
     Where `live` (B, n) is False, a draw joins the slot of a live neighbour, and so takes no part in a fit.

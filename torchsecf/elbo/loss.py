@@ -10,7 +10,7 @@ from pyro.infer import Trace_ELBO
 
 from ..errors import check_flag, check_integer, printable, require_fields, warn
 from .particles import Particles, stream
-from .sites import Layout
+from .sites import NoiseLayout
 from .vmapped import UnderVmap
 from .ways import Call, InTurn, UnderPlate
 
@@ -119,7 +119,7 @@ class SteinELBO(Trace_ELBO):
                 )
         return InTurn(self, nesting)
 
-    def _make_room(self, asked: Layout) -> None:
+    def _make_room(self, asked: NoiseLayout) -> None:
         """Widen later steps' particles. Until then a new site gets independent noise, with no bias."""
         d, complete = self._layout or (0, True)
         if (layout := (max(d, asked.width), complete and asked.complete)) != self._layout:

@@ -13,7 +13,7 @@ from torch import Tensor, distributions
 from .particles import antithetic
 
 
-class Layout(NamedTuple):
+class NoiseLayout(NamedTuple):
     """How many Gaussian coordinates a guide asked for, and whether it drew nothing else."""
 
     width: int = 0
@@ -33,9 +33,9 @@ class Supply(Messenger):
         self.used, self.complete = 0, True
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> NoiseLayout:
         """What the run has asked for so far."""
-        return Layout(self.used, self.complete)
+        return NoiseLayout(self.used, self.complete)
 
     def _pyro_sample(self, msg: Any) -> None:
         fn = msg["fn"]

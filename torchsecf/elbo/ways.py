@@ -14,7 +14,7 @@ from pyro.distributions.util import is_identically_zero
 from torch import Tensor
 
 from .particles import Particles
-from .sites import Layout, Supply
+from .sites import NoiseLayout, Supply
 
 
 class Call(NamedTuple):
@@ -30,7 +30,7 @@ class Traced(NamedTuple):
     """The model's and the guide's `traces`, and the `layout` of the noise that they asked for."""
 
     traces: tuple[Any, Any]
-    layout: Layout
+    layout: NoiseLayout
 
 
 class InTurn:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..draws.inputs import to_float64
 from .base import SteinKernel
-from .combined import SumGram, Term
+from .combined import SumGram, Summand
 from .gram import Gram
 
 
@@ -59,7 +59,7 @@ def bind(kernel: Any, x: Tensor, varying: list[int] | None = None, batch: torch.
         for outer in scales:
             scale = scale * to_float64(outer.outputscale).to(x.device).expand(shape).reshape(-1, 1, 1)
         index = torch.tensor([position[own[i]] for i in kept], device=x.device)
-        terms.append(Term(gram, scale, None if leaf.active_dims is None else index))
+        terms.append(Summand(gram, scale, None if leaf.active_dims is None else index))
     if not terms:
         raise ValueError(
             "The kernel's active_dims are all constant in the draws. Choose coordinates that vary."

@@ -11,7 +11,7 @@ from torch import Tensor
 from .gram import Gram
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """`scale` (B or 1, 1, 1) times `gram`, on `coordinates` (an index, or None for all)."""
 
     gram: Gram
@@ -27,7 +27,7 @@ class Term(NamedTuple):
 class SumGram(Gram):
     """A sum of terms. Each has mean zero, since Stein's identity holds for any subset of the coordinates."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[Summand, ...]
 
     @property
     def parameters(self) -> tuple[Tensor, ...]:
@@ -37,7 +37,7 @@ class SumGram(Gram):
         rest, terms = iter(parameters), []
         for term in self.terms:
             scale, *own = islice(rest, 1 + len(term.gram.parameters))
-            terms.append(Term(term.gram.using(own), scale, term.coordinates))
+            terms.append(Summand(term.gram.using(own), scale, term.coordinates))
         return replace(self, terms=tuple(terms))
 
     def at(self, lengthscale: Tensor, paper: bool = False) -> Gram:

@@ -23,7 +23,7 @@ def conjugate_gradients(
     """Solve `apply(x) = rhs` (..., p, k) from zero, for a symmetric positive definite operator.
 
     Each column stops on its own, once its residual is `tol` times its right-hand side, so that its answer
-    does not depend on the columns beside it. With a `tol` of zero, all take `limit` steps and no value is read.
+    does not depend on the columns beside it. A `tol` of zero takes `limit` steps, and reads no value.
     """
     size = torch.linalg.vector_norm(rhs, dim=-2, keepdim=True)
     x, direction = torch.zeros_like(rhs), torch.zeros_like(rhs)

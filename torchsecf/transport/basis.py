@@ -20,15 +20,15 @@ _FACTORS = 3  # hubs in one product: a group's score has σ_group β / σ_noise�
 _PER_DEGREE = 2.0
 
 
-class Terms(NamedTuple):
-    """Some of the products. `factors` (3, a) are columns of a `Table`, and `scale` (a,) normalises them."""
+class HubTerms(NamedTuple):
+    """Some of the products. `factors` (3, a) are columns of a table, and `scale` (a,) normalises them."""
 
     numbers: Tensor
     factors: Tensor
     scale: Tensor
 
 
-class Table(NamedTuple):
+class HubTable(NamedTuple):
     """Polynomials of one hub each at n points, after a column of ones.
 
     `values` and their `slopes` are (n, c), and `owner` (c, q) marks the hub of each column. The points get
@@ -40,12 +40,12 @@ class Table(NamedTuple):
     owner: Tensor
     without: int | None = -1
 
-    def __call__(self, terms: Terms) -> Tensor:
+    def __call__(self, terms: HubTerms) -> Tensor:
         """(n, a) the terms ψ."""
         first, second, third = self.values[:, terms.factors].unbind(1)
         return first * second * third * terms.scale
 
-    def gradient(self, terms: Terms, weights: Tensor) -> Tensor:
+    def gradient(self, terms: HubTerms, weights: Tensor) -> Tensor:
         """(n, q) Σₐ `weights`ₐ ∇ψₐ, for `weights` (n, a)."""
         values = self.values[:, terms.factors]
         parts = self.slopes[:, terms.factors] * values.roll(1, 1) * values.roll(2, 1)
@@ -78,19 +78,19 @@ class HubBasis:
         self.table, products = self.at(hubs), _products(q, hubs.device)
         self._cost = 1 + _PER_DEGREE * products[-1].to(hubs)
         numbers = torch.arange(products.shape[1], device=hubs.device)
-        every = Terms(numbers, products[:-1], torch.ones_like(self._cost))
+        every = HubTerms(numbers, products[:-1], torch.ones_like(self._cost))
         columns = self.table(every)
         self._every = every._replace(scale=columns.square().mean(0).clamp_min(1e-300).rsqrt())
         self._columns = normalised(columns)
         self.constant, self.linear = self.leading(1), self.leading(1 + q)
 
-    def on(self, table: Table) -> "HubBasis":
+    def on(self, table: HubTable) -> "HubBasis":
         """The same basis, to choose terms at the points of `table`."""
         moved = copy.copy(self)
         moved.table, moved._columns = table, normalised(table(self._every))
         return moved
 
-    def at(self, hubs: Tensor) -> Table:
+    def at(self, hubs: Tensor) -> HubTable:
         """The table at `hubs` (n, q). A little beyond the draws it is constant, so every term is bounded."""
         inside = hubs.clamp(self.low, self.high)
         raw = (self.rate * inside.repeat(1, 2)).exp()
@@ -99,13 +99,13 @@ class HubBasis:
         slopes = values[..., :-1] * torch.arange(1, _DEGREE + 1, device=hubs.device) * slope[..., None]
         owner = torch.eye(hubs.shape[1], dtype=hubs.dtype, device=hubs.device).repeat(2, 1)
         pad = torch.nn.functional.pad
-        return Table(
+        return HubTable(
             pad(values[..., 1:].flatten(1), (1, 0), value=1.0),
             pad(slopes.flatten(1), (1, 0)),
             torch.cat([owner.new_zeros(1, hubs.shape[1]), owner.repeat_interleave(_DEGREE, 0)]),
         )
 
-    def choose(self, regressors: Tensor, targets: Tensor, count: int) -> list[Terms]:
+    def choose(self, regressors: Tensor, targets: Tensor, count: int) -> list[HubTerms]:
         """For each of `regressors` (d, R, n), the terms that it is multiplied by: up to `count` in all.
 
         This is forward selection, pooled over d regressions of `targets` (d, m, n). Each step takes the
@@ -145,12 +145,12 @@ class HubBasis:
         stops = torch.searchsorted(order, torch.arange(1, width + 1, device=order.device) * size).tolist()
         return [self._take(own % size) for own in order.tensor_split(stops)[:-1]]
 
-    def leading(self, count: int) -> Terms:
+    def leading(self, count: int) -> HubTerms:
         """The `count` simplest terms."""
         return self._take(self._every.numbers[:count])
 
-    def _take(self, numbers: Tensor) -> Terms:
-        return Terms(numbers, self._every.factors[:, numbers], self._every.scale[numbers])
+    def _take(self, numbers: Tensor) -> HubTerms:
+        return HubTerms(numbers, self._every.factors[:, numbers], self._every.scale[numbers])
 
 
 def row_weights(plane: Tensor, scores: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..draws.folds import fold_plan
 from ..draws.problem import Problem, once
 from ..linalg.columns import orthonormal
-from .basis import HubBasis, Table
+from .basis import HubBasis, HubTable
 from .layers import chain, times
 from .map import FEWEST_DRAWS, Transport, learning_size
 
@@ -62,7 +62,9 @@ class Conditional:
     def basis(self) -> HubBasis:
         """To choose terms at the `learning_rows`."""
         values, slopes, owner, _ = self.table
-        return self.transport.basis.on(Table(values[self.learning_rows], slopes[self.learning_rows], owner))
+        return self.transport.basis.on(
+            HubTable(values[self.learning_rows], slopes[self.learning_rows], owner)
+        )
 
     @cached_property
     def smooth(self) -> tuple[Tensor, Tensor]:

@@ -17,68 +17,79 @@ _TESTED = 128  # units whose residuals are examined; a hub touches many, so a sa
 _ROUNDS = 4  # a strong hub hides weaker ones until it is in the fit
 # Beside a much stronger hub, a coordinate waits for the next round, when the residuals will be cleaner.
 _OF_THE_BEST = 0.3
+_EXPLAINS = 3  # a product that explains a third of a unit's residual variance counts as that whole unit
 
 
 def find_hubs(x: Tensor, u: Tensor, spread: Tensor) -> list[int]:
-    """The hubs, strongest first, from points `x` and scores `u` (n, d) standardised by `spread` (d,)."""
+    """Find the hubs, strongest first, from points `x` and scores `u` (n, d) standardised by `spread` (d,)."""
     hubs: list[int] = []
     for _ in range(_ROUNDS):
         units = [j for j in range(x.shape[1]) if j not in hubs]
         if len(units) < 3 or len(hubs) >= MOST_HUBS:
             break
         first, rest = torch.tensor(hubs + units, device=x.device).tensor_split([len(hubs)])
-        if not (
-            found := _next_hubs(HubBasis(x[:, first], spread[first], u[:, rest]), x[:, rest], u[:, rest])
-        ):
+        found = _next_hubs(HubBasis(x[:, first], spread[first], u[:, rest]), x[:, rest], u[:, rest])
+        if not found:
             break
         hubs += [units[j] for j in found[: len(units) - 1]]
     return hubs[:MOST_HUBS]
 
 
 def _next_hubs(basis: HubBasis, w: Tensor, u: Tensor) -> list[int]:
-    """Those of the units `w` (n, d) that stand out, chosen greedily."""
-    (n, d), plane = w.shape, orthonormal(basis.table(basis.linear))
-    w, stride = standardised(partial_out(w, plane)), -(-d // _TESTED)
-    # No coordinate is credited with itself.
-    others = torch.arange(0, d, stride, device=w.device) != torch.arange(d, device=w.device)[:, None]
-    links, statistics = _explanations(basis, plane, w, u[:, ::stride], stride, others)
-
-    def as_modifier(t: Tensor) -> Tensor:
-        return _all_but_one((3 * (t.square().amax(1) - SIGNIFICANT**2) / n).clamp(0, 1) * others)
-
-    def crowd(merits: Tensor) -> Tensor:
-        """Twice the merit of the best coordinate that cannot be a hub. In a dense block none stands out."""
-        return 2 * merits.sort(descending=True).values[min(MOST_HUBS, d // 2)]
+    """Regress the units' scores, count the residuals that each of `w` (n, d) explains, and take the best."""
+    plane = orthonormal(basis.table(basis.linear))
+    w = standardised(partial_out(w, plane))
+    links, statistics, others = _explanations(basis, plane, w, u)
 
     as_neighbour = _all_but_one(links.clamp_max(1))
-    as_neighbour = (as_neighbour - crowd(as_neighbour)).clamp_min(0)
-    merits = as_modifier(statistics) + as_neighbour
-    least = (_OF_THE_BEST * merits.amax()).maximum(1 + crowd(merits) * (plane.shape[1] > 1))
-    shortlist, found = merits.topk(min(2 * MOST_HUBS, d)).indices, []
-    statistics, as_neighbour, others = statistics[shortlist], as_neighbour[shortlist], others[shortlist]
-    correlation = w[:, shortlist].T @ w[:, shortlist] / n
+    as_neighbour = (as_neighbour - _crowd(as_neighbour)).clamp_min(0)
+    merits = as_neighbour + _as_modifier(statistics, others, len(w))
+    # A hub explains more than one unit, and after the first round more than the crowd does.
+    has_hubs = plane.shape[1] > 1
+    least = (_OF_THE_BEST * merits.amax()).maximum(1 + _crowd(merits) * has_hubs)
+
+    best = merits.topk(min(2 * MOST_HUBS, len(merits))).indices
+    order, merits = _greedy_order(w[:, best], statistics[best], others[best], as_neighbour[best])
+    return [j for j in best[order].where(merits > least, -1).tolist() if j >= 0]
+
+
+def _greedy_order(
+    w: Tensor, statistics: Tensor, others: Tensor, as_neighbour: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Take the best of `w` (n, s) in turn, and give each one's place and its merit beside those before it."""
+    correlation, places, merits = w.T @ w / len(w), [], []
     for _ in range(MOST_HUBS // 2):
-        merit, j = (as_modifier(statistics) + as_neighbour).max(0, keepdim=True)
-        found.append(shortlist[j].where(merit > least, -1))
+        merit, j = (as_neighbour + _as_modifier(statistics, others, len(w))).max(0, keepdim=True)
+        places.append(j)
+        merits.append(merit)
         # A coordinate that merely follows this one must not be credited with its effects.
         slope = correlation[:, j] / correlation[j, j].clamp_min(1e-9)
         statistics = statistics - slope[..., None] * statistics[j]
-        correlation, as_neighbour = (
-            correlation - slope * correlation[j],
-            as_neighbour.index_fill(0, j, -torch.inf),
-        )
-    return [j for j in torch.cat(found).tolist() if j >= 0]
+        correlation = correlation - slope * correlation[j]
+        as_neighbour = as_neighbour.index_fill(0, j, -torch.inf)
+    return torch.cat(places), torch.cat(merits)
 
 
-def _explanations(
-    basis: HubBasis, plane: Tensor, w: Tensor, u: Tensor, stride: int, others: Tensor
-) -> tuple[Tensor, Tensor]:
-    """How each of `w` (n, d) explains the scores `u` (n, t) of every `stride`-th unit.
+def _as_modifier(statistics: Tensor, others: Tensor, n: int) -> Tensor:
+    """Count (d,) the units whose coefficients each coordinate changes. t² / n is the share explained."""
+    shares = (statistics.square().amax(1) - SIGNIFICANT**2) / n
+    return _all_but_one((_EXPLAINS * shares).clamp(0, 1) * others)
+
+
+def _crowd(merits: Tensor) -> Tensor:
+    """Double the best merit of those that cannot be hubs, since in a dense block none stands out."""
+    return 2 * merits.sort(descending=True).values[min(MOST_HUBS, len(merits) // 2)]
+
+
+def _explanations(basis: HubBasis, plane: Tensor, w: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Say how each of the d units `w` (n, d) explains the scores `u` (n, d) of t evenly spaced ones.
 
     Returns:
-        (d, t) the variance that it explains as a neighbour, over the variance left; and (d, c, t) the
-        t-statistics of its products with c of the unit's regressors.
+        (d, t) the variance that it explains as a neighbour, over the variance left; (d, c, t) the
+        t-statistics of its products with c of the unit's regressors; and (d, t) False where it is that unit.
     """
+    numbers, stride = torch.arange(w.shape[1], device=w.device), -(-w.shape[1] // _TESTED)
+    u, others = u[:, ::stride], numbers[::stride] != numbers[:, None]
     root = row_weights(plane, u)
     centred, parts, own = partial_out(u, plane), blocks(*w.shape), w[:, ::stride]
     # A unit that follows the hubs closely must not be credited with their effect.
@@ -100,9 +111,9 @@ def _explanations(
     # Self-normalised, since a few outlying draws may carry every unit's residual.
     errors = (screening_product(w.square(), products.square()) + 1e-4 * len(w)).sqrt()
     statistics = (screening_product(w, products) / errors).unflatten(1, (len(factors), -1))
-    return links.square() / variance, statistics.to(w)
+    return links.square() / variance, statistics.to(w), others
 
 
 def _all_but_one(shares: Tensor) -> Tensor:
-    """Each row's total without its largest, since one partner does not make a hub."""
+    """Add up each row without its largest, since one partner does not make a hub."""
     return shares.sum(1) - shares.amax(1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..draws.problem import Problem
 from ..draws.whitening import whitening
 from ..linalg.descent import lbfgs
-from .basis import HubBasis, Table, Terms
+from .basis import HubBasis, HubTable, HubTerms
 from .layers import Affine, Layer, Linear, Warp, chain
 from .varying import Varying
 
@@ -33,7 +33,7 @@ def learn_joint(basis: HubBasis, x: Tensor, u: Tensor) -> list[Layer]:
     # The caller may be in inference mode, whose tensors autograd refuses.
     with torch.inference_mode(False), torch.enable_grad():
         points, scores, root, table = points.clone(), push(u)[0].clone(), root.clone(), constant_table(x)
-        constant = [Terms(*(t.clone() for t in basis.constant))] * 4
+        constant = [HubTerms(*(t.clone() for t in basis.constant))] * 4
 
         def layers(theta: Tensor) -> list[Layer]:
             *warps, mixing = theta.view(d, -1).split([4, 4, d], 1)
@@ -49,6 +49,6 @@ def learn_joint(basis: HubBasis, x: Tensor, u: Tensor) -> list[Layer]:
         return [start, *layers(lbfgs(divergence, points.new_zeros(d * (8 + d)), _STEPS))]
 
 
-def constant_table(like: Tensor) -> Table:
+def constant_table(like: Tensor) -> HubTable:
     """The table of no hubs, whose one row serves every point."""
-    return Table(like.new_ones(1, 1), like.new_zeros(1, 1), like.new_zeros(1, 0))
+    return HubTable(like.new_ones(1, 1), like.new_zeros(1, 1), like.new_zeros(1, 0))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .basis import Table
+from .basis import HubTable
 from .varying import Varying
 
 #: In standard deviations, where a `Warp` turns from a cubic into a power law.
@@ -44,20 +44,20 @@ class Affine(NamedTuple):
     least: Tensor
 
     @classmethod
-    def of(cls, fit: Varying, table: Table) -> "Affine":
+    def of(cls, fit: Varying, table: HubTable) -> "Affine":
         """From a fit of the scores whose first regressors are one and w, at the points of `table`."""
         fit = Varying(fit.terms[:2], fit.slopes[:2])
         # A low quantile, since a funnel's neck would dominate the mean.
         some = -(table(fit.terms[1])[:: len(table.values) // 100 + 1] @ fit.slopes[1][-1].T)
         return cls(fit, (some.sort(0).values[len(some) // 4].abs() / 6).clamp_min(1e-3))
 
-    def moments(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
+    def moments(self, table: HubTable) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and the variance, and where λ is above its floor; each (n, d)."""
         level, slope = self.fit.coefficients(table)
         variance = slope.minimum(-self.least).reciprocal().neg()
         return level * variance, variance, slope < -self.least
 
-    def __call__(self, table: Table, points: Tensor, inverse: bool = False) -> Step:
+    def __call__(self, table: HubTable, points: Tensor, inverse: bool = False) -> Step:
         mean, variance, free = self.moments(table)
         scale = variance.sqrt()
         w = mean.addcmul(scale, points) if inverse else points
@@ -84,7 +84,7 @@ class Linear(NamedTuple):
         inverses = [torch.linalg.inv_ex(block)[0].T for block in blocks]
         return cls(blocks, inverses, torch.stack([block.detach().slogdet()[1] for block in blocks]).sum())
 
-    def __call__(self, table: Table, points: Tensor, inverse: bool = False) -> Step:
+    def __call__(self, table: HubTable, points: Tensor, inverse: bool = False) -> Step:
         moved = times(points, [block.T for block in self.blocks] if inverse else self.inverses)
         return Step(moved, self.log_volume, lambda u: (times(u, self.blocks), 0.0))
 
@@ -101,7 +101,7 @@ class Warp(NamedTuple):
 
     fit: Varying
 
-    def __call__(self, table: Table, points: Tensor, inverse: bool = False) -> Step:
+    def __call__(self, table: HubTable, points: Tensor, inverse: bool = False) -> Step:
         shift, *given = self.fit.coefficients(table)
         log_scale, skew, log_tail = bounded = [t.clamp(-_MOST, _MOST) for t in given]
         scale, tail = log_scale.exp(), log_tail.exp()
@@ -133,7 +133,7 @@ class Warp(NamedTuple):
 Layer = Affine | Linear | Warp
 
 
-def chain(layers: Sequence[Layer], table: Table, points: Tensor, inverse: bool = False) -> Step:
+def chain(layers: Sequence[Layer], table: HubTable, points: Tensor, inverse: bool = False) -> Step:
     """`layers` as one: in order from w to z, or back."""
     steps = []
     for layer in reversed(layers) if inverse else layers:

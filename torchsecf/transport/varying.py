@@ -13,7 +13,7 @@ from torch import Tensor
 from ..draws.folds import FOLDS, by_fold
 from ..linalg.ridge import solve_ridge, without_each
 from ..linalg.tiling import split
-from .basis import HubBasis, Table, Terms
+from .basis import HubBasis, HubTable, HubTerms
 
 #: For all the regressors of a column together: each costs a thousand draws 0.1% of their variance.
 MOST_TERMS = 36
@@ -23,7 +23,7 @@ _GRAM_ENTRIES = 2**22  # solved at once; a solve makes a few copies, and wide mo
 Regression = tuple[Sequence[Tensor], Tensor]  # regressors and targets, each (n, d)
 
 
-class Design(NamedTuple):
+class VaryingDesign(NamedTuple):
     """`regressors`, each (..., n, d), and their terms `psi`, each (..., n, a); p terms in all."""
 
     regressors: Sequence[Tensor]
@@ -52,9 +52,9 @@ class Design(NamedTuple):
             total.addcmul_(b, p @ part)
         return total
 
-    def by_fold(self, folds: int = FOLDS) -> "Design":
+    def by_fold(self, folds: int = FOLDS) -> "VaryingDesign":
         """With its n rows as (folds, n / folds)."""
-        return Design(*([t.unflatten(0, (folds, -1)) for t in part] for part in self))
+        return VaryingDesign(*([t.unflatten(0, (folds, -1)) for t in part] for part in self))
 
 
 @torch.no_grad()
@@ -69,7 +69,9 @@ def shrinkage(gram: Tensor, moments: Tensor, squares: Tensor, n: int) -> Tensor:
     return (slopes.square() / variance[..., None, :]).mean(-1).clamp_min(1e-100).reciprocal() * 3
 
 
-def choose_terms(basis: HubBasis, regressors: Sequence[Tensor], targets: Tensor, count: int) -> list[Terms]:
+def choose_terms(
+    basis: HubBasis, regressors: Sequence[Tensor], targets: Tensor, count: int
+) -> list[HubTerms]:
     """Up to `count` terms in all for the `regressors` (n, d), to explain `targets` (m, n, d)."""
     few = pooled(targets.shape[2])
     some = torch.stack([b[:, few].T for b in regressors], 1)
@@ -84,7 +86,7 @@ def pooled(d: int) -> slice:
 class Varying(NamedTuple):
     """For each regressor, its terms and their slopes: (1, d, a), or (F + 1, d, a) if cross-fitted."""
 
-    terms: Sequence[Terms]
+    terms: Sequence[HubTerms]
     slopes: Sequence[Tensor]
 
     @classmethod
@@ -105,13 +107,13 @@ class Varying(NamedTuple):
         psi, n = [basis.table(own) for own in terms], len(targets)
         widths = [len(own.numbers) for own in terms]
         if without is None:
-            sums = _sums(Design(regressors, psi).by_fold(folds), targets.unflatten(0, (folds, -1)))
+            sums = _sums(VaryingDesign(regressors, psi).by_fold(folds), targets.unflatten(0, (folds, -1)))
             return cls(terms, _slopes(map(without_each, sums) if folds > 1 else sums, n).split(widths, 2))
         fold = torch.arange(n, device=targets.device)[:, None] * folds // n
 
         def sums_without(b: int) -> tuple[Tensor, Tensor, Tensor]:
             (x, y), kept = without(b) if b < folds else (regressors, targets), fold != b
-            return _sums(Design(x, [own * kept for own in psi]), y * kept)
+            return _sums(VaryingDesign(x, [own * kept for own in psi]), y * kept)
 
         slopes = []
         for part in split(folds + 1, _GRAM_ENTRIES // (targets.shape[1] * sum(widths) ** 2)):
@@ -119,17 +121,17 @@ class Varying(NamedTuple):
             slopes.append(_slopes(map(torch.stack, each), n))
         return cls(terms, torch.cat(slopes).split(widths, 2))
 
-    def coefficients(self, table: Table) -> list[Tensor]:
+    def coefficients(self, table: HubTable) -> list[Tensor]:
         """Each θ, (n, d)."""
         return [_times(table, table(terms), slopes.mT) for terms, slopes in zip(*self, strict=True)]
 
-    def gradient(self, table: Table, weights: Sequence[Tensor]) -> Tensor:
+    def gradient(self, table: HubTable, weights: Sequence[Tensor]) -> Tensor:
         """(n, q) Σⱼᵣ `weights`ⱼᵣ ∇θⱼᵣ(h), for one (n, d) of `weights` a regressor."""
         parts = (table.gradient(t, _times(table, w, s)) for t, s, w in zip(*self, weights, strict=True))
         return sum(parts, weights[0].new_zeros(()))
 
 
-def _sums(design: Design, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _sums(design: VaryingDesign, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """X'X, X'y and y'y, for `targets` (..., n, d)."""
     return design.gram(), design.moments(targets[None]), targets.square().sum(-2)[..., None]
 
@@ -140,7 +142,7 @@ def _slopes(sums: Iterable[Tensor], n: int) -> Tensor:
     return solve_ridge(gram, moments, shrinkage(gram, moments, squares, n))[..., 0]
 
 
-def _times(table: Table, rows: Tensor, slopes: Tensor) -> Tensor:
+def _times(table: HubTable, rows: Tensor, slopes: Tensor) -> Tensor:
     """`rows` (n, a) times the `slopes` (F + 1, a, b) that `table` calls for."""
     if table.without is None:
         return (by_fold(rows, 0) @ slopes[:-1]).flatten(0, 1)

@@ -14,7 +14,7 @@ from ...transport.basis import hermite
 from ...transport.conditional import Conditional
 from ...transport.index import Index, Line
 from ...transport.units import REACH
-from ...transport.varying import MOST_TERMS, Design, choose_terms, pooled, shrinkage
+from ...transport.varying import MOST_TERMS, VaryingDesign, choose_terms, pooled, shrinkage
 from ...uncertainty.fit import Fit
 from .fitting import jackknife
 
@@ -30,12 +30,12 @@ def fit_unit_terms(view: Conditional, rows: Rows, functions: int) -> tuple[Fit, 
     with torch.no_grad():
         few = pooled(values.shape[2])
         regressors = _regressors(line.take(some, few))
-        constant = Design(regressors, [view.basis.table(view.basis.constant)] * len(regressors))
+        constant = VaryingDesign(regressors, [view.basis.table(view.basis.constant)] * len(regressors))
         targets = _less_the_hubs(constant, constant.gram(), values[..., few][:, some], smooth_sample)[0]
         terms = choose_terms(view.basis, regressors, targets, MOST_TERMS)
     psi, parts = [view.table(own) for own in terms], []
     for slab in split(values.shape[2], slab_size(values.device) // (8 * values.shape[1]) + 1):
-        design = Design(_regressors(line.take(columns=slab)), psi)
+        design = VaryingDesign(_regressors(line.take(columns=slab)), psi)
         folded = design.by_fold()
         grams = folded.gram()
         targets, penalty = _less_the_hubs(design, grams.sum(0), values[..., slab], smooth)
@@ -53,7 +53,7 @@ def fit_unit_terms(view: Conditional, rows: Rows, functions: int) -> tuple[Fit, 
 
     def interpolant(x: Tensor, u: Tensor) -> Tensor:
         there = view.at(x[0], u[0])
-        control = Design(_regressors(index(there)), [there.table(own) for own in terms]).predict(whole)
+        control = VaryingDesign(_regressors(index(there)), [there.table(own) for own in terms]).predict(whole)
         return level + control.movedim(0, 1).flatten(1)[None]
 
     return Fit(means[-1], interpolant, held_out.detach(), jackknife(means), torch.zeros_like(level)), held_out
@@ -77,7 +77,9 @@ def _regressors(line: Line) -> list[Tensor]:
     return [first, first * line.mean, *(term * variance for term in rest)]
 
 
-def _less_the_hubs(design: Design, gram: Tensor, targets: Tensor, smooth: Tensor) -> tuple[Tensor, Tensor]:
+def _less_the_hubs(
+    design: VaryingDesign, gram: Tensor, targets: Tensor, smooth: Tensor
+) -> tuple[Tensor, Tensor]:
     """`targets` (g, m, k) less the part of a joint fit that belongs to the orthonormal `smooth` (m, c).
 
     It also gives that fit's penalty. The design's slopes come from the Frisch-Waugh theorem.
