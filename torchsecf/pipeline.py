@@ -25,7 +25,7 @@ _SLAB_ROWS, _SLAB_ENTRIES = 1024, 2**21
 
 
 def slab_width(n: int) -> int:
-    """How many of a table's rows to fit at a time, with n draws. A fit holds some forty copies of each."""
+    """Say how many of a table's rows to fit at a time on n draws. A fit holds some forty copies of each."""
     return min(_SLAB_ROWS, max(_SLAB_ENTRIES // n, 64))
 
 
@@ -42,7 +42,7 @@ def prepare(
 
 
 def passes_score_check(draws: Draws, problem: Problem, method: Method) -> Tensor:
-    """(B,) False, with a warning, where `method` relies on scores that do not fit the draws or the target."""
+    """Check (B,) that any scores that `method` uses fit the draws and the target, and warn if not."""
     every = torch.ones_like(problem.x[:, 0, 0], dtype=torch.bool)
     if not method._uses_scores:
         return every

@@ -159,7 +159,7 @@ def _problem(draws: Draws, generator: torch.Generator | None, progress: bool | N
 
 
 def _polynomial(problem: Problem) -> Method:
-    """The integrands are even. What a good map leaves of them is in the tails, where no close fit holds."""
+    """Choose an even order, as the integrands are even. A kernel would hide an error in their tails."""
     fewest = min(problem.distinct.fewest // 2, 2 * _PROPOSALS)
     for order in 4, 2:
         if DRAWS_PER_TERM * count_monomials(problem.x.shape[2], order) <= fewest:
@@ -173,7 +173,7 @@ Side = tuple[Problem, Tensor]  # two problems, and the logarithms (2, n) of an i
 def _bridge(
     posterior: Problem, ratio: Tensor, maps: list[Transport], target: Density, offset: Tensor
 ) -> tuple[list[Side], Tensor]:
-    """The posterior's side, then the proposal's; and c (2,)."""
+    """Give the posterior's side and the proposal's, and c (2,)."""
     n, d = ratio.shape[1], posterior.x.shape[2]
     count = max(n, _PROPOSALS)
     z = torch.special.ndtri(posterior.random(2 * count * d).clamp_min(1e-300)).view(2, count, d)
@@ -192,7 +192,7 @@ def _bridge(
 
 
 def _ratio(transport: Transport, z: Tensor, target: Density) -> Tensor:
-    """(m,) r at `z` (m, d)."""
+    """Evaluate r (m,) at `z` (m, d)."""
     assert target.at is not None
     points, log_volume, _ = transport.pull(z)
     finite = points.isfinite().all(1)
@@ -203,7 +203,7 @@ def _ratio(transport: Transport, z: Tensor, target: Density) -> Tensor:
 
 
 def _balance(posterior: Tensor, proposal: Tensor) -> float:
-    """The c at which the two sides' sums are equal, which is Meng and Wong's optimal bridge."""
+    """Find the c at which the two sides' sums are equal, which is Meng and Wong's optimal bridge."""
     if not proposal.isfinite().any():
         raise ValueError(
             "log_prob is not finite at any new point near the draws. It must be defined on all of R^d."
@@ -217,7 +217,7 @@ def _balance(posterior: Tensor, proposal: Tensor) -> float:
 
 
 def _reciprocal(posterior: Problem, ratio: Tensor) -> tuple[list[Side], Tensor]:
-    """The posterior's side alone, and log E_φ[w]."""
+    """Give the posterior's side alone, and log E_φ[w]."""
     radius = stats.chi2(posterior.x.shape[2])
     inner, outer = radius.ppf(_TAPER)
 

@@ -43,7 +43,7 @@ Solver = Callable[[Problem, Tensor, Tensor, Method, torch.dtype], AtPoints]
 
 
 def _in_pieces(solve: Solver) -> Solver:
-    """`solve` on some integrands at a time, and on only some of the draws of a long run in lockstep."""
+    """Run `solve` on some integrands at a time, and on only some draws of a long run in lockstep."""
 
     def by_slab(
         problem: Problem, values: Tensor, points: Tensor, method: Method, dtype: torch.dtype
@@ -103,7 +103,7 @@ def solve_probabilities(
 def solve_quantiles(
     problem: Problem, values: Tensor, q: Tensor, method: Method, dtype: torch.dtype
 ) -> AtPoints:
-    """The quantiles of `values` (B, n, k) at levels `q` (m,), to be rounded to `dtype`."""
+    """Estimate the quantiles of `values` (B, n, k) at levels `q` (m,), to be rounded to `dtype`."""
     empirical, levels = Empirical(problem, values), q[:, None].repeat(len(values), 1, values.shape[2])
     plain, probit = empirical.quantile(levels), ndtri(levels)
     start = empirical.between(plain).where(empirical.continuous[:, None], plain)
@@ -153,7 +153,7 @@ def _normal_density(z: Tensor) -> Tensor:
 
 
 def _curvature(y: Tensor, probit: Tensor) -> Tensor:
-    """(B, m, k) |y'' / 2y'| along the probit scale, by the Cornish-Fisher expansion of `y` (B, n, k)."""
+    """Estimate |y'' / 2y'| (B, m, k) on the probit scale, by the Cornish-Fisher series of `y` (B, n, k)."""
     z = standardised(y.transpose(0, 1))
     squares = z.square()
     skew, kurtosis = (squares * z).mean(0)[:, None], squares.square().mean(0)[:, None] - 3
@@ -161,6 +161,6 @@ def _curvature(y: Tensor, probit: Tensor) -> Tensor:
 
 
 def _in_order(estimates: Tensor, points: Tensor) -> Tensor:
-    """`estimates` (B, m, k), rearranged to rise with `points` (m,), which never adds to their total error."""
+    """Sort `estimates` (B, m, k) to rise with `points` (m,), which never adds to their total error."""
     ordered = points.sort().values
     return estimates.sort(1).values[:, torch.searchsorted(ordered, points)]

@@ -31,7 +31,7 @@ class Empirical:
         self._distinct = problem.distinct.sizes[:, None, None].to(values) / values.shape[1]
 
     def quantile(self, levels: Tensor) -> Tensor:
-        """As `torch.quantile`, though weighted draws are not interpolated."""
+        """Do as `torch.quantile` does, though weighted draws are not interpolated."""
         levels = levels.mT.clamp(0, 1).contiguous()
         if self._mass is not None:
             place = torch.searchsorted(self._mass, levels.clamp_min(1e-300) * self._mass[..., -1:])
@@ -43,11 +43,11 @@ class Empirical:
         return below.lerp(above, position.frac().mT)
 
     def count(self, thresholds: Tensor) -> Tensor:
-        """How many draws are at or below each threshold."""
+        """Count the draws at or below each threshold."""
         return torch.searchsorted(self._sorted, thresholds.mT.contiguous(), right=True).mT
 
     def support(self, thresholds: Tensor, side: int) -> Tensor:
-        """How many draws are at or below each threshold (`side` 0) or above it (1), allowing for repeats.
+        """Count the draws at or below each threshold (`side` 0) or above it (1), allowing for repeats.
 
         Weighted draws count by Kish's effective size.
         """
@@ -64,18 +64,18 @@ class Empirical:
         return (first.square() / second).nan_to_num(0) * self._distinct
 
     def bounded(self, side: int) -> Tensor:
-        """(B, 1, k) how many draws share the least (`side` 0) or the greatest (1) value, if it is an atom."""
+        """Count the draws (B, 1, k) at the least (`side` 0) or the greatest (1) value, if it is an atom."""
         low, high = self._sorted[:, None, :, 0], self._sorted[:, None, :, -1]
         edge = high.nextafter(high - torch.inf) if side else low
         return self.support(edge, side) * ~self.continuous[:, None]
 
     def between(self, thresholds: Tensor) -> Tensor:
-        """The midpoint of the gap between draws that each threshold is in, or starts."""
+        """Find the midpoint of the gap between draws that each threshold is in, or starts."""
         place = self.count(thresholds).mT.clamp(1, self._sorted.shape[2] - 1)
         return (self._sorted.gather(2, place - 1) + self._sorted.gather(2, place)).mT / 2
 
     def transform(self, y: Tensor, points: Tensor, inverse: bool = False) -> Tensor:
-        """The increasing function that takes the values to `y` (B, n, k), or its inverse, at `points`.
+        """Apply to `points` the increasing function that takes the values to `y` (B, n, k), or its inverse.
 
         It is the cubic through the four nearest distinct values, kept between the middle two.
         """

@@ -54,7 +54,7 @@ class Below:
 
 
 def chance_below(problem: Problem, empirical: Empirical, thresholds: Tensor, method: Method) -> Below:
-    """At `thresholds` (B, t, k)."""
+    """Estimate the chance of being at or below `thresholds` (B, t, k)."""
     values, shape, one = empirical.values, thresholds.shape, torch.ones_like(thresholds)
     plain = Series(problem, (values[:, :, None] <= thresholds[:, None]).flatten(2).to(values))
     share = plain.mean.view(shape)
@@ -127,7 +127,7 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
 
 
 def _slow_chain_factor(problem: Problem) -> Tensor:
-    """(B, 1) what enlarges the variance of a count. It is about one for independent draws.
+    """Give the factor (B, 1) on a count's variance, which is about one for independent draws.
 
     An indicator's autocorrelations look short just when the chain has missed its long excursions.
     """

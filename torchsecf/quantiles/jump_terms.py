@@ -22,7 +22,7 @@ _PRIOR_DRAWS = 2.0
 
 
 def fit_jump_terms(surrogate: Surrogate, below: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-    """For the indicators `below` (m, t, k) that y is at or below `thresholds` (t, k).
+    """Fit the indicators `below` (m, t, k) that y is at or below `thresholds` (t, k).
 
     Returns:
         (m, t, k) their held-out control variates. Then (t, k, 3) y's density at the thresholds, with the
@@ -38,7 +38,7 @@ def fit_jump_terms(surrogate: Surrogate, below: Tensor, thresholds: Tensor) -> t
 
 
 def jump_terms(z: Tensor, score: Tensor, cut: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
-    """The Stein terms of p, of p (z - c), of p (z - c)², and of 1 and z; then Φ(c), and -(∂p/∂c) / φ(c)."""
+    """Give the Stein terms of p, p (z - c), p (z - c)², 1 and z; then Φ(c), and -(∂p/∂c) / φ(c)."""
     inside, cut = z.clamp(-REACH, REACH), cut.clamp(-REACH, REACH)
     lower, upper = ((sign * inside / math.sqrt(2)).erfc_() for sign in (-1, 1))
     left, chance, within = inside <= cut, (cut / -math.sqrt(2)).erfc_().div_(2), (inside == z).to(z)
@@ -54,7 +54,7 @@ def jump_terms(z: Tensor, score: Tensor, cut: Tensor) -> tuple[list[Tensor], Ten
 def _fit(
     level: Tensor, slope: Tensor, z: Tensor, score: Tensor, below: Tensor, thresholds: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """As `fit_jump_terms`, but with the rows last."""
+    """Do the work of `fit_jump_terms`, with the rows last."""
     cut = (thresholds - level) / slope
     terms, chance, mills = jump_terms(z, score, cut)
     # The derivative in the threshold of what the first term leaves is unbiased for the density.

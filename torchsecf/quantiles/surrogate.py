@@ -36,12 +36,12 @@ class Surrogate(NamedTuple):
 
 
 def fit_surrogate(view: Conditional, values: Tensor, order: Tensor) -> Surrogate:
-    """The surrogate of `values` (m, k), which `order` (m, k) sorts."""
+    """Fit the surrogate of `values` (m, k), which `order` (m, k) sorts."""
     return _best(partial(_fit, view), torch.cat([view.hubs, view.units], 1), values, order)
 
 
 def linear_surrogate(x: Tensor, z: Tensor, score: Tensor, values: Tensor, order: Tensor) -> Surrogate:
-    """The same with a constant a and b, for points `x` that a map takes to `z` and `score`, each (m, d)."""
+    """Fit one with a constant a and b, for points `x` that a map takes to `z` and `score`, each (m, d)."""
     z = z - z.mean(0)
     gram = z.T @ z
 
@@ -55,7 +55,7 @@ def linear_surrogate(x: Tensor, z: Tensor, score: Tensor, values: Tensor, order:
 
 
 def _best(fit: Callable[[Tensor], Surrogate], x: Tensor, values: Tensor, order: Tensor) -> Surrogate:
-    """`fit`, on the scale of each quantity that suits it."""
+    """Run `fit` on the scale of each quantity that suits it."""
     y, found = _coordinates(x, values, order)
     # A positive quantity is often the exponential of a sum, and a probability its sigmoid.
     extra = (~found & (values.amin(0) > 0)).nonzero()[:, 0]
@@ -70,7 +70,7 @@ def _best(fit: Callable[[Tensor], Surrogate], x: Tensor, values: Tensor, order: 
 
 
 def _coordinates(x: Tensor, values: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
-    """`values` (m, k), with each replaced by ± the coordinate that it is monotone in, if any; and where."""
+    """Replace each of `values` (m, k) by ± any coordinate that it is monotone in, and say (k,) where."""
     ranks = (torch.arange(len(x), device=x.device) - len(x) / 2).to(x)[:, None].expand_as(order)
     candidate = x[:, strongest(x - x.mean(0), torch.empty_like(values).scatter_(0, order, ranks))[1][:, 0]]
     steps = candidate.gather(0, order).diff(dim=0)
@@ -80,7 +80,7 @@ def _coordinates(x: Tensor, values: Tensor, order: Tensor) -> tuple[Tensor, Tens
 
 
 def _fit(view: Conditional, y: Tensor) -> Surrogate:
-    """Along the units given the hubs; or along the hubs, for those of `y` (m, k) that they decide."""
+    """Fit `y` (m, k) along the units given the hubs, or along the hubs where they decide it."""
     rows, (mean, scale, z, score) = view.learning_rows, Index.find(view, y)(view)
     index = mean.addcmul(scale, z)
     fit = Varying.fit(

@@ -41,12 +41,12 @@ class HubTable(NamedTuple):
     without: int | None = -1
 
     def __call__(self, terms: HubTerms) -> Tensor:
-        """(n, a) the terms ψ."""
+        """Evaluate the terms ψ (n, a)."""
         first, second, third = self.values[:, terms.factors].unbind(1)
         return first * second * third * terms.scale
 
     def gradient(self, terms: HubTerms, weights: Tensor) -> Tensor:
-        """(n, q) Σₐ `weights`ₐ ∇ψₐ, for `weights` (n, a)."""
+        """Sum `weights`ₐ ∇ψₐ over the terms, from (n, a) to (n, q)."""
         values = self.values[:, terms.factors]
         parts = self.slopes[:, terms.factors] * values.roll(1, 1) * values.roll(2, 1)
         return (parts * (weights * terms.scale)[:, None]).flatten(1) @ self.owner[terms.factors.flatten()]
@@ -85,13 +85,13 @@ class HubBasis:
         self.constant, self.linear = self.leading(1), self.leading(1 + q)
 
     def on(self, table: HubTable) -> "HubBasis":
-        """The same basis, to choose terms at the points of `table`."""
+        """Move the basis to the points of `table`, to choose terms there."""
         moved = copy.copy(self)
         moved.table, moved._columns = table, normalised(table(self._every))
         return moved
 
     def at(self, hubs: Tensor) -> HubTable:
-        """The table at `hubs` (n, q). A little beyond the draws it is constant, so every term is bounded."""
+        """Tabulate at `hubs` (n, q). A little beyond the draws it is constant, so terms are bounded."""
         inside = hubs.clamp(self.low, self.high)
         raw = (self.rate * inside.repeat(1, 2)).exp()
         slope = self.rate * raw / self.scale * (inside == hubs).repeat(1, 2)
@@ -106,7 +106,7 @@ class HubBasis:
         )
 
     def choose(self, regressors: Tensor, targets: Tensor, count: int) -> list[HubTerms]:
-        """For each of `regressors` (d, R, n), the terms that it is multiplied by: up to `count` in all.
+        """Choose the terms that multiply each of `regressors` (d, R, n), up to `count` in all.
 
         This is forward selection, pooled over d regressions of `targets` (d, m, n). Each step takes the
         product that removes the largest share of what is left, if that is well over what noise would give.
@@ -146,7 +146,7 @@ class HubBasis:
         return [self._take(own % size) for own in order.tensor_split(stops)[:-1]]
 
     def leading(self, count: int) -> HubTerms:
-        """The `count` simplest terms."""
+        """Take the `count` simplest terms."""
         return self._take(self._every.numbers[:count])
 
     def _take(self, numbers: Tensor) -> HubTerms:
@@ -154,17 +154,17 @@ class HubBasis:
 
 
 def row_weights(plane: Tensor, scores: Tensor) -> Tensor:
-    """(n, 1) what evens out the size of `scores` (n, d), so that a funnel's neck does not decide a fit."""
+    """Even out the size of `scores` (n, d) by weights (n, 1), so that a funnel's neck decides no fit."""
     return (-plane @ (plane.T @ _log_precision(scores)) / 2).exp()
 
 
 def _log_precision(scores: Tensor) -> Tensor:
-    """(n, 1) a noisy measure of it, since E[u² | h] is the precision."""
+    """Measure the log precision (n, 1) noisily, since E[u² | h] is the precision."""
     return (standardised(scores).square().mean(1, keepdim=True) + 1e-6).log()
 
 
 def _power_rates(hubs: Tensor, spread: Tensor, scores: Tensor) -> Tensor:
-    """(q,) rates at which the units' precision is a polynomial.
+    """Find the rates (q,) at which the units' precision is a polynomial, or zero for a location.
 
     Samplers put a scale σ on the line as log σ. A precision is then polynomial in σ, or in 1/σ if the model
     is centred. E[u² | h] is the precision, so a hub that moves it is taken for a scale, with the sign that
@@ -181,7 +181,7 @@ def _power_rates(hubs: Tensor, spread: Tensor, scores: Tensor) -> Tensor:
 
 
 def _even_rates(hubs: Tensor) -> Tensor:
-    """(q,) the rates that remove the hubs' skew, which suit any smooth function."""
+    """Find the rates (q,) that remove the hubs' skew, which suit any smooth function."""
     # The grid avoids zero, where t is constant.
     grid = torch.linspace(-0.605, 1.005, 24, dtype=hubs.dtype, device=hubs.device)
     skew = standardised((hubs[..., None] * grid).exp()).pow(3).mean(0)
@@ -189,7 +189,7 @@ def _even_rates(hubs: Tensor) -> Tensor:
 
 
 def hermite(t: Tensor, degree: int) -> list[Tensor]:
-    """The probabilists' Hermite polynomials of `t`, from degree zero. He'ᵣ = r Heᵣ₋₁."""
+    """Evaluate the probabilists' Hermite polynomials of `t`, from degree zero. He'ᵣ = r Heᵣ₋₁."""
     values = [torch.ones_like(t), t]
     for r in range(1, degree):
         values.append((t * values[-1]).sub(values[-2], alpha=r))
@@ -199,7 +199,7 @@ def hermite(t: Tensor, degree: int) -> list[Tensor]:
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)
 def _products(q: int, device: torch.device) -> Tensor:
-    """(4, terms) each product's three columns of the table, then its degree. The simplest lead."""
+    """List (4, terms) each product's three columns of the table, then its degree. The simplest lead."""
     products: list[tuple[int, ...]] = [()]
     for family in range(q, 2 * q), range(q):
         own = [c for r in range(1, _FACTORS + 1) for c in itertools.combinations_with_replacement(family, r)]

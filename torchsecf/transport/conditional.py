@@ -54,7 +54,7 @@ class Conditional:
             self.mean = mean.addcmul(self.outer_scale, self.mean)
 
     def at(self, x: Tensor, u: Tensor) -> "Conditional":
-        """The same map at other points."""
+        """Apply the same map to other points."""
         return Conditional(self.transport, x, u, self.learning_rows, False)
 
     @cached_property
@@ -75,7 +75,7 @@ class Conditional:
 
 @once
 def conditionals(problem: Problem) -> list[Conditional | None]:
-    """Each problem's rows through a map of its own, or None if it has too few."""
+    """Send each problem's rows through a map of its own, or give None if it has too few."""
     layout, found = fold_plan(problem).layout, list[Conditional | None]()
     for x, u, present in zip(layout.x, layout.u, layout.present, strict=True):
         count = problem.distinct.fewest if len(layout.x) == 1 else int(present.sum())

@@ -19,13 +19,13 @@ _NEIGHBOURS = 4  # enough for chains and small groups, and so few that a hub can
 
 
 def blocks(n: int, d: int) -> list[slice]:
-    """Nearly equal slices of d coordinates. n draws can regress one on three copies of itself."""
+    """Cut d coordinates into nearly equal slices. n draws can regress one on three copies of itself."""
     count = -(-d // max(min(_LARGEST_BLOCK, n // 4), 1))
     return [slice(d * i // count, d * (i + 1) // count) for i in range(count)]
 
 
 def neighbourly_order(u: Tensor) -> list[int]:
-    """An order that puts coordinates in one block if they interact, from scores `u` (n, d).
+    """Order the coordinates so that those that interact share a block, from scores `u` (n, d).
 
     E[uu'] is the mean Hessian of -log p, so the scores' correlations show the graph.
     """
@@ -41,7 +41,7 @@ def neighbourly_order(u: Tensor) -> list[int]:
 
 
 def sparse_fit(xs: Sequence[Tensor], ys: Sequence[Tensor], rounds: int = 2) -> list[Tensor]:
-    """For each block, (p, k) least squares of each of y (n, k) on those of x (n, p) that are significant.
+    """In each block, regress each of y (n, k) on those of x (n, p) that are significant, for slopes (p, k).
 
     Both are centred. It starts from the dense fit, which sees through collinearity. Each later round adds
     what the residuals show, so a large and collinear support needs more `rounds`.
@@ -72,11 +72,11 @@ def _solve_on_support(matrix: Tensor, right: Tensor, kept: Tensor, steps: int) -
 
 
 def precisions(w: Tensor, u: Tensor) -> list[Tensor]:
-    """For each block, H (b, b) in u ≈ -wH, from centred points `w` and scores `u` (n, d)."""
+    """Fit each block's H (b, b) in u ≈ -wH, from centred points `w` and scores `u` (n, d)."""
     parts = blocks(*w.shape)
     return sparse_fit([w[:, block] for block in parts], [-u[:, block] for block in parts])
 
 
 def off_diagonal(matrices: list[Tensor]) -> list[Tensor]:
-    """Each matrix with zeros on its diagonal."""
+    """Put zeros on each matrix's diagonal."""
     return [matrix - matrix.diagonal().diag() for matrix in matrices]

@@ -24,7 +24,7 @@ class Line(NamedTuple):
     score: Tensor
 
     def take(self, rows: Tensor | slice = slice(None), columns: slice = slice(None)) -> "Line":
-        """The same, at some of the points or for some of the quantities."""
+        """Keep some of the points, or some of the quantities."""
         return Line(*(t[:, columns][rows] for t in self))
 
 
@@ -52,7 +52,7 @@ class Index(NamedTuple):
     @classmethod
     @torch.no_grad()
     def find(cls, view: Conditional, values: Tensor) -> "Index":
-        """By a sparse regression of `values` (m, k) on the units, beside smooth functions of the hubs."""
+        """Find them by a sparse regression of `values` (m, k) on the units, beside functions of the hubs."""
         rows, gaussian = view.learning_rows, view.transport.gaussian
         w, values = (partial_out(t[rows], view.smooth[1]) for t in (view.units, values))
         # A quantity that is even in a unit has no slope, and shows in the square.

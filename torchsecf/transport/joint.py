@@ -19,7 +19,7 @@ _DRAWS = 1000  # to learn from; each step costs some hundred passes over them
 
 
 def learn_joint(basis: HubBasis, x: Tensor, u: Tensor) -> list[Layer]:
-    """From nearly standardised points and their scores (n, d). Only the constant of `basis` is used."""
+    """Learn from nearly standardised points and scores (n, d). Only the constant of `basis` is used."""
     x, u = (t[:: -(-len(x) // _DRAWS)] for t in (x, u))
     (n, d), frame = x.shape, whitening(Problem(x[None], u[None]).all_distinct())
     assert frame.centre is not None and frame.scale is not None
@@ -50,5 +50,5 @@ def learn_joint(basis: HubBasis, x: Tensor, u: Tensor) -> list[Layer]:
 
 
 def constant_table(like: Tensor) -> HubTable:
-    """The table of no hubs, whose one row serves every point."""
+    """Make the table of no hubs, whose one row serves every point."""
     return HubTable(like.new_ones(1, 1), like.new_zeros(1, 1), like.new_zeros(1, 0))

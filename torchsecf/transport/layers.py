@@ -45,14 +45,14 @@ class Affine(NamedTuple):
 
     @classmethod
     def of(cls, fit: Varying, table: HubTable) -> "Affine":
-        """From a fit of the scores whose first regressors are one and w, at the points of `table`."""
+        """Build it from a fit of the scores on one, w and perhaps more, at the points of `table`."""
         fit = Varying(fit.terms[:2], fit.slopes[:2])
         # A low quantile, since a funnel's neck would dominate the mean.
         some = -(table(fit.terms[1])[:: len(table.values) // 100 + 1] @ fit.slopes[1][-1].T)
         return cls(fit, (some.sort(0).values[len(some) // 4].abs() / 6).clamp_min(1e-3))
 
     def moments(self, table: HubTable) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean and the variance, and where λ is above its floor; each (n, d)."""
+        """Give the mean and the variance, and where λ is above its floor; each is (n, d)."""
         level, slope = self.fit.coefficients(table)
         variance = slope.minimum(-self.least).reciprocal().neg()
         return level * variance, variance, slope < -self.least
@@ -80,7 +80,7 @@ class Linear(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Sequence[Tensor]) -> "Linear":
-        """From A's blocks alone."""
+        """Build it from A's blocks alone."""
         inverses = [torch.linalg.inv_ex(block)[0].T for block in blocks]
         return cls(blocks, inverses, torch.stack([block.detach().slogdet()[1] for block in blocks]).sum())
 
@@ -134,7 +134,7 @@ Layer = Affine | Linear | Warp
 
 
 def chain(layers: Sequence[Layer], table: HubTable, points: Tensor, inverse: bool = False) -> Step:
-    """`layers` as one: in order from w to z, or back."""
+    """Apply `layers` as one, in order from w to z, or back."""
     steps = []
     for layer in reversed(layers) if inverse else layers:
         steps.append(layer(table, points, inverse))
@@ -151,7 +151,7 @@ def chain(layers: Sequence[Layer], table: HubTable, points: Tensor, inverse: boo
 
 
 def times(rows: Tensor, blocks: Sequence[Tensor]) -> Tensor:
-    """`rows` (n, d) times the block-diagonal matrix of `blocks`."""
+    """Multiply `rows` (n, d) by the block-diagonal matrix of `blocks`."""
     parts = [part @ block for part, block in zip(rows.split(list(map(len, blocks)), 1), blocks, strict=True)]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 

@@ -22,7 +22,7 @@ _MOST_JOINT = 64  # coordinates; the joint layers have d² parameters, and would
 
 
 def learning_size(count: int) -> int:
-    """How many of `count` distinct draws to learn from: equally many from each fold."""
+    """Say how many of `count` distinct draws to learn from, which is equally many from each fold."""
     return max(min(count, _MOST_DRAWS) // FOLDS, 1) * FOLDS
 
 
@@ -79,7 +79,7 @@ class Transport:
         return x[:, :cut], x[:, cut:].contiguous(), u[:, :cut], u[:, cut:].contiguous()
 
     def __call__(self, x: Tensor, u: Tensor) -> Moved:
-        """From points and scores (n, d)."""
+        """Map points and scores (n, d)."""
         h, w, _, _ = self.split(x, u)
         units = chain(self.layers, self.basis.at(h), w)
         first, rest = torch.cat([h, units.points], 1).tensor_split([self.width], 1)
@@ -88,7 +88,7 @@ class Transport:
         return Moved(torch.cat([joint.points, rest], 1), push(u), log_volume)
 
     def pull(self, z: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
-        """The x (n, d) that go to `z`; log |∂x/∂z| (n,); and a function from the scores at x to z's."""
+        """Give the x (n, d) that go to `z`, log |∂x/∂z| (n,), and a function from the scores at x to z's."""
         joint = chain(self.joint, constant_table(z), z[:, : self.width], inverse=True)
         h, w = torch.cat([joint.points, z[:, self.width :]], 1).tensor_split([len(self.hubs)], 1)
         units = chain(self.layers, self.basis.at(h), w.contiguous(), inverse=True)
@@ -96,7 +96,7 @@ class Transport:
         return x.index_select(1, self.order.argsort()), *self._combined(units, joint)
 
     def inverse(self, z: Tensor) -> Tensor:
-        """The points (n, d) that go to `z`."""
+        """Find the points (n, d) that go to `z`."""
         return self.pull(z)[0]
 
     def _combined(self, units: Step, joint: Step) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -113,7 +113,7 @@ class Transport:
     @classmethod
     @torch.no_grad()
     def learn(cls, x: Tensor, u: Tensor) -> "Transport":
-        """The whole map, from points and scores (n, d) of which no coordinate is constant."""
+        """Learn the whole map, from points and scores (n, d) of which no coordinate is constant."""
         x, u = _learning_draws(x, u)
         (n, d), found = x.shape, cls._standardiser(x, u, list(range(x.shape[1])))
         # Each draw gives d equations for the d² parameters.
@@ -124,7 +124,7 @@ class Transport:
     @classmethod
     @torch.no_grad()
     def of_units(cls, x: Tensor, u: Tensor, varying: list[int] | None) -> "Transport":
-        """With only the layers that the hubs' marginal score needs, which are quick to learn."""
+        """Learn only the layers that the hubs' marginal score needs, which is quick."""
         found = cls._standardiser(x, u, varying or list(range(x.shape[1])))
         return found._with_units(x, u, FOLDS, warp=bool(found.hubs))
 
@@ -140,7 +140,7 @@ class Transport:
 
     @classmethod
     def _standardiser(cls, x: Tensor, u: Tensor, varying: list[int]) -> "Transport":
-        """With its hubs and no layers, from distinct points and scores (n, d), where `varying` move."""
+        """Find the hubs, and no layers, from distinct points and scores (n, d), of which `varying` move."""
         centre, spread = x.mean(0), x.std(0).clamp_min(1e-300)
         x, u = (x - centre) / spread, u * spread
         order = [varying[j] for j in neighbourly_order(u if len(varying) == u.shape[1] else u[:, varying])]
@@ -153,7 +153,7 @@ class Transport:
     def _bare(
         cls, x: Tensor, u: Tensor, centre: Tensor, spread: Tensor, hubs: list[int], units: list[int]
     ) -> "Transport":
-        """With no layers, from points and scores (n, d) that `centre` and `spread` (d,) have standardised."""
+        """Make a map with no layers, from points and scores (n, d) standardised by `centre` and `spread`."""
         index = torch.tensor(hubs + units, device=x.device)
         first, rest = index.tensor_split([len(hubs)])
         return cls(

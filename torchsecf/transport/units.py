@@ -35,7 +35,7 @@ class Gaussian(NamedTuple):
 
 
 def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor, folds: int) -> Gaussian:
-    """From units and their scores (n, d), and the hubs' scores (n, q), at the points of `basis`."""
+    """Learn from units and their scores (n, d), and the hubs' scores (n, q), at the points of `basis`."""
     table, plane = basis.table, orthonormal(basis.table(basis.linear))
     root = row_weights(plane, u)
 
@@ -68,7 +68,7 @@ def learn_gaussian(basis: HubBasis, w: Tensor, u: Tensor, hub_scores: Tensor, fo
 
 
 def learn_shape(basis: HubBasis, gaussian: Gaussian, w: Tensor, u: Tensor, folds: int) -> list[Layer]:
-    """The layers after `gaussian`: back towards the units' own axes, on which they are skewed, and a warp.
+    """Learn the layers after `gaussian`: a turn back to the units' own axes, which are skewed, and a warp.
 
     Moving a standard normal z by a small δ(z) changes its score by δ + zδ' - δ''. Regressing the misfit of
     the scores on those changes gives a Newton step for the warp's parameters.
@@ -113,24 +113,24 @@ def _fit_after(
 
 
 def _root(precision: Tensor) -> Tensor:
-    """A with A'HA = I, along the eigenvectors of H (b, b). They also diagonalise every I + c(h) (H - I)."""
+    """Find A with A'HA = I along the eigenvectors of H (b, b), which also diagonalise I + c(h) (H - I)."""
     values, vectors = torch.linalg.eigh((precision + precision.T).nan_to_num(0, 0, 0) / 2)
     return vectors * values.abs().clamp_min(1e-6).rsqrt()  # type: ignore[no-any-return]
 
 
 def _orthogonal_factor(matrix: Tensor) -> Tensor:
-    """The rotation in the polar decomposition of `matrix`."""
+    """Take the rotation in the polar decomposition of `matrix`."""
     values, vectors = torch.linalg.eigh((matrix.T @ matrix).nan_to_num(0, 0, 0))
     return matrix @ (vectors * values.clamp_min(1e-12).rsqrt()) @ vectors.T  # type: ignore[no-any-return]
 
 
 def _leading(rows: Tensor, count: int = 1) -> Tensor:
-    """(count, c) the leading principal components of `rows` (r, c)."""
+    """Take the `count` leading principal components of `rows` (r, c)."""
     return torch.linalg.eigh((rows @ rows.T).nan_to_num(0, 0, 0))[1][:, -count:].T @ rows  # type: ignore[no-any-return]
 
 
 def _common_axes(basis: HubBasis, fit: Varying, root: Tensor, w: Tensor, u: Tensor) -> Linear:
-    """The axes that diagonalise the precision H(h) = A + c(h) B at every h, as in a random walk or a spline.
+    """Find axes that diagonalise the precision H(h) = A + c(h) B at every h, as in a random walk.
 
     The units' fitted precisions and couplings in `fit` are mixtures of a few curves ψᵣ(h). Regressing the
     scores on ψᵣ(h) w gives H(h) = Σ ψᵣ(h) Hᵣ. The axes solve the generalised eigenproblem of H's mean and its

@@ -30,7 +30,7 @@ class VaryingDesign(NamedTuple):
     psi: Sequence[Tensor]
 
     def gram(self) -> Tensor:
-        """(..., d, p, p) each column's X'X."""
+        """Form each column's X'X, (..., d, p, p)."""
         rows: list[list[Tensor]] = []
         for r, (b, p) in enumerate(zip(*self, strict=True)):
             row = [earlier[r].mT for earlier in rows]
@@ -41,11 +41,11 @@ class VaryingDesign(NamedTuple):
         return torch.cat([torch.cat(row, -1) for row in rows], -2)
 
     def moments(self, targets: Tensor) -> Tensor:
-        """(..., d, p, m) each column's X'y, for `targets` (m, ..., n, d)."""
+        """Form each column's X'y, (..., d, p, m), for `targets` (m, ..., n, d)."""
         return torch.cat([(b * targets).mT @ p for b, p in zip(*self, strict=True)], -1).movedim(0, -1)
 
     def predict(self, slopes: Tensor) -> Tensor:
-        """(m, ..., n, d) from `slopes` (..., d, p, m)."""
+        """Predict (m, ..., n, d) from `slopes` (..., d, p, m)."""
         parts = slopes.movedim(-1, 0).mT.split([p.shape[-1] for p in self.psi], -2)
         total: Tensor = self.regressors[0] * (self.psi[0] @ parts[0])
         for b, p, part in zip(self.regressors[1:], self.psi[1:], parts[1:], strict=True):
@@ -53,13 +53,13 @@ class VaryingDesign(NamedTuple):
         return total
 
     def by_fold(self, folds: int = FOLDS) -> "VaryingDesign":
-        """With its n rows as (folds, n / folds)."""
+        """Arrange its n rows as (folds, n / folds)."""
         return VaryingDesign(*([t.unflatten(0, (folds, -1)) for t in part] for part in self))
 
 
 @torch.no_grad()
 def shrinkage(gram: Tensor, moments: Tensor, squares: Tensor, n: int) -> Tensor:
-    """(..., p) a penalty that shrinks a slope with t-statistic t by t² / (t² + 3): to a quarter for noise.
+    """Give a penalty (..., p) that shrinks a slope with t-statistic t by t² / (t² + 3), so noise by 1/4.
 
     It vanishes as a fit becomes exact. For n rows, X'X is (..., p, p), X'y is (..., p, m) and y'y (..., m).
     """
@@ -72,14 +72,14 @@ def shrinkage(gram: Tensor, moments: Tensor, squares: Tensor, n: int) -> Tensor:
 def choose_terms(
     basis: HubBasis, regressors: Sequence[Tensor], targets: Tensor, count: int
 ) -> list[HubTerms]:
-    """Up to `count` terms in all for the `regressors` (n, d), to explain `targets` (m, n, d)."""
+    """Choose up to `count` terms in all for the `regressors` (n, d), to explain `targets` (m, n, d)."""
     few = pooled(targets.shape[2])
     some = torch.stack([b[:, few].T for b in regressors], 1)
     return basis.choose(some, targets[..., few].permute(2, 0, 1).contiguous(), count)
 
 
 def pooled(d: int) -> slice:
-    """Those of d columns that choose the terms."""
+    """Pick those of d columns that choose the terms."""
     return slice(None, None, -(-d // _POOLED))
 
 
@@ -122,11 +122,11 @@ class Varying(NamedTuple):
         return cls(terms, torch.cat(slopes).split(widths, 2))
 
     def coefficients(self, table: HubTable) -> list[Tensor]:
-        """Each θ, (n, d)."""
+        """Evaluate each θ, (n, d)."""
         return [_times(table, table(terms), slopes.mT) for terms, slopes in zip(*self, strict=True)]
 
     def gradient(self, table: HubTable, weights: Sequence[Tensor]) -> Tensor:
-        """(n, q) Σⱼᵣ `weights`ⱼᵣ ∇θⱼᵣ(h), for one (n, d) of `weights` a regressor."""
+        """Sum `weights`ⱼᵣ ∇θⱼᵣ(h) to (n, q), given one (n, d) of `weights` for each regressor."""
         parts = (table.gradient(t, _times(table, w, s)) for t, s, w in zip(*self, weights, strict=True))
         return sum(parts, weights[0].new_zeros(()))
 
@@ -137,13 +137,13 @@ def _sums(design: VaryingDesign, targets: Tensor) -> tuple[Tensor, Tensor, Tenso
 
 
 def _slopes(sums: Iterable[Tensor], n: int) -> Tensor:
-    """(..., d, p) from `_sums`. The penalty leaves the fold out too, or it would bias the hubs' scores."""
+    """Solve `_sums` for slopes (..., d, p). The penalty leaves the fold out too, or it would add bias."""
     gram, moments, squares = sums
     return solve_ridge(gram, moments, shrinkage(gram, moments, squares, n))[..., 0]
 
 
 def _times(table: HubTable, rows: Tensor, slopes: Tensor) -> Tensor:
-    """`rows` (n, a) times the `slopes` (F + 1, a, b) that `table` calls for."""
+    """Multiply `rows` (n, a) by the `slopes` (F + 1, a, b) that `table` calls for."""
     if table.without is None:
         return (by_fold(rows, 0) @ slopes[:-1]).flatten(0, 1)
     return rows @ slopes[table.without]

@@ -17,7 +17,7 @@ SHORTEST = 4
 
 
 def lagged_products(centred: Tensor) -> Tensor:
-    """(..., length) Σₜ yₜyₜ₊ₖ at each lag k, averaged over the chains of `centred` (..., chains, length)."""
+    """Sum yₜyₜ₊ₖ at each lag k, and average over the chains of `centred` (..., chains, length)."""
     length = centred.shape[-1]
     spectrum = torch.fft.rfft(centred.contiguous(), 2 * length)
     power = spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag).mean(-2)
@@ -25,13 +25,13 @@ def lagged_products(centred: Tensor) -> Tensor:
 
 
 def initial_sequence(covariance: Tensor) -> Tensor:
-    """(...) Σ Γₖ from `covariance` (..., lags), up to the first Γₖ that is not positive."""
+    """Sum the Γₖ of `covariance` (..., lags), up to the first that is not positive."""
     pairs = covariance[..., : covariance.shape[-1] // 2 * 2].unflatten(-1, (-1, 2)).sum(-1)
     return pairs.cummin(-1).values.clamp_min(0).sum(-1)  # type: ignore[no-any-return]
 
 
 def effective_sample_size(chains: Tensor) -> Tensor:
-    """(..., k) Pyro's `n_eff` of `chains` (..., chains, n, k), NaN for a constant, in linear memory."""
+    """Give Pyro's `n_eff` (..., k) of `chains` (..., chains, n, k), or NaN for a constant."""
     count, n, _ = chains.shape[-3:]
     means = chains.mean(-2, keepdim=True)
     covariance = lagged_products((chains - means).movedim(-1, -3)) / torch.arange(
@@ -48,7 +48,7 @@ def effective_sample_size(chains: Tensor) -> Tensor:
 
 
 def variance_of_mean(series: Tensor, chains: int = 1) -> Tensor:
-    """(B, k) the variance of the mean of `series` (B, n, k), which holds `chains` chains end to end."""
+    """Estimate the variance (B, k) of the mean of `series` (B, n, k), which holds `chains` end to end."""
     if series.shape[1] < 2:
         return torch.full_like(series[:, 0], torch.inf)
     series = series.unflatten(1, (chains if series.shape[1] >= SHORTEST * chains else 1, -1))
@@ -65,5 +65,5 @@ def variance_of_mean(series: Tensor, chains: int = 1) -> Tensor:
 
 
 def r_hat(chains: Tensor) -> Tensor:
-    """(..., k) the split R-hat of `chains` (..., chains, n, k), as Pyro gives it."""
+    """Give the split R-hat (..., k) of `chains` (..., chains, n, k), as Pyro does."""
     return split_gelman_rubin(chains, -3, -2)  # type: ignore[no-any-return]

@@ -23,7 +23,7 @@ _SIGNIFICANT = 3.0  # standard errors; a table has hundreds of rows, and a false
 
 @torch.no_grad()
 def reliable(problem: Problem, found: Assessment) -> Tensor:
-    """(B, k) False, with a warning, for the integrands in doubt. A quantity's functions share doubts."""
+    """Say (B, k) which errors to trust, and warn of the rest. A quantity's functions share their doubts."""
     (mcse, plain, rest, _), functions = found, problem.integrands.functions
     inexact = (rest.share_of(plain) > EXACT) & (plain.variance > 0)
     of_the_chains = _between_chains if problem.run.lockstep else _within_chains
@@ -46,7 +46,7 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
 
 
 def _beyond_the_draws(problem: Problem, found: Assessment) -> dict[str, Tensor | bool]:
-    """The reasons that lie in a region that no draw has reached, and so no fold."""
+    """Test for the reasons that lie in a region that no draw has reached, and so no fold."""
     (mcse, plain, rest, fit), tails = found, find_tails(problem, found.plain)
     # Draws that miss a tail make it look light, unless a close fit shows that little is left to miss.
     unseen_tail = (tails.excess > mcse) & (rest.share_of(plain) > _CLOSE)
@@ -65,7 +65,7 @@ def _beyond_the_draws(problem: Problem, found: Assessment) -> dict[str, Tensor |
 
 
 def _between_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict[str, Tensor]:
-    """The reasons that the many chains of `sample` and `refine` show."""
+    """Test for the reasons that the many chains of `sample` and `refine` show."""
     return {
         problem.run.doubt: torch.full_like(inexact, bool(problem.run.doubt)),
         "The chains are still drifting in {}, so the error may be far larger than mcse. Allow more "
@@ -74,7 +74,7 @@ def _between_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dic
 
 
 def _within_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict[str, Tensor]:
-    """The reasons that a few long chains show, or weighted draws."""
+    """Test for the reasons that a few long chains show, or weighted draws."""
     _, plain, rest, _ = found
     remedy = "Run the sampler for longer, or tune it."
     few = (plain.effective_size < _FEWEST_EFFECTIVE) | _barely_mixes(problem, rest, inexact)
@@ -98,7 +98,7 @@ def _within_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict
 
 
 def _barely_mixes(problem: Problem, rest: Series, inexact: Tensor) -> Tensor:
-    """(B, k) whether what the fit leaves has too few effective draws, or follows something that has.
+    """Say (B, k) whether what the fit leaves has too few effective draws, or follows something that has.
 
     A faint slow part can hold most of the error, and still be lost in the noise of the autocorrelations. It
     shows in a regression on the slowest series.
@@ -117,7 +117,7 @@ def _barely_mixes(problem: Problem, rest: Series, inexact: Tensor) -> Tensor:
 
 
 def _chains_disagree(problem: Problem, values: Tensor) -> Tensor:
-    """(B, k) whether R-hat is above its limit, by more than independent draws could put it there."""
+    """Say (B, k) whether R-hat is above its limit, by more than independent draws could put it there."""
     chains = values.unflatten(1, (problem.chains, -1))
     apart = torch.zeros_like(values[:, 0], dtype=torch.bool)
     # Weighted groups of draws may come from different proposals, and then need not agree.
@@ -127,7 +127,7 @@ def _chains_disagree(problem: Problem, values: Tensor) -> Tensor:
 
 
 def _modes_guessed(problem: Problem, plain: Series, rest: Series) -> Tensor:
-    """(B, k) whether the fit claims to have removed much of the variance between two modes."""
+    """Say (B, k) whether the fit claims to have removed much of the variance between two modes."""
     side = find_modes(problem).side[..., None].to(plain.mean)
     share = problem.average(side)
     between = (problem.average(plain.series * side) - plain.mean * share).square() / (share * (1 - share))
@@ -136,7 +136,7 @@ def _modes_guessed(problem: Problem, plain: Series, rest: Series) -> Tensor:
 
 
 def named(problem: Problem, flagged: Tensor) -> str:
-    """The quantities, and the problems of a batch, where `flagged` (B, k) is true."""
+    """Name the quantities, and the problems of a batch, where `flagged` (B, k) is true."""
     problems, columns = (np.flatnonzero(flagged.numpy().any(axis)).tolist() for axis in (1, 0))
     if problem.integrands.names is not None:
         text = listed([problem.integrands.names[j] for j in columns])

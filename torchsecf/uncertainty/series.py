@@ -13,7 +13,7 @@ _ONE_DRAW = 1.1  # Kish's effective size, below which a single draw has nearly a
 
 
 def variance_of_average(problem: Problem, series: Tensor) -> Tensor:
-    """(B, k) the variance of `problem.average(series)`, where `series` is (B, n, k)."""
+    """Estimate the variance (B, k) of `problem.average(series)`, where `series` is (B, n, k)."""
     n, total = series.shape[1], problem.span[1]
     if problem.run.lockstep:
         return between_chains.variance_of_mean(series, problem.chains, problem.ranks)
@@ -52,14 +52,14 @@ class Series:
         self.effective_size = size.where(varies, torch.inf)
 
     def share_of(self, plain: "Series") -> Tensor:
-        """(B, k) the share of `plain`'s variance that this one has, at most one."""
+        """Give the share (B, k) of `plain`'s variance that this one has, at most one."""
         return (self.variance / plain.variance).nan_to_num(1).clamp_max(1)
 
 
 @once
 @torch.no_grad()
 def slowest_effective_size(problem: Problem) -> Tensor:
-    """(B, 1) that of the coordinate that mixes worst: how often the chain has crossed the posterior."""
+    """Give the effective size (B, 1) of the slowest coordinate, which counts crossings of the posterior."""
     x = problem.x.detach()
     x = x - problem.average(x)[:, None]
     # The mean squared step is quick to find, and smallest where the first autocorrelation is largest.

@@ -52,7 +52,7 @@ def find_tails(problem: Problem, plain: Series) -> Tails:
 
 
 def pareto_index(largest: Tensor) -> tuple[Tensor, float]:
-    """(...) the index k of a tail that falls as t^(-1/k), and its standard error at 1/2.
+    """Estimate the index k (...) of a tail that falls as t^(-1/k), and its standard error at 1/2.
 
     This is the moment estimator of Dekkers, Einmahl and de Haan (1989), on the `largest` sizes (..., count),
     in descending order.

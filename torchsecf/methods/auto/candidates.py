@@ -60,7 +60,7 @@ def _dimension(frame: Frame, rows: Rows) -> int:
 
 
 def _scores_vary(problem: Problem, rows: Rows) -> Tensor:
-    """(B, 1) False if a score is constant, as inside a boundary, which breaks Stein's identity."""
+    """Say (B, 1) whether every score varies. A constant one, as inside a boundary, breaks the identity."""
     u = Frame(problem.varying)(rows.x, rows.u)[1].detach()
     return ((u.amax(1) - u.amin(1) > 1e-5 * u[:, 0].abs()) | (u[:, 0] == 0)).all(1, keepdim=True)
 

@@ -34,7 +34,7 @@ class Columns(NamedTuple):
 
 
 def plain(rows: Rows) -> Fit:
-    """The plain average."""
+    """Give the plain average as a fit."""
     mean = rows.average(rows.values)
     constant, none = mean.detach()[:, None], torch.zeros_like(mean)
     return Fit(mean, lambda x, u: constant.expand(-1, x.shape[1], -1), rows.values.detach(), none, none)
@@ -81,7 +81,7 @@ def fit(columns: Columns, rows: Rows) -> Fit:
 
 
 def fit_out_of_fold(pair: list[Columns], rows: Rows) -> Fit:
-    """`fit`, for a `pair` of columns that were tuned to the values of the even folds, and of the odd folds.
+    """Fit a `pair` of columns, which were tuned to the values of the even folds and of the odd folds.
 
     Each would flatter the folds that it was tuned to, so it is judged on the others.
     """
@@ -99,12 +99,12 @@ def fit_out_of_fold(pair: list[Columns], rows: Rows) -> Fit:
 
 
 def jackknife(means: Tensor) -> Tensor:
-    """(B, k) that of a `Fit`, from the `means` (F + 1, B, k) under each set of slopes."""
+    """Sum the squared changes (B, k) in the `means` (F + 1, B, k) as each fold is left out."""
     return (means[:-1] - means[-1]).detach().square().sum(0)
 
 
 def joined(fits: list[Fit]) -> Fit:
-    """One fit for each problem, as a fit of the batch."""
+    """Join one fit for each problem into a fit of the batch."""
     keys, interpolants = ("mean", "held_out", "jackknife", "extrapolation"), [own.interpolant for own in fits]
     mean, held_out, *errors = (torch.cat([getattr(own, key) for own in fits]) for key in keys)
 
@@ -116,7 +116,7 @@ def joined(fits: list[Fit]) -> Fit:
 
 @torch.no_grad()
 def remoteness(rows: Rows) -> Tensor:
-    """(B, m) a priority for sampling rows that favours the tails, where a fit errs most."""
+    """Give each row a priority (B, m) that favours the tails, where a fit errs most."""
     both = torch.cat([rows.x, rows.u], 2)
     squares = (both - rows.average(both)[:, None]).square_()
     distance = (squares / rows.average(squares)[:, None]).nan_to_num_(0, 0).mean(2)

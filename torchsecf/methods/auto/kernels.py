@@ -28,7 +28,7 @@ _MOST_INTEGRANDS = 64  # to learn from; the cost of a step is then set by the dr
 
 
 def fixed_kernel(frame: Frame, rows: Rows, landmarks: int) -> Columns:
-    """A first-order rational quadratic kernel."""
+    """Make the columns of a first-order rational quadratic kernel."""
     d = len(frame.varying or range(rows.x.shape[2]))
     gram = RadialGram(RQ(), 1, rows.x.new_full((1, 1, 1), _FIXED_WIDTH * math.sqrt(d)))
     return kernel_columns(frame, rows, gram, rows.x.new_full((1, 2), _FIXED_NUGGET), landmarks)
@@ -36,7 +36,7 @@ def fixed_kernel(frame: Frame, rows: Rows, landmarks: int) -> Columns:
 
 @torch.no_grad()
 def learned_kernels(frame: Frame, rows: Rows, landmarks: int) -> list[Columns]:
-    """A kernel learned on the even folds, and one learned on the odd folds."""
+    """Learn one kernel on the even folds, and another on the odd folds."""
     frame = _near_the_axes(frame)
     halves = Rows(*frame(rows.x, rows.u), rows.values, rows.mass).halves()
     # An integrand that is mostly ties, like an indicator, would spoil the kernel for the smooth ones.
@@ -55,7 +55,7 @@ def learned_kernels(frame: Frame, rows: Rows, landmarks: int) -> list[Columns]:
 
 @torch.no_grad()
 def kernel_columns(frame: Frame, rows: Rows, gram: Gram, nugget: Tensor, count: int) -> Columns:
-    """The features of `gram` on up to `count` landmarks, then a polynomial.
+    """Make the features of `gram` on up to `count` landmarks, followed by a polynomial.
 
     The noise's variance is `nugget` (B or 1, 2) times k0(x, x) and its geometric mean.
     """
@@ -83,7 +83,7 @@ def kernel_columns(frame: Frame, rows: Rows, gram: Gram, nugget: Tensor, count: 
 
 
 def _near_the_axes(frame: Frame) -> Frame:
-    """`frame`, undoing only the strong correlations. A model's own coordinates are the best ones to warp."""
+    """Make `frame` undo only strong correlations, since a model's own coordinates are the best to warp."""
     if frame.mixing is None or frame.scale is None:
         return frame
     covariance = frame.mixing[1] @ frame.mixing[1].mT

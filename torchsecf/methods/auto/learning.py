@@ -26,7 +26,7 @@ _VARIANCE_WEIGHT = 0.6  # beside the likelihood, which alone cares too little fo
 
 
 def learn(rows: Rows, basis: Tensor, members: Tensor) -> tuple[WarpedGram, Tensor]:
-    """The kernel and nugget (B, 2) that best explain the integrands `members` (B, k) of whitened `rows`.
+    """Learn the kernel and nugget (B, 2) that best explain the integrands `members` (B, k) of white `rows`.
 
     `basis` (B, m, p) is the polynomial part.
     """
@@ -40,7 +40,7 @@ def learn(rows: Rows, basis: Tensor, members: Tensor) -> tuple[WarpedGram, Tenso
 
 
 def geometric_mean(values: Tensor, present: Tensor) -> Tensor:
-    """(B, 1) of those `values` (B, m) that are `present`."""
+    """Take the geometric mean (B, 1) of those `values` (B, m) that are `present`."""
     return ((values.log() * present).sum(1, keepdim=True) / present.sum(1, keepdim=True)).exp()
 
 
@@ -64,12 +64,12 @@ class Objective:
         )
 
     def unpack(self, theta: Tensor) -> tuple[WarpedGram, Tensor]:
-        """The kernel, and the nugget (B, 2)."""
+        """Split θ into the kernel and the nugget (B, 2)."""
         gram = WarpedGram(theta[:, 2:], self.lengthscale)
         return gram, _JITTER / 100 + _NUGGET * (3 * theta[:, :2]).exp()
 
     def gradient(self, theta: Tensor) -> Tensor:
-        """(B, p). The part that is m × m is done by hand, which is several times faster than autograd."""
+        """Differentiate in θ (B, p). The m × m part is done by hand, which is far faster than autograd."""
         with torch.enable_grad():
             gram, nugget = self.unpack(leaf := theta.detach().requires_grad_())
             parts, (own, typical) = gram.factors(self.rows.x, self.rows.u), (nugget + _JITTER).split(1, 1)

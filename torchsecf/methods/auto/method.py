@@ -80,7 +80,7 @@ def _hubs(problem: Problem, used: bool) -> Any:
 
 
 def _described(names: list[str], weights: Tensor) -> Any:
-    """A line for each integrand, from `weights` (B, k, C); a list of those for each problem of a batch."""
+    """Describe each integrand's `weights` (B, k, C) in a line, and do so for each problem of a batch."""
 
     def line(shares: list[float]) -> str:
         ranked = sorted(zip(shares, names, strict=True), reverse=True)

@@ -16,7 +16,7 @@ _MOST_COLUMNS = 1400  # the quadratics in 51 dimensions; the cost grows with the
 
 
 def polynomial(frame: Frame, rows: Rows, share: float = _LARGEST_SHARE, most: int = 4) -> Columns:
-    """The highest degree up to `most` that the draws allow. Degrees 1 and 2 may use that `share`."""
+    """Use the highest degree up to `most` that the draws allow. Degrees 1 and 2 may take that `share`."""
     d = frame(rows.x[:, :1], rows.u[:, :1])[0].shape[2]
     # In few dimensions, what a high degree leaves lies mostly beyond the draws, where no fold can see it.
     most = min(most, d + 1)
@@ -34,7 +34,7 @@ def polynomial(frame: Frame, rows: Rows, share: float = _LARGEST_SHARE, most: in
 
 @torch.no_grad()
 def pairs(frame: Frame, rows: Rows) -> Columns:
-    """The Stein terms of the fields eⱼ and xⱼeⱼ for every j, and of xᵢeⱼ and xᵢxⱼeⱼ for some pairs.
+    """Make the Stein terms of the fields eⱼ and xⱼeⱼ for every j, and of xᵢeⱼ and xᵢxⱼeⱼ for some pairs.
 
     A term xᵢxⱼ² in log p puts xⱼ² into uᵢ and xᵢxⱼ into uⱼ, which a linear fit on the scores leaves, and
     these cancel. E[uⱼ² | the other coordinates] is j's mean precision, so the pairs are those in which xᵢ is

@@ -18,7 +18,7 @@ _ENTRIES = 2**24  # of points, scores and values; `Auto` needs some twenty times
 
 
 def pools(counts: list[int], width: int) -> list[range]:
-    """Runs of ranks, from each rank's number of draws. The last takes in a remainder."""
+    """Group neighbouring ranks by their `counts` of draws. The last group takes in a remainder."""
     enough, starts, held = min(_DRAWS, _ENTRIES // width), [0], 0
     for rank, count in enumerate(counts):
         held += count
@@ -28,7 +28,7 @@ def pools(counts: list[int], width: int) -> list[range]:
 
 
 def across_ranks(problem: Problem, values: Tensor, alone: Callable[[Problem, Tensor], Fit]) -> Fit:
-    """The fit of `values` (1, n, k), where `alone` fits draws that one process holds."""
+    """Fit `values` (1, n, k), where `alone` fits draws that one process holds."""
     ranks, (_, n, d) = problem.ranks, problem.x.shape
     counts, chains = map(list, zip(*ranks.gather((n, problem.chains)), strict=True))
     mass = torch.full_like(values[..., :1], 1 / sum(counts))

@@ -35,12 +35,12 @@ class Stack:
         return torch.stack([*self.errors.values()]).amin(0)
 
     def above(self, enough: Tensor) -> Tensor:
-        """(B, 1) whether any integrand's squared error is still above `enough` (B, k)."""
+        """Say (B, 1) whether any integrand's squared error is still above `enough` (B, k)."""
         return (self.least > enough).any(1, keepdim=True)
 
     @torch.no_grad()
     def weights(self, valley: Tensor | bool = False) -> Tensor:
-        """(C, B, k) for the C fits. `valley` (B, 1) is where the target may have several modes."""
+        """Weight the C fits, (C, B, k). `valley` (B, 1) is where the target may have several modes."""
         errors, means = (
             torch.stack([*self.errors.values()]),
             torch.stack([f.mean for f in self.fits.values()]),
@@ -54,7 +54,7 @@ class Stack:
         return (-SHARPNESS * errors.log()).softmax(0)
 
     def combined(self, weights: Tensor) -> Fit:
-        """The sum of the fits with `weights`. Their errors add, as if they were fully correlated."""
+        """Sum the fits with `weights`. Their errors add, as if they were fully correlated."""
         fits = list(self.fits.values())
         interpolants = [own.interpolant for own in fits]
 
@@ -74,7 +74,7 @@ class Stack:
 
 @torch.no_grad()
 def _squared_error(fit: Fit, rows: Rows) -> Tensor:
-    """(B, k) the plain sum of the standard error's terms, since fits are compared on the same chain."""
+    """Add up the error's terms (B, k) with the flux, to compare fits on the same chain."""
     assert fit.held_out is not None
     average = rows.average(fit.held_out)
     terms = (fit.held_out - average[:, None]).mul_(rows.mass[..., None] * rows.mass.shape[1])

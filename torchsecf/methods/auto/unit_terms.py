@@ -20,7 +20,7 @@ from .fitting import jackknife
 
 
 def fit_unit_terms(view: Conditional, rows: Rows, functions: int) -> tuple[Fit, Tensor]:
-    """The fit of one problem's `rows`, whose values are so many `functions` of each quantity.
+    """Fit one problem's `rows`, whose values are so many `functions` of each quantity.
 
     It also gives what the terms leave of the values, (1, m, k), with a graph.
     """
@@ -60,7 +60,7 @@ def fit_unit_terms(view: Conditional, rows: Rows, functions: int) -> tuple[Fit, 
 
 
 def hermite_terms(z: Tensor, score: Tensor, count: int) -> list[Tensor]:
-    """The Stein terms of the fields He₀(z), He₁(z), ..., each about -Heᵣ₊₁(z) if `score` is about -z."""
+    """Give the Stein terms of the fields He₀(z), He₁(z), ..., each about -Heᵣ₊₁(z) if `score` is about -z."""
     inside = z.clamp(-REACH, REACH)
     values, within = hermite(inside, count - 1), inside == z
     return [
@@ -71,7 +71,7 @@ def hermite_terms(z: Tensor, score: Tensor, count: int) -> list[Tensor]:
 
 
 def _regressors(line: Line) -> list[Tensor]:
-    """Terms that give ℓ, (mean + ℓ)² and the next two powers exactly, if the units are Gaussian."""
+    """Make terms that give ℓ, (mean + ℓ)² and the next two powers exactly, if the units are Gaussian."""
     first, *rest = hermite_terms(line.z, line.score, 4)
     first, variance = first * line.scale, line.scale.square()
     return [first, first * line.mean, *(term * variance for term in rest)]
@@ -80,7 +80,7 @@ def _regressors(line: Line) -> list[Tensor]:
 def _less_the_hubs(
     design: VaryingDesign, gram: Tensor, targets: Tensor, smooth: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`targets` (g, m, k) less the part of a joint fit that belongs to the orthonormal `smooth` (m, c).
+    """Take from `targets` (g, m, k) the part of a joint fit that belongs to the orthonormal `smooth` (m, c).
 
     It also gives that fit's penalty. The design's slopes come from the Frisch-Waugh theorem.
     """

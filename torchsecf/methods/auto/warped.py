@@ -32,7 +32,7 @@ class Factors(NamedTuple):
 
 
 def count_parameters(d: int) -> int:
-    """The length of `WarpedGram.theta` in d dimensions."""
+    """Count the entries of `WarpedGram.theta` in d dimensions."""
     return SHARED + _PER_COORDINATE * d + (d * d if d <= _MOST_MIXED else 0)
 
 
@@ -69,7 +69,7 @@ class WarpedGram(Gram):
         return replace(self, lengthscale=lengthscale)
 
     def resolvable(self, d: int) -> "WarpedGram":
-        """With each λⱼ widened where the kernel could hide a needle in a gap between draws.
+        """Widen each λⱼ where the kernel could hide a needle in a gap between draws.
 
         Such a needle shifts the estimate and no residual. Learning finds one at a kink in the density.
         """
@@ -91,7 +91,7 @@ class WarpedGram(Gram):
         return decay(rows.near, columns.far) * (rows.left @ columns.right.mT)
 
     def factors(self, x: Tensor, u: Tensor) -> Factors:
-        """The kernel as two thin products, at points and scores (B, n, d).
+        """Write the kernel as two thin products, at points and scores (B, n, d).
 
         Each process enters as αG + β ∂G/∂zⱼ, with z = φ / λ. With r = zⱼ - zⱼ', its covariance is the base
         kernel times (α - 2βr)(α' + 2β'r) + 2ββ', which has rank four.
@@ -138,5 +138,5 @@ def _bend(parameter: Tensor) -> Tensor:
 
 
 def decay(near: Tensor, far: Tensor) -> Tensor:
-    """The base kernel (B, n, m) from its factors."""
+    """Evaluate the base kernel (B, n, m) from its factors."""
     return (near @ far.mT).clamp_min_(-FARTHEST).exp2_()
