@@ -50,13 +50,16 @@ def as_gpu(monkeypatch):
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("kernel", [secf.RQSteinKernel, secf.RBFSteinKernel])
-def test_a_small_estimate_takes_few_operations(order, kernel):
-    x, u = (t.float().requires_grad_() for t in skewed(32, 5))
-    values, method = x.sin().sum(-1), secf.SECF(order, kernel(lengthscale=2.0))
-    for watch in Operations(), Operations():
-        with watch:
-            secf.estimate(values, secf.Draws(x, u), method, diagnostics=False)
-    assert len(watch.calls) <= 150
+def test_a_small_estimate_takes_few_operations_whatever_its_size(order, kernel):
+    def operations(n, d, diagnostics=False):
+        x, u = (t.float().requires_grad_() for t in skewed(n, d))
+        values, method = x.sin().sum(-1), secf.SECF(order, kernel(lengthscale=2.0))
+        for watch in Operations(), Operations():
+            with watch:
+                secf.estimate(values, secf.Draws(x, u), method, diagnostics=diagnostics)
+        return len(watch.calls)
+
+    assert operations(37, 3) == operations(61, 6) < operations(61, 6, diagnostics=True) / 10
 
 
 BUDGETED = {

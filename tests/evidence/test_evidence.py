@@ -195,7 +195,7 @@ def ladder(rungs, n, seed=0):
 @pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 @pytest.mark.parametrize("rule", ["trapezoid", "corrected", "smc"])
 def test_each_rule_gives_zvcvs_answer(rule):
-    stored = json.loads((Path(__file__).parent / "data/zvcv_evidence.json").read_text())
+    stored = json.loads((Path(__file__).parents[1] / "data/zvcv_evidence.json").read_text())
     x, u, logs, t = (
         torch.tensor(stored[key], dtype=torch.float64)
         for key in ("samples", "scores", "loglike", "temperatures")
