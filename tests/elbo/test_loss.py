@@ -444,6 +444,15 @@ def test_a_given_nesting_allows_batch_dimensions_to_its_left():
         assert secf.SteinELBO(max_plate_nesting=0).loss(model, vector) == pytest.approx(exact, abs=1e-3)
 
 
+def test_a_nesting_that_is_too_small_changes_nothing():
+    guide = GUIDES["log-normal"](counts)
+    found = []
+    for nesting in 0, 1:
+        torch.manual_seed(1)
+        found.append(secf.SteinELBO(max_plate_nesting=nesting).loss(counts, guide))
+    assert found[0] == found[1]
+
+
 def test_no_parameter_takes_the_shape_of_the_particles():
     def guide():
         z = shifted()

@@ -1,7 +1,8 @@
 """`SteinELBO`: Pyro's `Trace_ELBO`, on weighted particles."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -51,7 +52,7 @@ class SteinELBO(Trace_ELBO):
         # How many Gaussian coordinates the guide has, and whether it has nothing else.
         self._layout: tuple[int, bool] | None = None
         self._stream: Iterator[Particles] | None = None
-        self._ways: dict[Hashable, InTurn] = {}
+        self._ways: dict[tuple[Any, ...], InTurn] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_stream": None, "_ways": {}}
@@ -63,7 +64,8 @@ class SteinELBO(Trace_ELBO):
         call = Call(model, guide, args, kwargs)
         # A new `poutine.scale` or lambda around the same code needs no new trial.
         parts = poutine.unwrap(model), poutine.unwrap(guide)
-        key = *(getattr(part, "__code__", type(part)) for part in parts), self.vectorize_particles
+        options = self.num_particles, self.max_plate_nesting, self.vectorize_particles
+        key = *(getattr(part, "__code__", type(part)) for part in parts), options
         if key not in self._ways:
             # A trial leaves the generator alone, so that a stored loss carries on as it would have.
             with poutine.block(), torch.random.fork_rng([]):
@@ -89,23 +91,29 @@ class SteinELBO(Trace_ELBO):
     def _choose_way(self, call: Call) -> InTurn:
         """Try one particle, so that no parameter is made with the shape of many, and then try them all."""
         trial = Particles(torch.empty(self.num_particles, 0, dtype=torch.float64, device="cpu"))
-        # Pyro has added one to the depth for a plate of particles.
-        nesting = self.max_plate_nesting - self.vectorize_particles
-        try:
-            self._make_room(InTurn(self, nesting).alone(call, trial.noise[0]).layout)
-        except Exception as error:
-            if not self.vectorize_particles or nesting == math.inf:
-                raise
-            plate = UnderPlate(self, self.max_plate_nesting)
+        errors = []
+        # Pyro has added one for the particles. A depth that is too small need not stop them.
+        for nesting in dict.fromkeys([self.max_plate_nesting - self.vectorize_particles, math.inf]):
             try:
+                self._make_room(InTurn(self, nesting).alone(call, trial.noise[0]).layout)
+            except Exception as error:
+                errors.append(error)
+            else:
+                return self._fastest(call, trial, nesting)
+        if self.vectorize_particles and self.max_plate_nesting < math.inf:
+            with suppress(Exception):
+                plate = UnderPlate(self, self.max_plate_nesting)
                 self._make_room(plate.run(call, trial)[0].layout)
-            except Exception:
-                raise error from None
-            warn(
-                "The model runs only under a plate of particles, so the loss is wrong if it mixes them, as "
-                "z - z.mean() would. Write it for one particle, and check max_plate_nesting."
-            )
-            return plate
+                errors.clear()
+        if errors:
+            raise errors[0]
+        warn(
+            "The model runs only under a plate of particles, so the loss is wrong if it mixes them, as "
+            "z - z.mean() would. Write it for one particle, and check max_plate_nesting."
+        )
+        return plate
+
+    def _fastest(self, call: Call, trial: Particles, nesting: float) -> InTurn:
         if self.vectorize_particles:
             try:
                 (way := UnderVmap(self, nesting)).check(call, trial)
@@ -114,8 +122,7 @@ class SteinELBO(Trace_ELBO):
                 cause = printable(str(error).partition("\n")[0]) or type(error).__name__
                 warn(
                     f"The particles cannot run under vmap ({cause}), so they run one at a time, which is far "
-                    "slower. Do not branch on a latent value or collect them; or pass "
-                    "vectorize_particles=False."
+                    "slower. Do not branch on a latent value, or pass vectorize_particles=False."
                 )
         return InTurn(self, nesting)
 

@@ -70,4 +70,5 @@ def find_warm_up(sample: Sample) -> Tensor:
     far = early.mean(3).square() > limit * late.square().mean((2, 3))[..., None]
     pulled = early.mean(3) * gradient[..., :_FIRST].mean(3) > limit / 2
     settled = effective_sample_size(late.movedim(1, -1)) > _SETTLED
-    return (beyond & far & pulled).any(2) & settled
+    early_start: Tensor = beyond & far & pulled
+    return early_start.any(2) & settled

@@ -43,7 +43,7 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
 
 def standard_error(sampling: Tensor, jackknife: Tensor | float, bias: Tensor) -> Tensor:
     """Combine S, J and m - r̄, each (B, k)."""
-    return (sampling.sqrt() + jackknife**0.5).hypot(bias)  # type: ignore[no-any-return]
+    return (sampling.sqrt() + jackknife**0.5).hypot(bias)
 
 
 def gain(plain: Tensor, mcse: Tensor) -> Tensor:
