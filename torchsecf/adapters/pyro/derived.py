@@ -51,7 +51,10 @@ class Derived:
             self._names = [name for name, random in zip(candidates, noisy, strict=False) if not random]
         self._batched = Batched(self._run, examples, scene)
         twice = self._batched(examples.repeat(2, 1)) if self._names else []
-        fixed = [agree(own[: len(examples)], own[len(examples) :]) and i not in self._batched.ragged for i, own in enumerate(twice)]
+        fixed = [
+            agree(own[: len(examples)], own[len(examples) :]) and i not in self._batched.ragged
+            for i, own in enumerate(twice)
+        ]
         if dropped := [name for name in candidates if name not in compress(self._names, fixed)]:
             cause = f"the summed-out {quoted(model.discrete)} or on " if model.discrete else ""
             warn(
