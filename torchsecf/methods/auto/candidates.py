@@ -98,7 +98,7 @@ def _hierarchical(
     # A map can overflow on a fold that it has not seen. The fits then get no weight, but must not raise.
     h, score = (t.detach()[:, view.learning_rows].nan_to_num(0).clamp(-1e8, 1e8) for t in (hubs.x, hubs.u))
     frame, stack = whitened(Problem(h, score).all_distinct()), Stack(hubs)
-    stack.add("polynomial", fit(polynomial(frame, hubs, POLYNOMIAL_SHARE), hubs), hubs.sizes > 0)
+    stack.add("polynomial", fit(polynomial(frame, hubs, POLYNOMIAL_SHARE), hubs, noisy=True), hubs.sizes > 0)
     ahead = (stack.least / rival).log().nan_to_num(0).mean(1, keepdim=True) < 0
     _add_kernels(stack, frame, ahead, _LANDMARKS // 4, smooth, enough)
     second = stack.combined(stack.weights())

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from ...draws.folds import FOLDS, Rows, by_fold
@@ -15,6 +16,7 @@ from ...solvers.flux import edge_flux
 from ...uncertainty.fit import Fit, Interpolant
 
 _SLABS = 2  # of columns to regress on; with more draws than that, a sample finds the slopes as well
+_WINDOW = 10  # draws: about the autocorrelation time of a hub under NUTS
 
 
 class Columns(NamedTuple):
@@ -40,8 +42,12 @@ def plain(rows: Rows) -> Fit:
     return Fit(mean, lambda x, u: constant.expand(-1, x.shape[1], -1), rows.values.detach(), none, none)
 
 
-def fit(columns: Columns, rows: Rows) -> Fit:
-    """Average the values less their fitted Stein terms."""
+def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
+    """Average the values less their fitted Stein terms.
+
+    Least squares shrinks a control variate that is `noisy`. But its noise averages out much sooner than what
+    it cancels, so most of the loss is then on sums of consecutive residuals, as in batch means.
+    """
     (batch, m), size = rows.mass.shape, slab_size(rows.x.device)
     count = max(_SLABS * size // columns.width, 4 * columns.width, 4 * FOLDS)
     some = rows.thinned(count, remoteness(rows), FOLDS)
@@ -50,6 +56,8 @@ def fit(columns: Columns, rows: Rows) -> Fit:
     root = weights.sqrt() if columns.noise is None else columns.noise(some.x, some.u).rsqrt()
     root = (root * some.present)[..., None]
     left, right = by_fold(with_constant(design) * root), by_fold(some.values * root)
+    if noisy:
+        left, right = _with_window_sums(left), _with_window_sums(right)
     penalty = torch.arange(columns.width + 1, device=root.device) < columns.penalised
     slopes = regress(left, right, penalty)[..., :-1, :]
     without, whole = slopes.detach()[:-1].movedim(0, 1), slopes[-1].detach().clone()
@@ -121,3 +129,9 @@ def remoteness(rows: Rows) -> Tensor:
     squares = (both - rows.average(both)[:, None]).square_()
     distance = (squares / rows.average(squares)[:, None]).nan_to_num_(0, 0).mean(2)
     return (distance + 1e-6) ** 1.5 * rows.mass.sqrt()
+
+
+def _with_window_sums(folds: Tensor) -> Tensor:
+    """Halve the rows of `folds` (B, F, r, p), and append their sums over overlapping windows."""
+    sums = pad(folds, (0, 0, _WINDOW - 1, _WINDOW - 1)).unfold(2, _WINDOW, _WINDOW // 2).sum(-1)
+    return torch.cat([folds / 2, sums / 2**0.5], 2)
