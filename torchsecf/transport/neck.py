@@ -37,6 +37,8 @@ def _stops_early(view: Conditional, present: Tensor) -> Tensor:
     """Say (q,) whether too many draws are missing beyond the last of the rows that are `present` (m,)."""
     towards = view.transport.basis.towards_precision
     edge, rows = (view.hubs * towards).where(present[:, None], -torch.inf).topk(_OUTERMOST, 0)
-    score = -(view.hub_scores * towards).gather(0, rows).mean(0)
+    noise, score = torch.std_mean(-(view.hub_scores * towards).gather(0, rows), 0)
+    # Where the map is poor the score is mostly noise, so it gets the benefit of two standard errors.
+    score = score + 2 * noise / _OUTERMOST**0.5
     missing = _OUTERMOST / (score * (edge[0] - edge[-1])).expm1().clamp_min(0)
     return (missing > _MOST_MISSING) & (score < _STEEP) & (towards != 0)

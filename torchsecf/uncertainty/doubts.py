@@ -17,6 +17,7 @@ _FEWEST_EFFECTIVE = 12  # below this, Geyer's sum is too short to say how correl
 # Stan asks for so many effective draws. Fewer are doubted where the chain has ten draws for each.
 _ENOUGH_EFFECTIVE = 100
 _R_HAT = 1.1  # Gelman and Rubin's own limit
+_HIDDEN = 6.0  # times mcse. The flux overstates an error: at kinks, no fit below this was five mcse out.
 _CLOSE = 1e-4  # of the variance; on generated posteriors, fits that left less had followed the tail too
 _SIGNIFICANT = 3.0  # standard errors; a table has hundreds of rows, and a false alarm in any one is a warning
 
@@ -60,7 +61,7 @@ def _beyond_the_draws(problem: Problem, found: Assessment) -> dict[str, Tensor |
         "may be far further off than mcse. Write the model non-centred.": fit.missed_neck,
         "The fit to {} grows so fast at the outermost draws that it may hide an error far larger than mcse. "
         "A kink in the density or a heavy tail does that. Use ZV(), or a nugget.": fit.extrapolation
-        > (_SIGNIFICANT * mcse).square(),
+        > (_HIDDEN * mcse).square(),
     }
 
 
