@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,8 +14,8 @@ from .adapters.pyro.checks import check_angles
 from .adapters.pyro.model import Model
 from .adapters.pyro.starts import read_model
 from .arguments import check_options
-from .chains import doubts
 from .chains.batch import ENOUGH_CHAINS, Batch, suitable_chains
+from .chains.doubts import described
 from .chains.kept import FEWEST, Kept
 from .chains.run import Schedule, Verdict
 from .chains.warm_up import Tuning, carried_on
@@ -244,11 +244,12 @@ def _run(
 def _as_draws(kept: Kept, report: Reporter) -> Draws:
     (x, u), batch = kept.points(), kept.batch
     draws = report(x, u, batch.ranks.group)
-    note, reasons = doubts.note(kept), doubts.doubts(kept, x, u, draws.labels)
-    draws._run = replace(
-        draws._run, divergences=0, lockstep=True, note=note, doubt=" ".join(reasons), fault=None
+    draws._run = described(draws._run, kept, x, u, draws.labels)
+    draws._source, draws._target, draws._tuning = (
+        Source.RUN,
+        batch.target,
+        kept.outcome(bool(draws._run.doubt)),
     )
-    draws._source, draws._target, draws._tuning = Source.RUN, batch.target, kept.outcome(bool(reasons))
     return draws
 
 

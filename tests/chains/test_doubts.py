@@ -24,8 +24,6 @@ def funnel(count, lowest, seed):
 def test_the_hubs_scores_show_a_missing_neck(lowest, missed):
     x, u = funnel(1009, lowest, 0)
     tuning = SimpleNamespace(map=LearnedMap(x, u, hubs_among(x, u)), settled=True, mixed=False)
-    kept = SimpleNamespace(
-        tuning=tuning, batch=SimpleNamespace(ranks=Ranks(None)), diverges=lambda: False
-    )
+    kept = SimpleNamespace(tuning=tuning, batch=SimpleNamespace(ranks=Ranks(None)), diverges=lambda: False)
     found = doubts(kept, *(own.view(127, 31, 9) for own in funnel(127 * 31, lowest, 1)), None)
     assert ("funnel's neck" in " ".join(found)) == missed == bool(found)

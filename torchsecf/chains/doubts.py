@@ -5,14 +5,16 @@ the hubs' scores in the learned map, from which the units' noise has gone.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..draws.draws import Run
 from ..draws.inputs import to_float64
 from ..errors import listed
 from ..uncertainty.between_chains import drifts, remembers, significant
-from .kept import Kept
+from .kept import BIAS, Kept
 from .maps import LinearMap
 
 _MOST_DRAWS = 64  # of each chain, evenly spaced, which bounds the cost of the tests
@@ -20,13 +22,14 @@ _MOST_DRAWS = 64  # of each chain, evenly spaced, which bounds the cost of the t
 _FALSE_ALARMS, _FALSE_ALARMS_IF_UNSETTLED = 1e-4, 0.02
 
 
-def note(kept: Kept) -> str:
-    """The sentence under the table."""
+def described(run: Run, kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] | None) -> Run:
+    """The facts of the `run` that the chains started from, brought up to date. The rest is as in `doubts`."""
     batch, kind = kept.batch, "linear" if isinstance(kept.tuning.dynamics.map, LinearMap) else "learned"
-    text = f"The chains ran for {batch.spent:,} steps, in the {kind} map."
-    if count := int(batch.ranks.sum(kept.divergences.sum())):
-        text += f" {count:,} of {kept.moves * batch.total:,} moves diverged."
-    return text
+    count, moves = int(batch.ranks.sum(kept.divergences.sum())), kept.moves * batch.total
+    note = f"The chains ran for {batch.spent:,} steps, in the {kind} map."
+    note += f" {count:,} of {moves:,} moves diverged." if count else ""
+    doubt, bias = " ".join(doubts(kept, x, u, labels)), BIAS * count / moves
+    return replace(run, divergences=0, lockstep=True, note=note, doubt=doubt, fault=None, bias=bias)
 
 
 def doubts(kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] | None) -> list[str]:

@@ -16,10 +16,11 @@ _MOVES = 8  # between two looks at the rejections, each of which waits for the d
 # otherwise twice the memory. A cut costs 41% more gradients, so it pays above this share of the memory.
 _WAITING = 0.08
 _CUT, _MOST_CUTS = math.sqrt(2), 5  # no step size is small enough for a wall, so the cuts must end
-# Against exact answers for funnels, the bias was up to five standard deviations times the share of moves that
-# diverged. So that share may be a fifth of the precision, or of the error that Stein terms usually leave.
-_BIAS, _USUAL_ERROR = 5, 0.01
-_EXCESS = 2  # times that share, which spoils the draws. Less may be chance, since the cuts aim at it.
+#: Against exact answers for funnels, the plain average's bias was about so many standard deviations times the
+#: share of moves that diverged.
+BIAS = 4
+_USUAL_ERROR = 0.01  # that Stein terms leave. The bias may be half of this, or of a finer precision.
+_SPOILED = 0.015  # with this share of divergences the bias is no longer small, and the draws are doubted
 _BY_CHANCE = 3  # divergences, which say nothing of their rate
 
 
@@ -34,7 +35,7 @@ class Kept:
 
     def __init__(self, batch: Batch, tuning: Tuning, spacing: int, precision: float | None) -> None:
         self.batch, self.tuning, self.spacing, self.moves = batch, tuning, spacing, 0
-        self._allowed = DIVERGENCES if precision is None else min(precision, _USUAL_ERROR) / _BIAS
+        self._allowed = DIVERGENCES if precision is None else min(precision, _USUAL_ERROR) / (2 * BIAS)
         self._rows: list[tuple[Tensor, Tensor]] = []
         self.divergences, self._wait = batch.state.log_p.new_zeros(2, len(batch.state.x))
         # The divergences, the waits beyond `_STUCK` and the acceptances, in the moves since the last cut.
@@ -54,7 +55,7 @@ class Kept:
         # A cut comes before a draw, so that the last step size always has some moves to be judged by.
         due = self._since % _MOVES < self.spacing <= self._since
         may_cut = due and tuning.cuts < _MOST_CUTS and steps > 2 * FEWEST * self.cost
-        if may_cut and (self.diverges(1) or self._rate(1) > _WAITING * max(tuning.memory, 1)):
+        if may_cut and (self.diverges(self._allowed) or self._rate(1) > _WAITING * max(tuning.memory, 1)):
             self._cut()
         for _ in range(self.spacing):
             move = batch.move(self.tuning.step_size, self.tuning.length)
@@ -70,9 +71,9 @@ class Kept:
         """The share of the moves that diverged, with the present step size."""
         return self._rate(0)
 
-    def diverges(self, times: float = _EXCESS) -> bool:
-        """Whether that is over so many `times` what the precision allows."""
-        return self.diverging > times * self._allowed + _BY_CHANCE / max(self._since * self.batch.total, 1)
+    def diverges(self, share: float = _SPOILED) -> bool:
+        """Whether that is over a `share`, by more than chance."""
+        return self.diverging > share + _BY_CHANCE / max(self._since * self.batch.total, 1)
 
     def forget(self, count: int) -> None:
         """Drop the first `count` draws of each chain."""
@@ -94,7 +95,7 @@ class Kept:
 
     def _cut(self) -> None:
         old = self.tuning
-        self.forget(len(self) * self.diverges())
+        self.forget(len(self) * self.diverges(2 * self._allowed))
         length = round(old.length * _CUT)
         self.tuning = old._replace(step_size=old.step_size / _CUT, length=length, cuts=old.cuts + 1)
         self._totals, self._wait, self._since = self._totals * 0, self._wait * 0, 0

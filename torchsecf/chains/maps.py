@@ -5,15 +5,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..linalg.ridge import solve_ridge
 from ..target.target import Cost, Target
 from ..transport.hubs import find_hubs
 from ..transport.linear import LinearMap
 from ..transport.map import FEWEST_DRAWS, Moved, Transport
 
 _LINEAR_COST, _LEARNED_COST = Cost(15, 30), Cost(150, 150)  # counted, with the entries for each coordinate
-# The map stops varying with a hub beyond this share of the points. Further out its polynomials would go astray,
-# and put up a wall that turns the chains back without a divergence.
+# The map stops varying with a scale beyond this share of the points. Further out its polynomials would go
+# astray, and put up a wall that turns the chains back without a divergence.
 _EDGE = 0.015
+_OF_THE_STRONGEST = 0.25  # a hub is a scale if it moves the units' log precision by this much of the most
 
 
 class LearnedMap:
@@ -25,7 +27,12 @@ class LearnedMap:
     def __init__(self, x: Tensor, u: Tensor, hubs: list[int]) -> None:
         self.hubs, self._transport = hubs, Transport.given_hubs(x, u, hubs)
         basis, levels = self._transport.basis, x.new_tensor([_EDGE, 1 - _EDGE])
-        basis.low, basis.high = self._transport.split(x, u)[0].quantile(levels, 0)
+        h, _, _, scores = self._transport.split(x, u)
+        low, high = h.quantile(levels, 0)
+        # The units must follow a location wherever it goes, so only a scale is held.
+        effects = solve_ridge(h.T @ h, h.T @ scores.square().mean(1, keepdim=True).log())[:, 0].abs()
+        is_scale = effects > _OF_THE_STRONGEST * effects.max()
+        basis.low, basis.high = low.where(is_scale, basis.low), high.where(is_scale, basis.high)
         self._linear = LinearMap(*self._transport(x, u)[:2])
 
     def __call__(self, x: Tensor, u: Tensor) -> Moved:

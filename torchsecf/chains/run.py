@@ -24,7 +24,7 @@ _DRAW_COST = 12  # gradients that take about as long as a draw's share of the ta
 _BLOCK = 8  # a number of draws with this factor divides into the estimator's blocks
 _FALLING = 0.85  # twice the draws should leave 0.71 of the error
 _FEWEST_TO_COMPILE = 500  # steps, of which timing the gradient takes a hundredth
-_PATIENCE = 2  # doublings of the run, after which a doubt is taken to be the model's and not the run's
+_PATIENCE = 2  # doublings of the run, after which a doubt, or an error that stays, is taken to be the model's
 
 
 class Verdict(NamedTuple):
@@ -65,7 +65,8 @@ class Schedule:
     def reach(self, tuning: Tuning | None, precision: float, judge: Callable[[Kept], Verdict]) -> str:
         """Keep draws until `judge` finds their error below `precision`. If it never does, this says why."""
         tuning = tuning or self._warm_up()
-        kept, strikes, before = self._start(tuning, self.left, 1, precision), 0, math.inf
+        kept = self._start(tuning, self.left, 1, precision)
+        strikes, before, doubled = 0, math.inf, False
         enough = min(_FIRST_LOOK, 2 / precision**2) / self.batch.total
         wanted = max(enough, 4 * FEWEST, _MEMORIES * min(tuning.memory, _LONGEST_MEMORY) / kept.spacing)
         self._extend(FEWEST)
@@ -78,13 +79,14 @@ class Schedule:
             error, doubts = judge(kept)
             self.tell(f"precision {error:.2g} of {precision:g}")
             # A doubt costs no patience while the error has still to fall, and falls.
-            strikes += bool(doubts) and not precision < error < _FALLING * before
+            strikes += (bool(doubts) and error < precision) or (doubled and error > _FALLING * before)
             if error < precision and not doubts:
                 return ""
             if cause := self._exhausted(kept, strikes):
                 break
             needed, before = len(kept) * max((error / (_MARGIN * precision)) ** 2, 1), error
-            wanted = 2 * len(kept) if doubts else min(needed, _GROWTH * len(kept))
+            wanted = 2 * len(kept) if doubts else min(needed, (2 if strikes else _GROWTH) * len(kept))
+            doubled = wanted >= 2 * len(kept)
             if doubts:
                 # What is left of the way there is in the first draws.
                 kept.forget(len(kept) // 4)

@@ -51,6 +51,7 @@ class Run:
         native_index: What the sampler's own language calls it.
         lockstep: Whether the chains are the many independent ones of `sample` or `refine`.
         note: What a table should say of those chains.
+        bias: Of their plain average, in standard deviations, from the region where their moves diverged.
         doubt: Why no estimate from the draws should be trusted, if there is a reason.
         fault: Why their scores should not be, or "". It is None until their target has been checked.
     """
@@ -61,6 +62,7 @@ class Run:
     native_index: int = 0
     lockstep: bool = False
     note: str = ""
+    bias: float = 0.0
     doubt: str = ""
     fault: str | None = None
 

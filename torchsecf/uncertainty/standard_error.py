@@ -36,6 +36,11 @@ def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
             torch.full_like(fit.mean, torch.inf).where(plain.variance != 0, 0), plain, plain, fit
         )
     rest = Series(problem, fit.held_out)
+    if bias := problem.run.bias:
+        # A fit is taken to reduce the bias of the library's own chains as it does their noise.
+        factor = 1 + bias**2 * plain.effective_size.clamp_max(problem.span[1])
+        plain.variance_of_mean = plain.variance_of_mean * factor
+        rest.variance_of_mean = rest.variance_of_mean * factor
     return Assessment(
         standard_error(rest.variance_of_mean, fit.jackknife, rest.mean - fit.mean), plain, rest, fit
     )
