@@ -12,8 +12,9 @@ from ..linalg.ranks import Ranks
 from ..linalg.tiling import is_gpu
 from ..target import Target
 from ..target.compiling import least_seconds, recorded
-from .hmc import Dynamics, Move, move
-from .maps import LinearMap, Map, step_cost
+from ..transport.linear import LinearMap
+from .hmc import Dynamics, Move, State, move
+from .maps import Map, step_cost
 
 # The spread of 64 chains gives an error to 9%. Half as many must do where every chain's warm-up is slow.
 ENOUGH_CHAINS, _CHAINS_IF_SLOW, _SLOW_SECONDS = 64, 32, 0.01
@@ -51,6 +52,8 @@ class Batch:
         spent: How many batched gradients they have taken.
         advance: It is told of each gradient.
     """
+
+    state: State
 
     def __init__(
         self,

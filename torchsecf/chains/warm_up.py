@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from ..draws.inputs import to_float64
+from ..transport.linear import LinearMap
 from . import evidence
 from .approach import approach
 from .batch import Batch
 from .hmc import LARGEST_STEP, Dynamics, suitable_length, suitable_step
-from .maps import LearnedMap, LinearMap, Map, hubs_among, step_cost
+from .maps import LearnedMap, Map, hubs_among, step_cost
 from .trail import WINDOW, Trail
 
 #: The share of moves that may diverge before a step size is cut, whatever the precision.

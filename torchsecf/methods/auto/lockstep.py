@@ -79,7 +79,7 @@ class Blocks:
 
     def means(self, columns: Tensor) -> Tensor:
         """(n / size, k) from (n, k)."""
-        return columns.unflatten(0, (-1, self.size)).mean(1)
+        return columns.reshape(-1, self.size, columns.shape[1]).mean(1)
 
 
 @once
