@@ -8,7 +8,8 @@ nav:
       - How it works: index.md
       - Summaries, quantiles and plots: summary.md
       - Samplers: samplers.md
-      - Refining a run: refine.md
+      - Sampling and refining: sampling.md
+      - Models: models.md
       - Model evidence: evidence.md
       - Training loops: training.md
       - Scale and devices: scale.md
