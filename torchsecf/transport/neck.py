@@ -41,4 +41,5 @@ def _stops_early(view: Conditional, present: Tensor) -> Tensor:
     # Where the map is poor the score is mostly noise, so it gets the benefit of two standard errors.
     score = score + 2 * noise / _OUTERMOST**0.5
     missing = _OUTERMOST / (score * (edge[0] - edge[-1])).expm1().clamp_min(0)
-    return (missing > _MOST_MISSING) & (score < _STEEP) & (towards != 0)
+    stops: Tensor = (missing > _MOST_MISSING) & (score < _STEEP) & (towards != 0)
+    return stops
