@@ -21,7 +21,7 @@ T = TypeVar("T")
 _STUCK_CHANCE = 1e-6
 
 
-class Map(Protocol):
+class CoordinateChange(Protocol):
     """From points and scores (n, d) to the same in other coordinates, of which the `hubs` come first."""
 
     hubs: list[int]
@@ -78,7 +78,7 @@ class Problem:
     integrands: Integrands = field(default_factory=Integrands)
     source: Source | None = None
     run: Run = field(default_factory=Run)
-    map: Map | None = None
+    map: CoordinateChange | None = None
     tracked: bool = field(default_factory=torch.is_grad_enabled)
     derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 

@@ -39,10 +39,10 @@ class AtPoints(NamedTuple):
     continuous: Tensor
 
 
-Solver = Callable[[Problem, Tensor, Tensor, Method, torch.dtype], AtPoints]
+AtPointsSolver = Callable[[Problem, Tensor, Tensor, Method, torch.dtype], AtPoints]
 
 
-def _in_pieces(solve: Solver) -> Solver:
+def _in_pieces(solve: AtPointsSolver) -> AtPointsSolver:
     """Run `solve` on some integrands at a time, and on only some draws of a long run in lockstep."""
 
     def by_slab(

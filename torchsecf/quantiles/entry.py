@@ -23,7 +23,7 @@ from ..uncertainty.doubts import named, reliable
 from ..uncertainty.figures import Figures
 from ..uncertainty.series import Series
 from ..uncertainty.standard_error import assess
-from .distribution import Solver, solve_probabilities, solve_quantiles
+from .distribution import AtPointsSolver, solve_probabilities, solve_quantiles
 
 
 def quantile(
@@ -98,7 +98,7 @@ def _numbers(value: Any, name: str) -> Tensor:
 
 
 def _estimate(
-    solve: Solver,
+    solve: AtPointsSolver,
     f: Any,
     draws: Any,
     points: Tensor,
