@@ -7,7 +7,7 @@ import torch
 
 from . import zvcv
 
-SUITES = ("exact", "scale", "solver", "default", "operations", "training", "summary", "stan")
+SUITES = ("exact", "scale", "solver", "default", "operations", "summary")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

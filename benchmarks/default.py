@@ -1,6 +1,7 @@
 """How the cost of the default `summary` grows, against one Cholesky factorisation of size 4,000."""
 
 import warnings
+from copy import copy
 from functools import partial
 
 import torch
@@ -36,7 +37,12 @@ def measure(n: int, d: int, rows: int, device: torch.device) -> list[float]:
     """The seconds with plain quantiles, if that is quick, and with reduced ones; and the peak GB."""
     warnings.simplefilter("ignore", secf.SteinWarning)
     secf.summary(problem(200, 10, 10, device), progress=False)
-    work = partial(secf.summary, problem(n, d, rows, device), progress=False)
+    draws = problem(n, d, rows, device)
+
+    def work(**options: str) -> None:
+        # New draws at each call, since the same ones would keep their map.
+        secf.summary(copy(draws), progress=False, **options)
+
     quick = n * rows <= 10**6 and n <= 10_000
     plain = seconds(partial(work, quantiles="plain"), device, 2) if quick else None
     return [plain, seconds(work, device, 2 if quick else 1), peak_bytes(device) / 1e9]

@@ -53,8 +53,9 @@ def count(work: Callable[[], object]) -> tuple[Counter, int]:
 def run(device: torch.device) -> None:
     warnings.simplefilter("ignore", secf.SteinWarning)
     x, u, f = skewed_problem(1000, torch.device("cpu"))
-    draws, rows = secf.Draws(x, u), []
+    rows = []
     for method in secf.ZV(2), secf.SECF(2, tune="median"), secf.Auto():
-        waits, launches = count(lambda method=method: secf.estimate(f, draws, method, progress=False))
+        # New draws at each call, since the same ones would keep their map and their score check.
+        waits, launches = count(lambda own=method: secf.estimate(f, secf.Draws(x, u), own, progress=False))
         rows.append([type(method).__name__, waits.total(), launches])
     print_table("estimate on 1,000 draws in 11 dimensions", ["Method", "Waits", "Launches"], rows)
