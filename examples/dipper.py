@@ -1,43 +1,49 @@
-"""Posterior means of the dipper model from a NUTS run, with plain and reduced Monte Carlo errors.
+"""Posterior means of the dipper model, from `sample` and from Pyro's NUTS, with their errors and times.
 
-Run it with `make demo`, or `python -m examples.dipper --draws 500`.
+Run it with `make demo`, or `python -m examples.dipper --draws 1000`.
 """
 
 import argparse
+import sys
 import time
 
 import pyro
-import torch
 from pyro.infer import MCMC, NUTS
 
-import torchsecf
+import torchsecf as secf
 from examples.models import dipper
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Posterior means of the dipper capture-recapture model.")
-    parser.add_argument("--draws", type=int, default=1000, help="NUTS draws to keep")
+    parser.add_argument("--draws", type=int, default=500, help="NUTS draws to keep")
     parser.add_argument("--warmup", type=int, default=200, help="NUTS steps of warm-up")
     options = parser.parse_args(arguments)
+    # A bar rewrites its line in a terminal, but would fill a log.
+    bars = sys.stderr.isatty()
+
+    print("Survival (phi) and capture (p) probabilities of European dippers (Marzolin 1988)\n", flush=True)
+    start = time.perf_counter()
+    table = secf.summary(secf.sample(dipper, progress=bars), progress=bars)
+    seconds = time.perf_counter() - start
+    print(f"{table}\n\nNow Pyro's NUTS, for {options.warmup} + {options.draws} steps.", flush=True)
 
     pyro.set_rng_seed(0)
     start = time.perf_counter()
-    mcmc = MCMC(NUTS(dipper), num_samples=options.draws, warmup_steps=options.warmup)
+    mcmc = MCMC(NUTS(dipper), options.draws, options.warmup, disable_progbar=not bars)
     mcmc.run()
-    sampled = time.perf_counter()
-    table = torchsecf.summary(mcmc)
-    summarised = time.perf_counter()
+    nuts_seconds = time.perf_counter() - start
 
-    print("\nSurvival (phi) and capture (p) probabilities of European dippers (Marzolin 1988)\n")
-    print(table)
-    print(f"\n{'':8}{'plain average':>19}{'torchsecf':>24}")
-    for site, draws in mcmc.get_samples().items():
-        columns = draws.mean(0), table[site]["mean"], table[site]["mcse"], table[site]["gain"]
-        rows = torch.stack([torch.as_tensor(column).reshape(-1) for column in columns], 1).tolist()
-        for i, (plain, mean, mcse, gain) in enumerate(rows):
-            label = f"{site}[{i}]" if draws.dim() > 1 else site
-            print(f"{label:8}{plain:9.5f} ± {mcse * gain**0.5:.5f}{mean:13.6f} ± {mcse:.6f}")
-    print(f"\nSampling took {sampled - start:.1f} s, and the summary {summarised - sampled:.1f} s.")
+    # MC() is the plain average, which is what Pyro reports.
+    plain, ours = secf.summary(mcmc, secf.MC(), progress=bars).to_pandas(), table.to_pandas()
+    print(f"\n{'':12}{'Pyro NUTS':>18}{'torchsecf':>24}")
+    for label, row in ours.iterrows():
+        theirs = f"{plain['mean'][label]:.4f} ± {plain['mcse'][label]:.4f}"
+        print(f"{label:12}{theirs:>18}{row['mean']:13.6f} ± {row['mcse']:.6f}")
+    errors = [(own["mcse"] / own["std"]).max() for own in (plain, ours)]
+    print(f"\n{'Seconds':12}{nuts_seconds:18.1f}{seconds:24.1f}")
+    print(f"{'Worst error':12}{errors[0]:18.4f}{errors[1]:24.4f}")
+    print("\nThe worst error is the largest mcse, as a share of that parameter's standard deviation.")
 
 
 if __name__ == "__main__":

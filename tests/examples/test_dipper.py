@@ -38,13 +38,15 @@ def test_both_forms_of_the_model_are_the_papers():
     torch.testing.assert_close(torch.stack(found), expected)
 
 
-def test_the_demo_prints_means_far_closer_than_the_plain_ones(capsys):
+def test_the_demo_prints_means_far_closer_than_those_of_nuts_and_no_progress_bar(capsys):
     demo.main(["--draws", "150", "--warmup", "50"])
-    output = capsys.readouterr().out
+    output, errors = capsys.readouterr()
     assert "r_hat" in output
+    assert "\r" not in output + errors
     rows = re.findall(r"^\S+ +(\S+) ± (\S+) +(\S+) ± (\S+)$", output, re.MULTILINE)
     plain, plain_mcse, mean, mcse = torch.tensor([[float(cell) for cell in row] for row in rows]).T
     exact = torch.tensor(MEANS)
-    assert (mean - exact).abs().median() < (plain - exact).abs().median() / 3
-    assert (plain_mcse / mcse).median() > 3
-    assert ((mean - exact).abs() < 5 * mcse).all()
+    assert (mean - exact).abs().median() < (plain - exact).abs().median() / 10
+    assert (plain_mcse / mcse).min() > 5
+    # The exact means are good to their five decimals.
+    assert ((mean - exact).abs() < 5 * mcse + 1e-5).all()
