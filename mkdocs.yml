@@ -4,12 +4,15 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Use:
+  - Start:
       - How it works: index.md
-      - Summaries, quantiles and plots: summary.md
-      - Samplers: samplers.md
+      - Tutorial: tutorial.md
+  - Get draws:
       - Sampling and refining: sampling.md
       - Models: models.md
+      - Other samplers: samplers.md
+  - Use them:
+      - Summaries, quantiles and plots: summary.md
       - Model evidence: evidence.md
       - Training loops: training.md
       - Scale and devices: scale.md
@@ -19,10 +22,11 @@ nav:
       - Warnings and the score check: warnings.md
       - Benchmarks: benchmarks.md
   - Reference:
-      - Inputs, methods and kernels: methods.md
       - The default method: default.md
-      - API: api.md
+      - The paper's estimators: secf.md
+      - Inputs, methods and kernels: methods.md
       - The paper and ZVCV: paper.md
+      - API: api.md
       - Architecture: architecture.md
 plugins:
   - search

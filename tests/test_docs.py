@@ -6,6 +6,7 @@ A fenced block is Python, a shell's, or `text`, which is output. Formulae are in
 import re
 import shlex
 import shutil
+import warnings
 from configparser import ConfigParser
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import torchsecf as secf
+from benchmarks.summary import exact_means
+from tests.targets import generator
 from torchsecf.__main__ import main
 
 ROOT = Path(__file__).parents[1]
@@ -24,7 +27,8 @@ PAGES = sorted(str(path.relative_to(ROOT)) for path in [*ROOT.glob("*.md"), *ROO
 # The sections of docs/samplers.md. The other three are run with their samplers' own tests.
 SAMPLERS = {"pyro": "Pyro", "numpyro": "NumPyro", "cmdstanpy": "Stan", "pymc": "PyMC, nutpie and Bambi"}
 # These have a test of their own below. Every other page's assertions are its test.
-CHECKED = ["README.md", *(f"docs/{page}.md" for page in ("index", "summary", "samplers", "paper"))]
+CHECKED = ["README.md"]
+CHECKED += [f"docs/{page}.md" for page in ("index", "tutorial", "summary", "samplers", "paper", "warnings")]
 
 
 def read(page):
@@ -59,15 +63,29 @@ def check_example(package):
     return names
 
 
-def repair_chance():
-    """What the README's example estimates, by quadrature."""
+def rows_of(text):
+    """The mean and the mcse of each row of a printed table."""
+    rows = [line.split() for line in text.split("\n\n")[0].splitlines()[1:]]
+    return {row[0]: (float(row[1]), float(row[6].rstrip("?"))) for row in rows}
+
+
+def repair_means():
+    """The posterior means of the README's model, by quadrature."""
     shape, rate = torch.meshgrid(2 * [torch.linspace(-6, 6, 400, dtype=torch.float64).exp()], indexing="ij")
     hours = torch.tensor([0.8, 2.1, 1.4, 3.9, 0.6, 1.7])[:, None, None]
     logs = (
         torch.distributions.Gamma(shape, rate).log_prob(hours).sum(0)
         - (shape.log() ** 2 + rate.log() ** 2) / 2
     )
-    return float(logs.flatten().softmax(0) @ torch.special.gammainc(shape, 2 * rate).flatten())
+    weights = logs.flatten().softmax(0)
+    return {"shape": float(weights @ shape.flatten()), "rate": float(weights @ rate.flatten())}
+
+
+def check_printed(text, means):
+    """A table's rows are right, but for the rounding of their last digit."""
+    rows = rows_of(text)
+    assert rows.keys() == means.keys()
+    assert all(abs(mean - means[name]) < 4.5 * mcse for name, (mean, mcse) in rows.items())
 
 
 def test_no_block_escapes_these_tests():
@@ -78,13 +96,31 @@ def test_no_block_escapes_these_tests():
 
 
 @pytest.mark.slow
-def test_the_readme_example_agrees_with_quadrature(capsys):
-    repair = run("README.md")["repair"]
-    assert abs(repair.mean - repair_chance()) < 4 * repair.mcse < repair.mc_mcse
-    (shown,) = blocks("README.md", "text")
-    assert capsys.readouterr().out.splitlines()[0].split() == shown.splitlines()[0].split()
-    mean, mcse = map(float, shown.splitlines()[-1].split("±"))
-    assert abs(mean - repair_chance()) < 4 * mcse
+def test_the_readme_agrees_with_quadrature(capsys):
+    names, means = run("README.md"), repair_means()
+    for text in capsys.readouterr().out, *blocks("README.md", "text"):
+        check_printed(text, means)
+    for way in "from_model", "from_guide", "from_run":
+        for site, row in names[way].items():
+            assert abs(row["mean"] - means[site]) < 4 * row["mcse"] < 0.01 * row["std"]
+
+
+@pytest.mark.slow
+def test_the_tutorial_agrees_with_quadrature(capsys):
+    names, exact = run("docs/tutorial.md"), exact_means()
+    for text in capsys.readouterr().out, blocks("docs/tutorial.md", "text")[0]:
+        check_printed(text, {site: float(exact[site]) for site in ("mu", "tau")})
+    assert names["helps"].reliable
+
+
+def test_the_filters_on_the_warnings_page_hide_one_warning_and_raise_the_rest():
+    x = torch.randn(200, 1, generator=generator())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        run("docs/warnings.md")
+        assert not secf.quantile(x[:, 0], secf.Draws(x, -x), 0.999).reliable
+        with pytest.raises(secf.SteinWarning, match="scores do not fit"):
+            secf.estimate(x, secf.Draws(x, x))
 
 
 def test_the_first_example_agrees_with_the_closed_form():
@@ -124,6 +160,7 @@ def test_the_recipes_for_zvcvs_options_give_its_outputs():
 @pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if page not in CHECKED and blocks(page, "python")])
 def test_a_page_runs_and_its_assertions_hold(page):
+    assert "\nassert " in "".join(blocks(page, "python"))
     run(page)
 
 

@@ -10,7 +10,14 @@ import sys
 import pytest
 
 from tests.examples.test_notebook import PATH
-from tests.test_docs import ROOT, blocks, commands, repair_chance
+from tests.test_docs import ROOT, blocks, check_printed, commands, repair_means
+
+COMMIT = "git -c user.name=A -c user.email=a@example.org -c commit.gpgsign=no commit -m A"
+SOURCES = {
+    # This builds the wheel from the sdist, and so tests both.
+    "wheel": "python -m build && pip install dist/torchsecf-*.whl",
+    "git": f'git init && git add . && {COMMIT} && pip install "git+$URL"',
+}
 
 
 @pytest.fixture
@@ -46,21 +53,18 @@ def check_installed(shell, tmp_path):
     assert found.startswith(str(tmp_path / "venv"))
 
 
-@pytest.mark.parametrize("command", [line for line in commands("README.md") if line.startswith("pip ")])
-def test_each_install_in_the_readme_works(command, shell, tmp_path):
-    if ".whl" in command:
-        # This builds the wheel from the sdist, and so tests both.
-        shell("cd clone && python -m build")
-    if "git+" in command:
-        shell("cd clone && git init && git add .")
-        shell("cd clone && git -c user.name=A -c user.email=a@example.org -c commit.gpgsign=no commit -m A")
+def test_the_install_in_the_readme_works(shell, tmp_path):
+    (command,) = (line for line in commands("README.md") if line.startswith("pip "))
     shell(f"cd clone && {command}")
     check_installed(shell, tmp_path)
-    if ".whl" not in command and "git+" not in command:
-        return  # pip builds a clone as it does a git URL, and the example is slow
-    (tmp_path / "example.py").write_text("".join(blocks("README.md", "python")), encoding="utf-8")
-    mean, mcse = map(float, shell("python -X utf8 example.py").splitlines()[-1].split("±"))
-    assert abs(mean - repair_chance()) < 4 * mcse
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_the_readme_example_runs_with_no_compiler(source, shell, tmp_path):
+    shell(f"cd clone && {SOURCES[source]}")
+    check_installed(shell, tmp_path)
+    (tmp_path / "example.py").write_text(blocks("README.md", "python")[0], encoding="utf-8")
+    check_printed(shell('env -u CXX PATH="$PWD/venv/bin" python example.py'), repair_means())
 
 
 def test_the_notebooks_first_cell_installs_the_clone_that_holds_it(shell, tmp_path):
