@@ -32,7 +32,7 @@ class Batched:
     """`function`, from a point (d,) to some tensors, for points (m, d). It works at the first of `examples`.
 
     An output is NaN, or zero if it holds whole numbers, where the function fails or gives it another shape.
-    The function itself runs only inside `scene()`.
+    The function itself runs only inside `scene()`. The trace follows changes to the `live` tensors.
 
     Attributes:
         loops: Why many points must be taken one at a time, or "".
@@ -45,8 +45,9 @@ class Batched:
         function: Function,
         examples: Tensor,
         scene: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        live: Sequence[Tensor] = (),
     ) -> None:
-        self._function, self._scene, self.ragged = function, scene, set[int]()
+        self._function, self._scene, self._live, self.ragged = function, scene, live, set[int]()
         self._programs: dict[tuple[int, Sequence[int]], Function] = {}
         self._asked: set[tuple[int, Sequence[int]]] = set()
         self._single: Program | None = None
@@ -72,7 +73,7 @@ class Batched:
             return in_chunks(guarded, x, self.cost, partial(self._loop, wanted=wanted))
 
     def _trace(self, examples: Tensor) -> str:
-        self._single = simplified(record(self._function, examples[0]))
+        self._single = simplified(record(self._function, examples[0], self._live))
         self.cost, count = Cost.of(self._single), len(self._first)
         outputs = in_chunks(partial(_mapped, self._single), examples, self.cost)
         guards = torch.stack([torch.ones_like(examples[:, 0], dtype=torch.bool), *outputs[count:]])

@@ -16,6 +16,18 @@ _METHODS = {"add", "div", "exp", "expand", "log", "mul", "neg", "permute", "pow"
 _METHODS |= {"sum", "transpose", "unsqueeze", "reshape", "split_with_sizes"}
 
 
+def as_live(tensor: Tensor) -> Tensor:
+    """A constant that shares the memory of `tensor`, marked so that no program copies it or folds it in."""
+    alias = tensor.detach()
+    vars(alias).update(live=True)
+    return alias
+
+
+def is_live(tensor: Tensor) -> bool:
+    """Whether it came from `as_live`."""
+    return "live" in vars(tensor)
+
+
 @dataclass(frozen=True)
 class Program:
     """A recorded function, whose outputs hold only where all its guards are true.

@@ -9,6 +9,7 @@ for each operation, which is most of a quick run.
 
 import operator
 import sys
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from .program import Function, Program
+from .program import Function, Program, as_live, is_live
 
 aten = torch.ops.aten
 
@@ -34,9 +35,9 @@ _FACTORIES |= {aten.new_empty, aten.new_empty_strided, aten.new_full, aten.new_o
 _ALIASES = {aten.detach.default, aten.alias.default, aten.lift_fresh.default}
 
 
-def record(function: Function, x: Tensor) -> Program:
-    """What `function` does at `x`."""
-    recorder = _Recorder(x := x.detach().clone())
+def record(function: Function, x: Tensor, live: Sequence[Tensor] = ()) -> Program:
+    """What `function` does at `x`. The program follows any later change to the `live` tensors."""
+    recorder = _Recorder(x := x.detach().clone(), set(map(address, live)))
     with recorder, _Reads(recorder):
         outputs = function(x)
     recorder.graph.output((*map(recorder.node, outputs), *recorder.guards))
@@ -53,8 +54,9 @@ class _Memory(NamedTuple):
 class _Recorder(TorchDispatchMode):
     """Adds each operation to a graph whose argument is `x`."""
 
-    def __init__(self, x: Tensor) -> None:
+    def __init__(self, x: Tensor, live: set[int]) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
+        self._live = live
         self.graph, self.constants, self.guards = Graph(), list[Tensor](), dict[Node, str]()
         self._last_input, self._memories = self.graph.placeholder("x"), dict[int, _Memory]()
         # Each tensor, which keeps its id from being used again, with its node and its memory at that time.
@@ -99,9 +101,10 @@ class _Recorder(TorchDispatchMode):
         if id(value) not in self._seen:
             with self.graph.inserting_after(self._last_input):
                 self._last_input = self.graph.placeholder(f"constant_{len(self.constants)}")
-            self.constants.append(value.detach().clone())
+            live = is_live(value) or address(value) in self._live
+            self.constants.append(as_live(value) if live else value.detach().clone())
             self._bind(value, self._last_input)
-        elif self._seen[id(value)][2] is not self._memories[_address(value)]:
+        elif self._seen[id(value)][2] is not self._memories[address(value)]:
             self._bind(value, self._view(value))
         return self._seen[id(value)][1]
 
@@ -127,17 +130,17 @@ class _Recorder(TorchDispatchMode):
         if torch.Tag.inplace_view not in func.tags:
             if any(own.meta["dtype"] != target.dtype for own in value.all_input_nodes):
                 value = self._call(aten.to.dtype, value, target.dtype)
-            owner, whole = self._memories[_address(target)]
+            owner, whole = self._memories[address(target)]
             if _layout(owner) == _layout(target):
                 whole = value
             else:
                 whole = self._call(_put, whole, self.node(_places(owner, target).flatten()), value)
             whole.meta.update(shape=owner.shape, dtype=owner.dtype)
-            self._memories[_address(target)] = _Memory(owner, whole)
+            self._memories[address(target)] = _Memory(owner, whole)
         self._bind(target, value)
 
     def _view(self, view: Tensor) -> Node:
-        owner, whole = self._memories[_address(view)]
+        owner, whole = self._memories[address(view)]
         same = _layout(owner) == _layout(view)
         return whole if same else self._call(_take, whole, self.node(_places(owner, view)))
 
@@ -146,9 +149,9 @@ class _Recorder(TorchDispatchMode):
 
     def _bind(self, result: Any, node: Node) -> None:
         if isinstance(result, Tensor):
-            if (address := _address(result)) not in self._memories:
-                self._memories[address] = _Memory(result.detach(), node)
-            self._seen[id(result)] = result, node, self._memories[address]
+            if (place := address(result)) not in self._memories:
+                self._memories[place] = _Memory(result.detach(), node)
+            self._seen[id(result)] = result, node, self._memories[place]
             node.meta.update(shape=result.shape, dtype=result.dtype)
         elif isinstance(result, tuple | list):
             for i, part in enumerate(result):
@@ -195,7 +198,7 @@ def _shaping(func: Any, args: Any) -> list[Tensor]:
     return [arg for arg in args if dynamic and isinstance(arg, Tensor)]
 
 
-def _address(tensor: Tensor) -> int:
+def address(tensor: Tensor) -> int:
     """What the tensors that share memory have in common."""
     return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
-from .program import Program
+from .program import Program, is_live
 
 aten = torch.ops.aten
 # With this second argument, an operation returns its first.
@@ -57,10 +57,12 @@ def _ancestors(nodes: list[Node], results: list[Node]) -> set[Node]:
 class _Builder:
     """Copies nodes to a new graph. It computes those whose inputs are `known`, and repeats none."""
 
-    def __init__(self, argument: Node, known: dict[Node, Any]) -> None:
-        self.graph, self.known, self.constants = Graph(), known, list[Tensor]()
+    def __init__(self, argument: Node, constants: dict[Node, Tensor]) -> None:
+        self.graph, self.constants = Graph(), list[Tensor]()
+        self.known: dict[Node, Any] = {node: value for node, value in constants.items() if not is_live(value)}
         self._last_input = self.graph.node_copy(argument)
         self._moved, self._made = {argument: self._last_input}, dict[str, Node]()
+        self._moved |= {node: self._constant(value) for node, value in constants.items() if is_live(value)}
         #: For a node that only broadcasts a smaller tensor, that tensor's new node.
         self._narrow: dict[Node, Node] = {}
 

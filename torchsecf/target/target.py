@@ -1,7 +1,7 @@
 """The one view of a model that the chains, the checks and the evidence have."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ Sites = dict[str, Tensor]
 # Measured on one core of an AMD EPYC, over the models of benchmarks/race.py. Only their ratio is critical.
 _CALL_SECONDS, _ENTRY_SECONDS = 4e-6, 0.7e-9
 _START_RADIUS = 2.0  # as in Stan and Pyro
+_MISMATCH = 0.05  # of a score's typical size: far more than rounding, and less than a missing Jacobian
 
 IGNORED = (
     "The density ignores some coordinates, as under obs_mask, so it has no integral, and a chain would "
@@ -61,6 +62,10 @@ class Target:
     in_torch = False
     #: Whether it is a trace, which does not call the user's code and so can be recorded again with more.
     traced = False
+    #: Whether results should have a gradient in the `parameters`, through the posterior.
+    differentiable = False
+    #: It stays the same object for as long as programs that were recorded from the target hold, if any do.
+    revision: object = None
     #: A name for each coordinate, such as `theta[0]`, if it has any.
     labels: list[str] | None = None
 
@@ -88,6 +93,22 @@ class Target:
         """The points on a distribution's own support, if the target is one."""
         return None
 
+    def observations(self, x: Tensor) -> tuple[Sites, Sites]:
+        """The log likelihood (m, *shape) of each observed site, and its data, if the target knows them."""
+        return {}, {}
+
+    def parameters(self) -> list[Tensor]:
+        """The leaves of autograd that the density depends on, if it can be made `differentiable` in them."""
+        return []
+
+    def attached_log_density(self, x: Tensor) -> Tensor:
+        """The log density (m,) of a `differentiable` target, with its gradient in the `parameters`."""
+        raise NotImplementedError
+
+    def attached_sites(self, x: Tensor) -> Sites:
+        """Likewise, the sites that are computed from the latent ones."""
+        return {}
+
     def starts(self, count: int, generator: torch.Generator) -> Tensor:
         """(count, d) points for chains to start from. The density need not be finite at all of them."""
         shape = count, self.like.shape[1]
@@ -100,3 +121,18 @@ class Target:
 
     def refresh(self) -> None:
         """Follow whatever has changed in the model or its data. An entry point calls this first."""
+
+
+def other_scores(found: Tensor, stored: Tensor) -> bool:
+    """Whether the scores (m, d) that a target gives belong to another density than the `stored` ones."""
+    return bool(((found - stored).abs().sum(0) > _MISMATCH * stored.abs().sum(0)).any())
+
+
+def leaves(tensor: Tensor) -> list[Tensor]:
+    """The tensors that a backward pass from `tensor` would give a gradient."""
+    seen, pending = set[Any](), [tensor.view_as(tensor).grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [parent for parent, _ in node.next_functions]
+    return [node.variable for node in seen if hasattr(node, "variable")]
