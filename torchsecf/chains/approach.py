@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..transport.linear import LinearMap
 from . import evidence
-from .hmc import LARGEST_STEP, State, suitable_length, suitable_step
+from .hmc import LARGEST_STEP, ChainState, suitable_length, suitable_step
 from .trail import WINDOW, Trail
 
 _MOST_WINDOWS = 100
@@ -41,7 +41,7 @@ def approach(trail: Trail, end: int) -> Arrival:
 
         window, behind = trail.window(WINDOW + 1), evidence.lagging(trail.window(WINDOW))
         ahead = (~behind).nonzero()[:, 0]
-        settled = evidence.settled(State(*(field[:, ahead] for field in window)))
+        settled = evidence.settled(ChainState(*(field[:, ahead] for field in window)))
         # The last third of the way is the best guide to the posterior's shape.
         x, u = trail.points(max(done * WINDOW // 3, WINDOW), ahead)
         trail.use(metric := LinearMap(x, u))
@@ -52,7 +52,7 @@ def approach(trail: Trail, end: int) -> Arrival:
     return found
 
 
-def _stalled(window: State, ahead: Tensor) -> Tensor:
+def _stalled(window: ChainState, ahead: Tensor) -> Tensor:
     """(m,) which chains gain too slowly to catch up. One that gains faster may be going to another mode."""
     first, last = window.log_p[0], window.log_p[-1]
     return WINDOW * (last - first) < last[ahead].median() - last

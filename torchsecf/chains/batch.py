@@ -13,7 +13,7 @@ from ..linalg.tiling import is_gpu
 from ..target import Target
 from ..target.compiling import least_seconds, recorded
 from ..transport.linear import LinearMap
-from .hmc import Dynamics, Move, State, move
+from .hmc import ChainState, Dynamics, Move, move
 from .maps import Map, step_cost
 
 # The spread of 64 chains gives an error to 9%. Half as many must do where every chain's warm-up is slow.
@@ -53,7 +53,8 @@ class Batch:
         advance: It is told of each gradient.
     """
 
-    state: State
+    state: ChainState
+    dynamics: Dynamics
 
     def __init__(
         self,
@@ -68,7 +69,10 @@ class Batch:
         self.advance: Callable[[int], object] = lambda steps: None
         with ranks.fail_together():
             x, u, log_p = self._starts(to_float64(x))
-        self._enter(dynamics.map if dynamics else LinearMap(ranks.join(x), ranks.join(u)), x, u, log_p)
+        if dynamics and target.revision and dynamics.made_for == (target.revision, len(x)):
+            self.dynamics, self.state = dynamics, dynamics.enter(x, u, log_p)
+        else:
+            self._enter(dynamics.map if dynamics else LinearMap(ranks.join(x), ranks.join(u)), x, u, log_p)
 
     def move(self, step_size: Tensor | float, length: int) -> Move:
         """Move every chain once."""
@@ -103,7 +107,7 @@ class Batch:
 
     def _enter(self, transform: Map, x: Tensor, u: Tensor, log_p: Tensor) -> None:
         self.dynamics = Dynamics(self.target, transform)
-        self.state = self.dynamics.enter(x, u, log_p)
+        self.state, self.dynamics.made_for = self.dynamics.enter(x, u, log_p), (self.target.revision, len(x))
         if self.target.traced and not self.target.loops and not isinstance(transform, LinearMap):
             # As one program, the learned map's many small operations are quicker.
             with suppress(RuntimeError):

@@ -1,6 +1,6 @@
 """What a window of states shows: which chains lag, whether the rest have settled, and how they mix.
 
-Each function takes a `State` whose fields are stacked as (moves, m, ...), for the m chains of every rank.
+Each function takes a `ChainState` whose fields are (moves, m, ...), for the m chains of every rank.
 """
 
 import math
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..transport.units import REACH
 from ..uncertainty.between_chains import significant
-from .hmc import State
+from .hmc import ChainState
 
 # A region with e⁻¹⁰ of the mass moves no estimate. Its log mass, from n moves, is known to about 2 √(d / n).
 _NEGLIGIBLE, _NOISE = 10.0, 10.0
@@ -18,7 +18,7 @@ _REJECTED = 0.2  # by how much, in each coordinate, a window with repeated point
 _FALSE_ALARMS = 0.02  # the chance that a settled batch fails a test, which only costs one more window
 
 
-def lagging(window: State) -> Tensor:
+def lagging(window: ChainState) -> Tensor:
     """(m,) which chains are in a region of negligible mass, beside the best tenth of the chains.
 
     A region's log mass is its log density plus its log volume, and its scores give the width along each axis.
@@ -33,7 +33,7 @@ def lagging(window: State) -> Tensor:
     )
 
 
-def settled(window: State) -> bool:
+def settled(window: ChainState) -> bool:
     """Whether nothing drifts, and Stein's identity E[(z - E z)·score] = -d holds across the chains."""
     centred = window.z - window.z.mean((0, 1))
     virial = (centred * window.force).sum(2).mean(0) + centred.shape[2]
@@ -42,7 +42,7 @@ def settled(window: State) -> bool:
     return not significant(torch.cat([drift, virial[:, None]], 1), _FALSE_ALARMS).any()
 
 
-def memory(window: State) -> float:
+def memory(window: ChainState) -> float:
     """The moves in which the slowest statistic's autocorrelation falls by e, from that of one move."""
     values = _statistics(window)
     jumps = values.diff(dim=0).square().mean((0, 1)) / (2 * values.var((0, 1)))
@@ -64,7 +64,7 @@ def width(z: Tensor) -> float:
     return max(float((second @ axis).square().mean().sqrt().nan_to_num(1)), 1.0)
 
 
-def _statistics(window: State) -> Tensor:
+def _statistics(window: ChainState) -> Tensor:
     """(moves, m, 2d + 1) the coordinates, their distances from the centre, and the log density."""
     distance = (window.x - window.x.mean((0, 1))).abs()
     return torch.cat([window.x, distance, window.log_p[..., None]], 2)

@@ -25,7 +25,7 @@ LARGEST_STEP = 1.0
 _LONGEST = 128  # leapfrog steps in a trajectory
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """Where m chains are, in float64: the point, score and log density in x, and then the same in z."""
 
     x: Tensor
@@ -35,15 +35,15 @@ class State(NamedTuple):
     force: Tensor
     log_density: Tensor
 
-    def take(self, rows: Tensor | slice) -> "State":
+    def take(self, rows: Tensor | slice) -> "ChainState":
         """Some of the chains."""
-        return State(*(field[rows] for field in self))
+        return ChainState(*(field[rows] for field in self))
 
 
 class Move(NamedTuple):
     """The new `state`; and (m,) each proposal's `acceptance` probability, and what became of it."""
 
-    state: State
+    state: ChainState
     acceptance: Tensor
     taken: Tensor
     diverged: Tensor
@@ -56,22 +56,24 @@ class Dynamics:
         force: From z (m, d) to a list of the score in z, which is all that a trajectory's inner steps need.
             It may be replaced by a recorded or a compiled form of itself.
         compiled: Whether compiling has been tried.
+        made_for: The target's revision and the number of chains, for which `force` holds.
     """
 
     def __init__(self, target: Target, map: Map) -> None:
         self.target, self.map, self.compiled = target, map, False
         self.force: Function = self.plain_force
+        self.made_for: tuple[object, int] | None = None
 
-    def enter(self, x: Tensor, u: Tensor, log_p: Tensor) -> State:
+    def enter(self, x: Tensor, u: Tensor, log_p: Tensor) -> ChainState:
         """The state at points whose scores and log density are known."""
         z, force, log_volume = self.map(x, u)
-        return State(x, u, log_p, z, force, log_p + log_volume)
+        return ChainState(x, u, log_p, z, force, log_p + log_volume)
 
-    def at(self, z: Tensor) -> State:
+    def at(self, z: Tensor) -> ChainState:
         """The state at `z` (m, d)."""
         x, log_volume, push = self.map.pull(z)
         log_p, u = (to_float64(own) for own in self.target.with_score(self._shown(x)))
-        return State(x, u, log_p, z, push(u), log_p + log_volume)
+        return ChainState(x, u, log_p, z, push(u), log_p + log_volume)
 
     def plain_force(self, z: Tensor) -> list[Tensor]:
         """The score in z, by the map and the target as they are."""
@@ -94,8 +96,8 @@ def suitable_length(step_size: float, width: float) -> int:
 
 
 def leapfrog(
-    dynamics: Dynamics, start: State, momentum: Tensor, step: Tensor, length: int
-) -> tuple[State, Tensor]:
+    dynamics: Dynamics, start: ChainState, momentum: Tensor, step: Tensor, length: int
+) -> tuple[ChainState, Tensor]:
     """The state and the momentum (m, d) after `length` steps, of the size `step` (m, 1)."""
     momentum = momentum.addcmul(step, start.force, value=0.5)
     z = start.z.addcmul(step, momentum)
@@ -107,7 +109,7 @@ def leapfrog(
 
 
 def move(
-    dynamics: Dynamics, start: State, step_size: Tensor | float, length: int, generator: torch.Generator
+    dynamics: Dynamics, start: ChainState, step_size: Tensor | float, length: int, generator: torch.Generator
 ) -> Move:
     """Move each chain once, with one `step_size` or its own (m, 1). What is not finite is rejected."""
     like: dict[str, Any] = {"dtype": start.z.dtype, "device": start.z.device, "generator": generator}
@@ -121,4 +123,4 @@ def move(
     fields = (
         new.where(taken.view(-1, *[1] * (new.dim() - 1)), old) for new, old in zip(end, start, strict=True)
     )
-    return Move(State(*fields), acceptance, taken, ~stable)
+    return Move(ChainState(*fields), acceptance, taken, ~stable)

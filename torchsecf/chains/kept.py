@@ -88,7 +88,8 @@ class Kept:
 
     def outcome(self, doubted: bool) -> Tuning:
         """The tuning for a later run to go on with."""
-        return self.tuning._replace(acceptance=self._rate(2), mixed=self.tuning.mixed or not doubted)
+        mixed = self.tuning.mixed or not doubted
+        return self.tuning._replace(acceptance=self._rate(2), diverged=self.diverging, mixed=mixed)
 
     def _rate(self, total: int) -> float:
         return float(self.batch.ranks.sum(self._totals[total])) / max(self._since * self.batch.total, 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .batch import Batch
-from .hmc import State
+from .hmc import ChainState
 from .maps import Map
 
 #: Moves between two looks at the batch.
@@ -33,9 +33,9 @@ class Trail:
         self._states.append(self._whole())
         return self.batch.ranks.join(result.acceptance), self.batch.ranks.join(result.diverged)
 
-    def window(self, moves: int) -> State:
+    def window(self, moves: int) -> ChainState:
         """The states after the last `moves`, or as many as are kept, with fields (moves, m, ...)."""
-        return State(*map(torch.stack, zip(*list(self._states)[-moves:], strict=True)))
+        return ChainState(*map(torch.stack, zip(*list(self._states)[-moves:], strict=True)))
 
     def points(self, moves: int, chains: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The points and scores (n, d) of some `chains` in that window."""
@@ -55,5 +55,5 @@ class Trail:
         batch.state = self._states[-1].take(batch.own)
         return rows
 
-    def _whole(self) -> State:
-        return State(*map(self.batch.ranks.join, self.batch.state))
+    def _whole(self) -> ChainState:
+        return ChainState(*map(self.batch.ranks.join, self.batch.state))

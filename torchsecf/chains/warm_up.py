@@ -43,7 +43,7 @@ class Tuning(NamedTuple):
         settled: Whether the chains were seen to reach the posterior.
         mixed: Whether they were then seen to forget their starts, which a later run need not show again.
         cuts: How often the step size has been cut since.
-        acceptance: Its rate in the last run.
+        acceptance, diverged: Their rates in the last run.
     """
 
     dynamics: Dynamics
@@ -55,6 +55,7 @@ class Tuning(NamedTuple):
     mixed: bool = False
     cuts: int = 0
     acceptance: float = _ACCEPTANCE
+    diverged: float = 0.0
 
 
 def warm_up(batch: Batch, steps: int) -> Tuning:
@@ -84,6 +85,7 @@ def carried_on(batch: Batch, tuning: Tuning, x: Tensor, u: Tensor, rows: Tensor)
     if not tuning.mixed or not moved.max() < _FAR:
         return None
     factor = min(_correction(tuning.acceptance), 1 if tuning.cuts else LARGEST_STEP / tuning.step_size)
+    factor = min(factor, 1 / _STALE) if tuning.diverged > DIVERGENCES / 2 else factor
     if not 1 / _STALE < factor < _STALE:
         # The new map removes a part of the cause, so the step size gets half of its correction.
         x, u, step_size = join(x), join(u), tuning.step_size * math.sqrt(factor)
