@@ -90,7 +90,7 @@ CASES = {
     "generator must be": lambda: estimate(X, DRAWS, generator=0),
     "must be a Stein kernel": lambda: SECF(kernel=gpytorch.kernels.RBFKernel()),
     "product of kernels": lambda: SECF(kernel=secf.RQSteinKernel() * secf.RQSteinKernel()),
-    "no weights of its own": lambda: secf.weights(DRAWS, secf.Auto()),
+    "no weights of its own": lambda: secf.weights(DRAWS, secf.AutoZV()),
     "cross-validates on an integrand": lambda: secf.weights(DRAWS, SECF(tune="cv")),
 }
 

@@ -7,6 +7,10 @@ from ..draws.problem import Problem
 from ..uncertainty.fit import Fit
 
 
+class NoWeights(ValueError):
+    """A method cannot give cubature weights, since it needs the integrand to choose its fit."""
+
+
 class Method(torch.nn.Module):
     """A way to integrate. Pass one to `estimate`, `weights` or `summary`, which call it."""
 
@@ -21,7 +25,7 @@ class Method(torch.nn.Module):
 
     def _weights(self, problem: Problem) -> Tensor:
         """(B, n) cubature weights."""
-        raise ValueError(
+        raise NoWeights(
             f"{self!r} chooses its fit from the integrand, so it has no weights of its own. Call estimate(), "
-            "or pass SECF(), CF(), ASECF() or an unpenalised ZV()."
+            "or pass Auto(), SECF(), CF(), ASECF() or an unpenalised ZV()."
         )

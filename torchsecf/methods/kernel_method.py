@@ -20,7 +20,7 @@ from ..solvers.polynomials import Family
 from ..solvers.solver import Setting, Solved, Solver
 from ..solvers.tuning import Tune, candidates, check_tune, cross_validate
 from ..uncertainty.fit import Fit
-from .base import Method
+from .base import Method, NoWeights
 
 
 class KernelMethod(Method):
@@ -94,7 +94,7 @@ class KernelMethod(Method):
     def _weights(self, problem: Problem) -> Tensor:
         tune = self._tuning("median")
         if tune == "cv" or (isinstance(tune, tuple) and len(tune) > 1):
-            raise ValueError(
+            raise NoWeights(
                 f"tune={self.tune!r} cross-validates on an integrand, and weights() has none. Pass "
                 'tune="median", or a kernel with its lengthscale set.'
             )

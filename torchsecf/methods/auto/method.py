@@ -4,12 +4,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...draws.folds import fold_plan
 from ...draws.modes import find_modes
 from ...draws.problem import Problem
+from ...draws.whitening import whitened
 from ...linalg.memory import require
+from ...linalg.ranks import Ranks
+from ...linalg.tiling import wants_gradient
 from ...progress import progress_bar
 from ...transport.conditional import conditionals
 from ...transport.neck import missed_neck
@@ -20,6 +24,8 @@ from .candidates import FEWEST, HIERARCHICAL, candidates
 from .lockstep import fit_lockstep
 from .pooling import across_ranks
 from .stacking import PLAIN
+
+_RIDGES = 12  # stand-in integrands. The weights average their fits, so more would change little.
 
 
 class Auto(Method):
@@ -69,6 +75,33 @@ class Auto(Method):
         return replace(
             found, held_out=held_out, missed_neck=diagnostics and used and missed_neck(problem), info=info
         )
+
+    def _weights(self, problem: Problem) -> Tensor:
+        """With its tuning fixed a fit is linear in the values, so its weights are its gradient in them.
+
+        It is tuned to smooth ridge functions along random directions, which stand in for the integrand.
+        """
+        graph, share = wants_gradient(problem.x, problem.u, problem.weights), MC()._weights(problem)
+        with torch.inference_mode(False), torch.enable_grad():
+            if problem.ranks or problem.x.is_inference():
+                # Each rank fits its own draws, and autograd needs a copy of one from inference mode.
+                mass = None if problem.weights is None else share / share.sum(1, keepdim=True)
+                problem = replace(
+                    problem, x=problem.x.clone(), u=problem.u.clone(), weights=mass, ranks=Ranks()
+                )
+            values = _ridge_functions(problem).requires_grad_()
+            mean = self._fit(problem, values, False).mean
+            found = torch.autograd.grad(mean.sum(), values, create_graph=graph)[0].mean(2)
+        return found * share.sum(1, keepdim=True)
+
+
+@torch.no_grad()
+def _ridge_functions(problem: Problem) -> Tensor:
+    """(B, n, k) the softplus of the whitened points' projections, shifted and standardised."""
+    z = whitened(problem)(problem.x, problem.u)[0]
+    normal = torch.special.ndtri(problem.random((z.shape[2] + 1) * _RIDGES)).view(-1, _RIDGES)
+    ridges = z @ torch.nn.functional.normalize(normal[1:], dim=0) + normal[0]
+    return problem.standardise(torch.nn.functional.softplus(ridges))[0]
 
 
 def _hubs(problem: Problem, used: bool) -> Any:
