@@ -1,6 +1,6 @@
 """The target and the sites that some draws bring with them, or that a user gives in their place."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..draws.draws import Draws, Source
-from ..draws.inputs import as_tensor
 from ..draws.scores import summed
-from ..draws.sites import Sites, pack, unpack
+from ..draws.sites import Sites, function_values, pack, unpack
 from ..linalg.tiling import full_precision
 from ..target import Target
 from ..target.log_prob import LogProbTarget
 
 _NO_DENSITY = (
-    "refine needs the model, which a stored or hand-made Draws lacks. Pass the sampler's run; or log_prob, "
-    "the unnormalised log density on R^d, written in torch for points (m, d)."
+    "refine needs the model, which a stored or hand-made Draws lacks. Give a Pyro model back with "
+    "from_pyro(model, draws, model_args=...); or pass log_prob, the unnormalised log density on R^d, "
+    "written in torch for points (m, d)."
 )
 _STAN = (
     "Stan's files do not hold the model. Pass log_prob, the log density at Stan's unconstrained points, and "
@@ -84,7 +84,13 @@ def reporter(
     """With the user's `sites`, or else those of the `source` draws. They are tried at `examples` (n, d)."""
     if sites is not None and not callable(sites):
         raise TypeError(f"sites must be a function from points (m, d) to a dict, not {type(sites).__name__}.")
-    function = target.sites if source is None else partial(_checked, sites) if sites else _own_sites(source)
+    function = (
+        target.sites
+        if source is None
+        else (lambda x: function_values(sites, x, x))
+        if sites
+        else _own_sites(source)
+    )
     # A mistake in `sites` should show before the work.
     with full_precision(examples.device):
         rows = sum(site[0].numel() for site in function(examples.clone()).values())
@@ -109,18 +115,3 @@ def _own_sites(draws: Draws) -> Callable[[Tensor], Sites]:
             "points (m, d) to a dict of those values."
         )
     return partial(unpack, like={name: site[:0] for name, site in draws.sites.items()})
-
-
-def _checked(sites: Callable[[Tensor], Any], points: Tensor) -> Sites:
-    found = sites(points)
-    if not isinstance(found, Mapping) or not found:
-        raise TypeError(f"sites must return a dict with at least one named array, not {found!r:.40}.")
-    result = {}
-    for key, value in found.items():
-        result[key] = value if isinstance(value, Tensor) else as_tensor(value, f"site {key!r}", points.device)
-        if result[key].shape[:1] != points.shape[:1]:
-            raise ValueError(
-                f"sites gave {key!r} the shape {tuple(result[key].shape)} at {len(points)} points. Put the "
-                "points first."
-            )
-    return result

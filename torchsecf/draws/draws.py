@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import check_flag, check_not_memory
+from ..errors import check_flag, check_integer, check_not_memory
 from ..linalg.ranks import Ranks
 from ..linalg.tiling import full_precision
 from ..target import Target
 from ..target.log_prob import LogProbTarget
+from .export import inference_data, resampled, sampled_sites
 from .inputs import (
     as_points_and_scores,
     as_tensor,
@@ -210,6 +211,29 @@ class Draws:
                 check_finite(tensor, f"the {tensor.dtype} {name}", tensor.dim() - 2, self.num_chains)
         return moved
 
+    def get_samples(self, num_samples: int | None = None, group_by_chain: bool = False) -> Sites:
+        """The latent sites, as Pyro's `MCMC.get_samples` gives them and its `Predictive` takes them.
+
+        Args:
+            num_samples: How many draws, evenly spaced. By default all. Weighted draws are resampled.
+            group_by_chain: Each site is then `(chains, n, *shape)`, and `num_samples` is for each chain.
+        """
+        sites = sampled_sites(self._named("get_samples"), self.labels)
+        chains = self.num_chains if check_flag("group_by_chain", group_by_chain) else 1
+        n = len(self.samples)
+        count = n if num_samples is None else chains * check_integer("num_samples", num_samples, 1)
+        rows = resampled(n, count, self.log_weights, self.samples.device)
+        return {name: site[rows.view(chains, -1) if group_by_chain else rows] for name, site in sites.items()}
+
+    def to_arviz(self) -> Any:
+        """ArviZ's own container of the chains, with a Pyro model's log likelihood and data."""
+        groups = {"posterior": self._named("to_arviz")}
+        if self.log_weights is not None:
+            raise ValueError("ArviZ cannot weight draws. Give it those that get_samples() resamples.")
+        if isinstance(self._target, Target):
+            groups["log_likelihood"], groups["observed_data"] = self._target.observations(self.samples)
+        return inference_data(groups, self.num_chains, self._run.coordinates)
+
     def __copy__(self) -> "Draws":
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
@@ -232,6 +256,11 @@ class Draws:
     def __repr__(self) -> str:
         sites = "" if self.sites is None else f", sites={list(self.sites)}"
         return f"Draws(shape={tuple(self.samples.shape)}, chains={self.num_chains}{sites})"
+
+    def _named(self, caller: str) -> Sites:
+        if self.samples.dim() > 2:
+            raise ValueError(f"{caller} gives one problem, but the draws are a batch. Make Draws of each.")
+        return self.sites or {"x": self.samples if self._original is None else self._original}
 
     def _read_sites(self, samples: Any, scores: Any) -> tuple[Tensor, Tensor]:
         if not (isinstance(samples, Mapping) and isinstance(scores, Mapping)):

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..errors import check_not_memory
+from ..target import Target
 from .draws import Draws, integrand_argument
 from .inputs import as_tensor, check_device, check_finite
-from .sites import each_draw
+from .sites import Sites, each_draw
 
 _ONE_DRAW = "Pass vectorized=False if it is written for one draw."
 
@@ -47,8 +48,24 @@ def _concatenated(values: Tensor, draws: Draws) -> Tensor:
     return values
 
 
+def _argument(draws: Draws) -> Tensor | Sites:
+    """A deterministic site may depend on a parameter directly, and then has a gradient of its own."""
+    given, target = integrand_argument(draws), draws._target
+    if (
+        isinstance(given, dict)
+        and isinstance(target, Target)
+        and target.differentiable
+        and torch.is_grad_enabled()
+    ):
+        attached = target.attached_sites(draws.samples)
+        given |= {
+            k: given[k] + (v - v.detach()) for k, v in attached.items() if v.requires_grad and k in given
+        }
+    return given
+
+
 def _call(f: Any, draws: Draws) -> Any:
-    argument = integrand_argument(draws)
+    argument = _argument(draws)
     try:
         return f(argument)
     except KeyError as error:
@@ -64,7 +81,7 @@ def _call(f: Any, draws: Draws) -> Any:
 
 def _call_each(f: Any, name: str, draws: Draws) -> Tensor:
     lead = draws.samples.shape[:-1]
-    results = each_draw(f, integrand_argument(draws), lead)
+    results = each_draw(f, _argument(draws), lead)
     if not all(isinstance(result, Tensor) for result in results):
         results = [_read(result, name, draws) for result in results]
     if len(shapes := {tuple(result.shape) for result in results}) > 1:

@@ -32,6 +32,26 @@ def as_sites(
     return sites
 
 
+def function_values(function: Callable[[Any], Any], argument: Any, points: Tensor) -> Sites:
+    """The sites that a user's `function` makes of its `argument`, which stands for the `points` (m, d)."""
+    try:
+        found = function(argument)
+    except KeyError as error:
+        known = list(argument) if isinstance(argument, dict) else "not named"
+        raise ValueError(f"The function in sites asked for {error}. The sites are {known}.") from error
+    if not isinstance(found, Mapping) or not found:
+        raise TypeError(f"sites must return a dict with at least one named array, not {found!r:.40}.")
+    result = {}
+    for key, value in found.items():
+        result[key] = value if isinstance(value, Tensor) else as_tensor(value, f"site {key!r}", points.device)
+        if result[key].shape[:1] != points.shape[:1]:
+            raise ValueError(
+                f"sites gave {key!r} the shape {tuple(result[key].shape)} at {len(points)} points. Put the "
+                "points first."
+            )
+    return result
+
+
 def pack(sites: Sites, lead: int) -> Tensor:
     """The sites side by side, (*leading, d), where each has `lead` leading dimensions."""
     return torch.cat([site[..., None].flatten(lead) for site in sites.values()], -1)

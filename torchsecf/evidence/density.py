@@ -59,7 +59,8 @@ def read_density(log_prob: Any, draws: Draws, problem: Problem, vectorized: bool
     else:
         raise ValueError(
             target
-            or "These draws have no density, which a stored or hand-made Draws lacks. Pass log_prob: the "
+            or "These draws have no density, which a stored or hand-made Draws lacks. Give a Pyro model back "
+            "with from_pyro(model, draws, model_args=...); or pass log_prob: the "
             "unnormalised log density on R^d, as a callable or as its values at the draws."
         )
     values = target.log_density(draws.samples)

@@ -1,5 +1,6 @@
 """`from_pyro`: the points, scores and sites of a Pyro run."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 from typing import Any
@@ -15,7 +16,7 @@ from ...draws.sites import Sites, draw_at
 from ...errors import check_flag, check_progress
 from ...progress import progress_bar
 from ...target import Target
-from ...target.target import IGNORED
+from ...target.target import IGNORED, other_scores
 from ..assembly import assemble
 from ..containers import data, is_container, posterior
 from . import run, saved
@@ -35,6 +36,7 @@ def from_pyro(
     model_args: Sequence[Any] = (),
     model_kwargs: Mapping[str, Any] | None = None,
     group_by_chain: bool = False,
+    differentiable: bool = False,
     progress: bool | None = None,
 ) -> Draws:
     """The draws of a Pyro run: `from_pyro(mcmc)`, or `from_pyro(model, samples)`.
@@ -45,10 +47,13 @@ def from_pyro(
     Args:
         model: A finished `pyro.infer.MCMC`, or the model that `samples` came from.
         samples: Saved `get_samples()` output, each site `(n, *shape)`, in the order drawn. Or an ArviZ
-            `InferenceData` or `DataTree` whose posterior holds them.
+            `InferenceData` or `DataTree` whose posterior holds them. Or `Draws` that were stored, and so
+            have lost their model.
         model_args: The positional arguments that the model was sampled with.
         model_kwargs: Its keyword arguments.
         group_by_chain: Each site in `samples` is `(chains, n, *shape)`.
+        differentiable: Whether `estimate` and `log_evidence` have a gradient, through the posterior, in the
+            tensors and parameters that the model uses.
         progress: Whether to show a progress bar. By default, only once the work is slow.
 
     Returns:
@@ -56,6 +61,7 @@ def from_pyro(
         `get_samples()`, the deterministic ones, and the originals of reparameterised ones.
     """
     check_flag("group_by_chain", group_by_chain)
+    check_flag("differentiable", differentiable)
     check_progress(progress)
     if isinstance(model, StreamingMCMC):
         raise TypeError("StreamingMCMC keeps no draws. Sample with pyro.infer.MCMC instead.")
@@ -67,9 +73,11 @@ def from_pyro(
             )
         sites = run.samples_of(model)
         with isolated(next(iter(sites.values())).device):
-            return _from_run(model, draw_at(sites, slice(None)), progress)
+            return _from_run(model, draw_at(sites, slice(None)), differentiable, progress)
     facts, observed, constant = Run(), {}, {}
-    if is_container(samples):
+    if stored := isinstance(samples, Draws) and samples:
+        samples, group_by_chain = stored.get_samples(group_by_chain=True), True
+    elif is_container(samples):
         observed, constant = data(samples, "observed_data"), data(samples, "constant_data")
         (samples, facts), group_by_chain = posterior(samples), True
     if not callable(model) or isinstance(model, MCMCKernel) or not isinstance(samples, Mapping):
@@ -84,27 +92,44 @@ def from_pyro(
     sites, chains = saved.join_chains(samples, group_by_chain)
     with isolated(next(iter(sites.values())).device):
         traced = Model(model, model_args, model_kwargs or {}, draw_at(sites, 0))
+        traced.warn_of_new_params()
         saved.check_observed(traced, sites, observed)
         saved.warn_if_other_arguments(traced, constant)
-        return _from_saved(traced, sites, chains, facts, progress)
+        draws = _from_saved(traced, sites, chains, facts, differentiable, progress)
+    return _restored(stored, draws) if stored else draws
 
 
-def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
+def _restored(stored: Draws, read: Draws) -> Draws:
+    """The `stored` draws, with the model that has just been `read` at them."""
+    if read.labels != stored.labels or other_scores(read.scores, stored.scores):
+        raise ValueError(
+            "The model does not give the scores that were stored with these draws. Pass the model, the "
+            "arguments and the parameters that they were sampled with."
+        )
+    draws = copy.copy(stored)
+    draws._target, draws._sites_at, draws._tuning = read._target, None, None
+    return draws
+
+
+def _from_run(mcmc: MCMC, sites: Sites, differentiable: bool, progress: bool | None) -> Draws:
     record = run.recorded(mcmc, sites)
     points = unconstrain(sites, mcmc.transforms) if record is None else record.points
     model, transforms = run.model_of(mcmc, points, sites)
     if model is not None:
+        model.warn_of_new_params()
         # MCMC(transforms=) changes what get_samples() returns, but not what the model was given.
         values = sites if transforms is mcmc.transforms else constrain(points, transforms)
         check_model(model, values)
         check_angles(model, values)
         run.check_compiled(mcmc.kernel, points)
         warn_if_not_onto(model.latent, transforms, draw_at(points, 0))
-    target = PyroTarget(model or mcmc.kernel.potential_fn, points, transforms, mcmc.transforms)
+    target = PyroTarget(
+        model or mcmc.kernel.potential_fn, points, transforms, mcmc.transforms, None, differentiable
+    )
     derived = target.derived(target.joined(points))
     # A kernel's own scores outlive a change to the model, but the sites that are derived from it do not.
     changed = None if model is None else run.changed(mcmc, record, target, points)
-    if changed and (record is None or derived):
+    if changed and (record is None or derived or differentiable):
         raise ValueError(changed)
     scores = _scores(target, points, progress) if record is None else record.scores
     run.warn_if_interrupted(mcmc)
@@ -112,13 +137,15 @@ def _from_run(mcmc: MCMC, sites: Sites, progress: bool | None) -> Draws:
     return _assemble(points, scores, mcmc.num_chains, sites | derived, Source.RUN, facts, changed or target)
 
 
-def _from_saved(model: Model, sites: Sites, chains: int, facts: Run, progress: bool | None) -> Draws:
+def _from_saved(
+    model: Model, sites: Sites, chains: int, facts: Run, differentiable: bool, progress: bool | None
+) -> Draws:
     values = saved.latent_values(model, sites)
     check_model(model, values)
     check_angles(model, values)
     transforms = model.default_transforms()
     points = unconstrain(values, transforms)
-    target = PyroTarget(model, points, transforms, transforms)
+    target = PyroTarget(model, points, transforms, transforms, None, differentiable)
     scores, derived = _scores(target, points, progress), target.derived(target.joined(points))
     draws = _assemble(points, scores, chains, values | derived, Source.SAVED, facts, target)
     saved.warn_if_resampled(draws.samples)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from pyro.distributions.util import scale_and_mask
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import VonMises
@@ -12,7 +11,7 @@ from ...draws.sites import Sites, draw_at, num_draws
 from ...errors import warn
 from ...target.batching import agree
 from ..supports import warn_if_wrapped
-from .model import Model, Nodes, bounds, sample_sites
+from .model import Model, Nodes, bounds, innermost, log_terms, sample_sites
 
 _REPEATS = 3  # runs at one draw; with two, discrete noise would more often repeat itself by chance
 _CONTRASTS = 5  # other draws, since a bound such as max(a, b) can stand still between two
@@ -33,10 +32,7 @@ def check_model(model: Model, values: Sites) -> None:
 def check_angles(model: Model, values: Sites) -> None:
     """Warn of an angle that has gone round the circle, which Pyro lets it do; `values` are `(n, *shape)`."""
     for name, site in model.latent.items():
-        fn = site["fn"]
-        while hasattr(fn, "base_dist"):
-            fn = fn.base_dist
-        if isinstance(fn, VonMises):
+        if isinstance(innermost(site), VonMises):
             warn_if_wrapped(name, values[name], "sample it with ProjectedNormal")
 
 
@@ -66,9 +62,8 @@ def _check_densities(runs: list[Nodes]) -> None:
 
 
 def _log_density(site: Any) -> Tensor:
-    terms = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
     # Sorted, because a shuffle of the data changes nothing.
-    return terms.detach().flatten().sort().values  # type: ignore[no-any-return]
+    return log_terms(site).detach().flatten().sort().values
 
 
 def _check_supports(model: Model, first: Nodes, others: list[Nodes]) -> None:

@@ -1,12 +1,10 @@
 """Sites that Pyro does not save: deterministic ones, and the originals of reparameterised ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import compress
-from typing import Any
 
-from pyro.distributions import Delta
 from torch import Tensor
 
 from ...draws.sites import Sites
@@ -15,7 +13,7 @@ from ...target.batching import Batched, agree
 from ...target.recording import record
 from ...target.simplifying import random_outputs
 from .isolation import isolated
-from .model import Model, quoted, sample_sites
+from .model import Model, is_point_mass, quoted, sample_sites
 
 _MOST_BYTES = 2**30  # for all the draws of one site, which the user never asked Pyro to keep
 
@@ -29,13 +27,19 @@ class Derived:
         values: From one point to the values of the latent sites.
         examples: (n, d) points at which the model works.
         expected: About how many draws there will be.
+        live: The tensors whose changes it follows.
     """
 
     def __init__(
-        self, model: Model, values: Callable[[Tensor], Sites], examples: Tensor, expected: int
+        self,
+        model: Model,
+        values: Callable[[Tensor], Sites],
+        examples: Tensor,
+        expected: int,
+        live: Sequence[Tensor],
     ) -> None:
-        self._model, self._values = model, values
-        self._names = [name for name, site in sample_sites(model.nodes).items() if _is_point_mass(site)]
+        self._model, self._values, self._kept = model, values, tuple[int, ...]()
+        self._names = [name for name, site in sample_sites(model.nodes).items() if is_point_mass(site)]
         if large := [k for k in self._names if model.nodes[k]["value"].nbytes * expected > _MOST_BYTES]:
             warn(
                 f"Left out {quoted(large)}: the draws of each would take over {_MOST_BYTES / 2**30:g} GiB. "
@@ -49,7 +53,7 @@ class Derived:
         with scene(), suppress(RuntimeError):
             noisy = random_outputs(record(self._run, examples[0]))
             self._names = [name for name, random in zip(candidates, noisy, strict=False) if not random]
-        self._batched = Batched(self._run, examples, scene)
+        self._batched = Batched(self._run, examples, scene, live)
         twice = self._batched(examples.repeat(2, 1)) if self._names else []
         fixed = [
             agree(own[: len(examples)], own[len(examples) :]) and i not in self._batched.ragged
@@ -70,16 +74,19 @@ class Derived:
         self._kept = tuple(i for i, flags in enumerate(zip(fixed, moves, strict=True)) if all(flags))
 
     def __call__(self, x: Tensor) -> Sites:
-        found = zip(self._kept, self._batched(x, self._kept), strict=True) if self._names else ()
-        return {self._names[i]: value.contiguous() for i, value in found}
+        found = self._batched(x, self._kept) if self._kept else ()
+        return {name: value.contiguous() for name, value in zip(self.names, found, strict=True)}
+
+    @property
+    def names(self) -> list[str]:
+        """The sites that it gives."""
+        return [self._names[i] for i in self._kept]
+
+    def at(self, x: Tensor) -> list[Tensor]:
+        """Their values at one point (d,), from the model itself."""
+        values = self._run(x)
+        return [values[i] for i in self._kept]
 
     def _run(self, x: Tensor) -> list[Tensor]:
         nodes = self._model.run(self._values(x))
         return [nodes[name]["value"] if name in nodes else x[:0] for name in self._names]
-
-
-def _is_point_mass(site: Any) -> bool:
-    fn = site["fn"]
-    while hasattr(fn, "base_dist"):
-        fn = fn.base_dist
-    return bool(site["is_observed"]) and isinstance(fn, Delta)

@@ -8,7 +8,8 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import ImproperUniform
+from pyro.distributions import Delta, ImproperUniform
+from pyro.distributions.util import scale_and_mask
 from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import initialize_model
 from pyro.poutine.messenger import Messenger
@@ -36,6 +37,7 @@ class Model:
         nodes: The messages of that run.
         latent: The message of each continuous latent site.
         discrete: The names of the latent sites that the sampler sums out.
+        new_params: The parameters that the run had to create.
     """
 
     def __init__(
@@ -73,7 +75,9 @@ class Model:
                 "density that was sampled. Call this before eval() and pyro_load_from_samples, or rebuild "
                 "the module."
             )
-        _warn_of_new_params(known)
+        stored = pyro.get_param_store().named_parameters()
+        # A module's own parameter outlives the store, so it keeps its value.
+        self.new_params = [k for k, v in stored if k not in known and not isinstance(v, torch.nn.Parameter)]
         sites = sample_sites(self.nodes)
         free = {name: site for name, site in sites.items() if not site["is_observed"]}
         self.discrete = [name for name, site in free.items() if _enumerable(site)]
@@ -103,7 +107,17 @@ class Model:
         draw = {name: site["value"].detach().clone() for name, site in self.latent.items()}
         model = Model(self.function, self.args, self.kwargs, draw, self.max_plate_nesting)
         model.check_sites(draw)
+        model.warn_of_new_params(self.new_params)
         return model
+
+    def warn_of_new_params(self, expected: Sequence[str] = ()) -> None:
+        """Warn of parameters that the store has lost. The `expected` ones were never in it."""
+        if new := [name for name in self.new_params if name not in expected]:
+            warn(
+                f"The parameter store lacks {quoted(new)}, so initial values were used. Unless the run used "
+                "those too, the scores belong to another model: restore the store with "
+                "pyro.get_param_store().load(...)."
+            )
 
     def check_sites(self, names: Iterable[str]) -> None:
         """Raise unless the latent sites that were sampled, by these `names`, still have their shapes."""
@@ -169,16 +183,22 @@ def quoted(names: Iterable[str]) -> str:
     return listed([repr(name) for name in names])
 
 
-def _warn_of_new_params(known: set[str]) -> None:
-    """Warn of parameters that running the model had to create, being none of those `known`."""
-    stored = pyro.get_param_store().named_parameters()
-    # A module's own parameter outlives the store, so it keeps its value.
-    if new := [k for k, v in stored if k not in known and not isinstance(v, torch.nn.Parameter)]:
-        warn(
-            f"The parameter store lacks {quoted(new)}, so initial values were used. Unless the run used "
-            "those too, the scores belong to another model: restore the store with "
-            "pyro.get_param_store().load(...)."
-        )
+def log_terms(site: Mapping[str, Any]) -> Tensor:
+    """What each entry of a site adds to the log density."""
+    return scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])  # type: ignore[no-any-return]
+
+
+def innermost(site: Mapping[str, Any]) -> Any:
+    """A site's distribution, without its masks, shapes and transforms."""
+    fn = site["fn"]
+    while hasattr(fn, "base_dist"):
+        fn = fn.base_dist
+    return fn
+
+
+def is_point_mass(site: Mapping[str, Any]) -> bool:
+    """Whether a site is deterministic, or is the original of a reparameterised one."""
+    return bool(site["is_observed"]) and isinstance(innermost(site), Delta)
 
 
 def _enumerable(site: Mapping[str, Any]) -> bool:
@@ -203,7 +223,7 @@ def _unmixed(support: Any) -> Any:
 def bounds(item: Any) -> list[Tensor]:
     """The tensors and numbers that define a support."""
     if isinstance(item, Tensor | float):
-        return [torch.as_tensor(item, device=getattr(item, "device", "cpu")).detach()]
+        return [torch.as_tensor(item, device=getattr(item, "device", "cpu"))]
     if isinstance(item, constraints.Constraint):
         item = list(vars(item).values())
     return [bound for part in item for bound in bounds(part)] if isinstance(item, list) else []

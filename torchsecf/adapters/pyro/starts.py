@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import pyro
 import torch
 from pyro import poutine
 from torch import Tensor
@@ -28,10 +29,14 @@ def read_model(
     guide: Callable[..., Any] | None,
     expected: int,
     seed: int,
+    differentiable: bool = False,
 ) -> tuple[PyroTarget, Tensor]:
     """The target, for about `expected` draws, and some points (n, d) from the `guide`, or else the prior."""
     with isolated(torch.device("cpu"), seed):
-        model = Model(function, args, kwargs, None)
+        model, params = Model(function, args, kwargs, None), pyro.get_param_store().get_state()
+    if differentiable:
+        # The parameters that the model has just created are those that the user will train.
+        pyro.get_param_store().set_state(params)
     if not any(site["value"].numel() for site in model.latent.values()):
         raise ValueError(
             "The model has no continuous latent site, so there is nothing to sample. Check its arguments."
@@ -46,7 +51,7 @@ def read_model(
         values = constrain(examples, transforms)
         model = Model(function, args, kwargs, draw_at(values, 0))
         check_model(model, values)
-    target = PyroTarget(model, examples, transforms, transforms, expected)
+    target = PyroTarget(model, examples, transforms, transforms, expected, differentiable)
     if not target.score(target.examples).any(0).all():
         raise ValueError(IGNORED)
     return target, target.joined(_stacked(given)) if given else target.like

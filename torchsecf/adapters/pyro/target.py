@@ -5,15 +5,21 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from ...draws.sites import Sites, draw_at, evenly_spaced, num_draws, pack, scalar_labels, unpack
 from ...errors import check_not_memory
 from ...target import Target
 from ...target.batching import Batched
+from ...target.fingerprint import Fingerprint
+from ...target.program import Function
+from ...target.target import leaves
+from ...target.untraced import chunked, untraced
 from ..assembly import CUT, IMPROPER, NO_MODEL, matching
 from .derived import Derived
 from .isolation import isolated
-from .model import Model, quoted
+from .likelihood import observations
+from .model import Model, bounds, quoted
 from .transforms import Transforms, constrain, not_onto, warn_if_not_onto
 
 _EXAMPLES = 32  # points at which a trace is tried: enough to see a branch that a quarter of them take
@@ -27,6 +33,7 @@ class PyroTarget(Target):
         transforms: They lead to the values that the model gets.
         reported: They lead to the values that the draws show.
         expected: About how many draws there will be, which decides whether a derived site is too large.
+        differentiable: As for any `Target`.
     """
 
     in_torch = traced = True
@@ -38,6 +45,7 @@ class PyroTarget(Target):
         transforms: Transforms,
         reported: Transforms,
         expected: int | None = None,
+        differentiable: bool = False,
     ) -> None:
         self.model, self._transforms, self._reported = model, transforms, reported
         self._examples = evenly_spaced({name: points[name] for name in sorted(points)}, _EXAMPLES)
@@ -45,6 +53,7 @@ class PyroTarget(Target):
         self.examples = pack(self._examples, 1)
         self.labels = scalar_labels({name: site.shape[1:] for name, site in self._examples.items()})
         super().__init__(self.examples)
+        self.differentiable, self._live = differentiable, list[Tensor]()
         self._trace()
 
     def with_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,6 +70,23 @@ class PyroTarget(Target):
         points = x.detach().to(self.like)
         return matching(x, constrain(self.named(points), self._reported) | self.derived(points))
 
+    def observations(self, x: Tensor) -> tuple[Sites, Sites]:
+        if not isinstance(self.model, Model):
+            return {}, {}
+        return observations(self.model, self.values, x.detach().to(self.like))
+
+    def parameters(self) -> list[Tensor]:
+        with isolated(self.like.device):
+            return leaves(self._potential(self._one(self.examples[0])))
+
+    def attached_log_density(self, x: Tensor) -> Tensor:
+        return self._attached(lambda point: [-self._potential(self._one(point)).sum()], x)[0]
+
+    def attached_sites(self, x: Tensor) -> Sites:
+        if not isinstance(derived := self.derived, Derived) or not derived.names:
+            return {}
+        return matching(x, dict(zip(derived.names, self._attached(derived.at, x), strict=True)))
+
     def unnormalised(self) -> str:
         if not isinstance(self.model, Model):
             return NO_MODEL
@@ -70,6 +96,10 @@ class PyroTarget(Target):
         return CUT.format(quoted(cut)) if cut else ""
 
     def refresh(self) -> None:
+        if (changes := self._fingerprint.changes(self._fingerprinted())) == []:
+            return
+        # What has changed once will most likely change again, as a parameter does.
+        self._live = [] if changes is None else self._live + changes
         if isinstance(self.model, Model):
             with isolated(self.like.device):
                 self.model = self.model.again()
@@ -89,7 +119,11 @@ class PyroTarget(Target):
         """From points (m, d) to the sites that Pyro does not save."""
         if not isinstance(self.model, Model):
             return lambda x: {}
-        return Derived(self.model, self._values, self.examples, self._expected)
+        return Derived(self.model, self.values, self.examples, self._expected, self._live)
+
+    def values(self, x: Tensor) -> Sites:
+        """What the model's latent sites are given at one point (d,)."""
+        return constrain(self._one(x), self._transforms)
 
     def _one(self, x: Tensor) -> Sites:
         parts = x.split([site.shape[1:].numel() for site in self._examples.values()])
@@ -97,22 +131,38 @@ class PyroTarget(Target):
         # Copies, since a model may write to its own sites.
         return {name: part.view(like.shape[1:]).to(like.dtype, copy=True) for (name, like), part in pairs}
 
-    def _values(self, x: Tensor) -> Sites:
-        return constrain(self._one(x), self._transforms)
+    def _with_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        value = -self._potential(self._one(leaf := x.detach().requires_grad_())).sum()
+        if not value.requires_grad:
+            return value, 0 * x
+        return value, torch.autograd.grad(value, leaf, materialize_grads=True)[0]
+
+    def _attached(self, function: Function, x: Tensor) -> list[Tensor]:
+        def run(part: Tensor) -> list[Tensor]:
+            with isolated(self.like.device):
+                return untraced(function, part)
+
+        parts = chunked(x.detach().to(self.like), self.cost)
+        # The backward pass makes each part again, so that memory does not grow with the draws.
+        remade = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
+        # An early stop is an exception, which would look like a failure of vmap.
+        with set_checkpoint_early_stop(False):
+            found = list(map(run if len(parts) == 1 else remade, parts))
+        return [torch.cat(own) for own in zip(*found, strict=True)]
+
+    def _fingerprinted(self) -> Fingerprint:
+        with isolated(self.like.device):
+            return Fingerprint(lambda x: [self._potential(self._one(x))], self.examples[0], self._live)
 
     def _trace(self) -> None:
-        def with_score(x: Tensor) -> tuple[Tensor, Tensor]:
-            value = -potential(self._one(leaf := x.detach().requires_grad_())).sum()
-            moves = value.requires_grad
-            return value, torch.autograd.grad(value, leaf, materialize_grads=True)[0] if moves else 0 * x
-
-        scene = partial(isolated, self.like.device)
+        model, scene = self.model, partial(isolated, self.like.device)
+        if self.differentiable and isinstance(model, Model):
+            _check_fixed_supports(model)
         try:
             with scene():
-                potential = (
-                    self.model.potential(self._transforms) if isinstance(self.model, Model) else self.model
-                )
-            self._density = Batched(with_score, self.examples, scene)
+                self._potential = model.potential(self._transforms) if isinstance(model, Model) else model
+            self._live += self.parameters() if self.differentiable else []
+            self._density = Batched(self._with_score, self.examples, scene, self._live)
         except Exception as error:
             check_not_memory(error)
             raise ValueError(
@@ -120,4 +170,14 @@ class PyroTarget(Target):
                 "Whatever it uses must not have changed since it was sampled."
             ) from error
         self.loops, self.cost = self._density.loops, self._density.cost
+        self._fingerprint, self.revision = self._fingerprinted(), object()
         vars(self).pop("derived", None)
+
+
+def _check_fixed_supports(model: Model) -> None:
+    for name, site in model.latent.items():
+        if any(bound.requires_grad for bound in bounds(site["fn"].support)):
+            raise ValueError(
+                f"A bound of site {name!r} requires grad, and differentiable=True cannot follow a support "
+                "that moves. Sample on a fixed one and rescale: scale * pyro.sample(..., Uniform(0, 1))."
+            )
