@@ -15,8 +15,8 @@ from .draws.inputs import result_dtype, to_float64
 from .draws.labels import row_labels
 from .draws.problem import Integrands, Problem
 from .draws.rounding import Rounding
-from .draws.sites import Shapes, Sites, pack
-from .errors import collected, listed, printable, warn
+from .draws.sites import Shapes, Sites, function_values, pack
+from .errors import collected, listed, printable
 from .linalg.tiling import split
 from .methods import Auto, Method
 from .pipeline import integrate, passes_score_check, prepare, slab_width
@@ -49,6 +49,13 @@ class Moments:
     method: str
 
 
+class GivenDraw(NamedTuple):
+    """The mean and the variance (n, k) of simulated values, given each draw."""
+
+    mean: Tensor
+    variance: Tensor
+
+
 class TableRows(NamedTuple):
     """The k rows of a table, with their moments.
 
@@ -57,7 +64,6 @@ class TableRows(NamedTuple):
         reliable: (k,) False where one of the `doubts` applies.
     """
 
-    shapes: Shapes
     labels: list[str]
     problem: Problem
     values: Tensor
@@ -83,11 +89,8 @@ class TableRows(NamedTuple):
 
 @torch.no_grad()
 def table_rows(
-    draws: Draws,
-    method: Method | None = None,
-    sites: Iterable[str] | None = None,
-    progress: bool | None = False,
-) -> TableRows:
+    draws: Draws, method: Method | None = None, sites: Any = None, progress: bool | None = False
+) -> tuple[Shapes, TableRows]:
     """The rows of `sites`, or of all. The default table of many chains is kept, since stopping made it."""
     tensors = [draws.samples, draws.scores, *named_values(draws).values()]
     # The same tensors, never written to since. One that was made in inference mode keeps no such count.
@@ -95,43 +98,66 @@ def table_rows(
     shared = draws._tuning is not None and sites is None and (method is None or type(method) is Auto)
     if shared and draws._table is not None and draws._table[0] == key:
         return draws._table[2]  # type: ignore[no-any-return]
-    with collected() as doubts:
-        rows = _rows(gathered(draws), method or Auto(), sites, progress, doubts)
-    draws._table = (key, tensors, rows) if shared else draws._table
-    return rows
-
-
-def _rows(draws: Draws, method: Method, sites: Any, progress: bool | None, doubts: list[str]) -> TableRows:
-    chosen = named_values(draws, sites)
+    whole = gathered(draws)
+    chosen = named_values(whole, sites)
     shapes = {name: site.shape[1:] for name, site in chosen.items()}
-    labels = row_labels(shapes, draws._run)
     values = pack({name: to_float64(site) for name, site in chosen.items()}, 1)
+    problem, labels = prepare(whole, None, progress=progress), row_labels(shapes, draws._run)
+    rows = rows_of(whole, problem, values, labels, method or Auto(), stored=not callable(sites))
+    binary = [rows.finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in chosen.values()]
+    mean = rows.moments.mean.clamp(0, 1).where(torch.cat(binary), rows.moments.mean)
+    rows = rows._replace(moments=replace(rows.moments, mean=mean))
+    draws._table = (key, tensors, (shapes, rows)) if shared else draws._table
+    return shapes, rows
+
+
+def rows_of(
+    draws: Draws,
+    problem: Problem,
+    values: Tensor,
+    labels: list[str],
+    method: Method,
+    given: GivenDraw | None = None,
+    stored: bool = False,
+) -> TableRows:
+    """The rows with these `values` (n, k), which are `stored` if they are the draws' own sites."""
+    values = to_float64(values)
     finite = values.isfinite().all(0)
     values = values.where(finite, 0)
+    means, variances = (values, None) if given is None else (to_float64(t).where(finite, 0) for t in given)
     # Constants need no solve, unless there is nothing else.
-    solved = (values != values[0]).any(0)
+    solved = (means != means[0]).any(0) | (variances is not None and variances.any(0))
     solved |= ~solved.any()
     names = [printable(label) for label in itertools.compress(labels, solved.tolist())]
-    problem = prepare(draws, names, progress=progress)
-    found, reliable = _moments(draws, problem, values, solved, method)
-    rounding = Rounding(draws, problem, values[None], stored=True)
+    problem = problem.about(Integrands(names))
+    with collected() as doubts:
+        found, reliable = _moments(draws, problem, means, variances, solved, method)
+    rounding = Rounding(draws, problem, values[None], stored=stored)
     if (coarse := rounding.coarse[0] & finite).any():
-        warn(rounding.doubt(listed(list(itertools.compress(labels, coarse.tolist())))))
-    binary = torch.cat([finite.new_full((s[0].numel(),), s.dtype == torch.bool) for s in chosen.values()])
+        doubts.append(rounding.doubt(listed(list(itertools.compress(labels, coarse.tolist())))))
     mcse, mc_mcse, std_mcse = (
         e.maximum(rounding.of_mean[0]) for e in (found.mcse, found.mc_mcse, found.std_mcse)
     )
-    mean = found.mean.clamp(0, 1).where(binary, found.mean)
-    found = replace(found, mean=mean, mcse=mcse, mc_mcse=mc_mcse, std_mcse=std_mcse)
-    return TableRows(shapes, labels, problem, values, finite, found, reliable & ~coarse, rounding, doubts)
+    found = replace(found, mcse=mcse, mc_mcse=mc_mcse, std_mcse=std_mcse)
+    return TableRows(labels, problem, values, finite, found, reliable & ~coarse, rounding, doubts)
 
 
-def named_values(draws: Draws, names: Iterable[str] | None = None) -> Sites:
-    """The real-valued sites that the rows of a summary come from, each (n, *shape): all, or those named."""
+def named_values(draws: Draws, names: Any = None) -> Sites:
+    """The real-valued sites that the rows of a summary come from, each (n, *shape).
+
+    They are all the draws' own, or those with these `names`, or those that a function makes of them.
+    """
     given = integrand_argument(draws)
+    if callable(names):
+        given, names = function_values(names, given, draws.samples), None
     sites: Sites = {}
     for name, site in given.items() if isinstance(given, dict) else [("x", given)]:
         sites |= {f"{name}.real": site.real, f"{name}.imag": site.imag} if site.is_complex() else {name: site}
+    return chosen_sites(sites, names)
+
+
+def chosen_sites(sites: Sites, names: Iterable[str] | None) -> Sites:
+    """Those of the `sites` that have these `names`, or all of them."""
     if names is None:
         return sites
     if not isinstance(names, Iterable):
@@ -149,22 +175,21 @@ def named_values(draws: Draws, names: Iterable[str] | None = None) -> Sites:
 
 
 def _moments(
-    draws: Draws, problem: Problem, values: Tensor, solved: Tensor, method: Method
+    draws: Draws, problem: Problem, values: Tensor, noise: Tensor | None, solved: Tensor, method: Method
 ) -> tuple[Moments, Tensor]:
     """Estimate both moments of finite `values` (n, k) in one solve, which leaves out those not `solved` (k,).
 
     It also gives (k,) which rows are reliable. The squares are taken about the plain average, so an offset
-    costs the variance no digits.
+    costs the variance no digits. `noise` (n, k) is a variance about each value, which adds to the row's.
     """
     z, centre, scale = (part[0] for part in problem.standardise(values[None]))
     full, names = values.new_zeros(5, 2, len(scale)), problem.integrands.names
     passed, rows = passes_score_check(draws, problem, method), solved.nonzero()[:, 0]
     for slab in split(len(rows), slab_width(len(values))):
-        own, about = (
-            z.index_select(1, rows[slab]),
-            problem.about(Integrands(names and names[slab], functions=2)),
-        )
-        both = torch.cat([own, own.square()], 1)[None]
+        own = z.index_select(1, rows[slab])
+        more = 0 if noise is None else noise[:, rows[slab]] / scale[rows[slab]].square()
+        both = torch.cat([own, own.square() + more], 1)[None]
+        about = problem.about(Integrands(names and names[slab], functions=2))
         figures, _ = integrate(about, both, method, passed, result_dtype(draws.samples))
         parts = figures.mean, figures.mcse, figures.mc_mean, figures.mc_mcse, figures.reliable
         full[..., rows[slab]] = torch.stack([part.view(2, -1).to(full) for part in parts])

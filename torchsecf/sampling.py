@@ -13,16 +13,17 @@ from .adapters.given import Reporter, reporter, target_of
 from .adapters.pyro.checks import check_angles
 from .adapters.pyro.model import Model
 from .adapters.pyro.starts import read_model
-from .arguments import check_options
+from .arguments import NO_GRADIENT, check_options
 from .chains.batch import ENOUGH_CHAINS, Batch, suitable_chains
 from .chains.doubts import described
+from .chains.hmc import Dynamics
 from .chains.kept import FEWEST, Kept
 from .chains.run import Schedule, Verdict
 from .chains.warm_up import Tuning, carried_on
 from .draws.draws import Draws, Source
+from .draws.export import resampled
 from .draws.inputs import to_float64
-from .errors import check_flag, check_integer, check_positive, collected, warn
-from .linalg.columns import running_sum
+from .errors import check_flag, check_integer, check_positive, warn
 from .linalg.memory import available_bytes, require
 from .linalg.ranks import Ranks
 from .linalg.settings import full_precision
@@ -31,13 +32,14 @@ from .moments import table_rows
 from .progress import phased_bar
 from .score_check.target import check_target
 from .target import Target
+from .target.target import other_scores
 
 _FEWEST_STEPS, _FEWEST_CHAINS = 20, 4
 # For each process, when there is one chain for each draw. Beyond these a batch is no cheaper for each chain.
 _CPU_CHAINS, _GPU_CHAINS = 1024, 8192
 _COPIES = 12  # of each draw's coordinates and sites, in float64, that a table makes
 _BATCH_COPIES = 100  # of the chains' points: a move's temporaries, the map's, and warm-up's window
-_MISMATCH = 0.05  # of a score's typical size: far more than rounding, and less than a missing Jacobian
+_SHORT_RUN = 100  # steps, beside which the check of the target would be a large cost
 _ROUNDINGS = 10  # of the dtype's eps, which is the least error that a table claims
 
 
@@ -50,6 +52,7 @@ def sample(
     steps: int | None = None,
     chains: int | None = None,
     compile: bool | None = None,
+    differentiable: bool = False,
     process_group: Any = None,
     progress: bool | None = None,
     generator: torch.Generator | None = None,
@@ -65,6 +68,8 @@ def sample(
         model_kwargs: Its keyword arguments.
         guide: A fitted guide, which is called with the model's arguments and gives the starts. It may be a
             point estimate. By default the chains start at uniform points and at draws from the prior.
+        differentiable: Whether `estimate` and `log_evidence` have a gradient, through the posterior, in the
+            tensors and parameters that the model uses. New parameters then stay in Pyro's store.
         process_group: A `torch.distributed` group, whose ranks then share the chains.
 
     Returns:
@@ -80,9 +85,11 @@ def sample(
             )
         if not isinstance(model_kwargs, Mapping | None):
             raise TypeError(f"model_kwargs must be a dict, not {type(model_kwargs).__name__}.")
+        if check_flag("differentiable", differentiable) and process_group is not None:
+            raise ValueError(NO_GRADIENT)
         expected = int(max(options.precision or 1, 0.01) ** -2) + 2000
         target, given = read_model(
-            model, args, model_kwargs or {}, guide, expected, options.seed + ranks.rank
+            model, args, model_kwargs or {}, guide, expected, options.seed + ranks.rank, differentiable
         )
         report = reporter(target, target.labels, target.examples)
     count = _share(options.chains, suitable_chains(target, options.precision), target, ranks)
@@ -155,8 +162,11 @@ def refine(
     tuning = tuning if all(ranks.gather(count <= draws.num_chains)) else None
     rows = _starts(draws, count, tuning is not None)
     x, scores = draws.samples.detach()[rows], draws.scores.detach()[rows]
+    dynamics = tuning and tuning.dynamics
+    if dynamics and dynamics.compiled and compile is False:
+        dynamics = Dynamics(target, dynamics.map)
     with torch.no_grad(), full_precision(target.like.device):
-        batch = Batch(target, x, ranks, _generator(x, options.seed, ranks), tuning and tuning.dynamics)
+        batch = Batch(target, x, ranks, _generator(x, options.seed, ranks), dynamics)
         if tuning is not None:
             tuning = carried_on(batch, tuning, draws.samples, draws.scores, rows)
         elif draws._tuning is None or log_prob is not None:
@@ -210,8 +220,7 @@ def _run(
     def judge(kept: Kept) -> Verdict:
         judged.clear()
         draws = judged[kept.moves] = _as_draws(kept, report)
-        with collected():
-            found = table_rows(draws)
+        found = table_rows(draws)[1]
         # Every rank must take the same decision, even if their arithmetic differs.
         verdicts: list[Verdict] = ranks.gather(Verdict(found.worst_error, found.doubts * found.doubted))
         return verdicts[0]
@@ -235,7 +244,9 @@ def _run(
                 return given
     assert schedule.kept is not None
     draws = judged.get(schedule.kept.moves) or _as_draws(schedule.kept, report)
-    found = [doubt for doubt in (check_target(draws), draws._run.doubt) if doubt not in shortfall]
+    # A short step of a training loop leaves this check to the first call that reports an error.
+    fault = check_target(draws) if tuning is None or batch.spent > _SHORT_RUN else ""
+    found = [doubt for doubt in (fault, draws._run.doubt) if doubt not in shortfall]
     for doubt in filter(None, [*found, shortfall]):
         warn(doubt)
     return draws
@@ -281,11 +292,7 @@ def _starts(draws: Draws, count: int, last: bool) -> Tensor:
     device, n = draws.samples.device, len(draws.samples)
     if last:
         return (torch.arange(count, device=device) + 1) * (n // draws.num_chains) - 1
-    if draws.log_weights is None:
-        return (2 * torch.arange(count, device=device) + 1) * n // (2 * count)
-    mass = running_sum(to_float64(draws.log_weights.detach()).softmax(0), 0)
-    targets = (torch.arange(count, dtype=mass.dtype, device=mass.device) + 0.5) / count
-    return torch.searchsorted(mass, targets).clamp_max(n - 1).to(device)
+    return resampled(n, count, draws.log_weights, device)
 
 
 def _generator(x: Tensor, seed: int, ranks: Ranks) -> torch.Generator:
@@ -300,7 +307,7 @@ def _check_start(batch: Batch, x: Tensor, scores: Tensor, own_model: bool) -> No
     """Warn unless the target has the draws' `scores` at their points `x`, each (m, d)."""
     x, scores = (to_float64(own).to(batch.state.x.device) for own in (x, scores))
     unmoved = (batch.state.x == x).all(1, keepdim=True)
-    if (((batch.state.u - scores) * unmoved).abs().sum(0) > _MISMATCH * scores.abs().sum(0)).any():
+    if other_scores(batch.state.u.where(unmoved, scores), scores):
         cause = "Check that it has the Jacobian, and the data that the draws were sampled with."
         warn(
             "The gradient of the log density is not the draws' scores, so the chains will move to another "

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,11 +13,11 @@ from ..arguments import check_method
 from ..draws.draws import Draws
 from ..draws.gathering import gathered
 from ..draws.inputs import as_result, result_dtype
-from ..draws.problem import Problem
-from ..draws.rounding import Rounding
+from ..draws.labels import row_labels
+from ..draws.sites import Shapes
 from ..errors import check_positive, check_progress, listed, warn
 from ..methods import MC, Auto, Method
-from ..moments import Moments, table_rows
+from ..moments import Moments, TableRows, table_rows
 from ..quantiles.distribution import solve_quantiles
 from ..target import Target
 from ..uncertainty.autocorrelation import SHORTEST, effective_sample_size, r_hat
@@ -35,7 +35,7 @@ def summary(
     prob: float = 0.9,
     progress: bool | None = None,
     quantiles: str = "reduced",
-    sites: Iterable[str] | None = None,
+    sites: Iterable[str] | Callable[[Any], Mapping[str, Any]] | None = None,
 ) -> Summary:
     """Summarise every scalar of every site. Unnamed draws are one site, `x`, on their original scale.
 
@@ -50,7 +50,8 @@ def summary(
         prob: The mass between the two outer quantiles.
         progress: Whether to show progress bars. By default one appears after a couple of seconds.
         quantiles: "plain" gives the draws' own quantiles, as Pyro does, and none of the other errors.
-        sites: The names of the sites to tabulate, in that order. By default, all of them.
+        sites: The names of the sites to tabulate, in that order. By default, all of them. Or a function
+            from the dict of sites, each `(n, *shape)`, to a dict of the values to tabulate.
     """
     if check_positive("prob", prob) >= 1:
         raise ValueError(f"prob must lie between 0 and 1, as in prob=0.9, not {prob}.")
@@ -60,24 +61,41 @@ def summary(
     draws = one_problem(given, "summary")
     check_method(method, draws)
     check_progress(progress)
-    shapes, labels, problem, values, finite, found, reliable, rounding, doubts = table_rows(
-        given, method, sites, progress
-    )
-    for doubt in doubts:
-        warn(doubt)
-    with torch.no_grad():
-        reduced = quantiles == "reduced" and method._uses_scores and problem.weights is None
+    shapes, rows = table_rows(given, method, sites, progress)
+    return tabulate(draws, shapes, [rows], method, float(prob), quantiles)
+
+
+@torch.no_grad()
+def tabulate(
+    draws: Draws, shapes: Shapes, slabs: Iterable[TableRows], method: Method, prob: float, quantiles: str
+) -> Summary:
+    """The table of sites with these `shapes`, whose rows come in `slabs` so that one at a time is held."""
+    reduced = quantiles == "reduced" and method._uses_scores and draws.log_weights is None
+    parts, doubts, labels = [], list[str](), row_labels(shapes, draws._run)
+    for rows in slabs:
         ends, shortfalls = _central_interval(
-            problem, values, float(prob), method if reduced else MC(), result_dtype(draws.samples), rounding
+            rows, prob, method if reduced else MC(), result_dtype(draws.samples)
         )
-        columns, errors = _columns(values, found, ends, draws, float(prob))
-    notes = _notes(draws, method, reduced, found, labels, torch.stack([finite, reliable, *shortfalls]))
-    columns = {key: column.where(finite.to(column.device), torch.nan) for key, column in columns.items()}
-    if quantiles == "plain":
-        columns = dict(list(columns.items())[:PRINTED])
-    columns["reliable"] = as_result(reliable & finite, draws.samples)
-    chains = values.unflatten(0, (draws.num_chains, -1))
-    return Summary(shapes, columns, errors, found, notes, draws._run, chains, float(prob))
+        columns, errors = _columns(rows.values, rows.moments, ends, draws, prob)
+        columns = {k: v.where(rows.finite.to(v.device), torch.nan) for k, v in columns.items()}
+        columns = dict(list(columns.items())[: PRINTED if quantiles == "plain" else None])
+        columns["reliable"] = as_result(rows.reliable & rows.finite, draws.samples)
+        flags = torch.stack([rows.finite, rows.reliable, *shortfalls])
+        parts.append((columns, vars(rows.moments), {"errors": errors, "flags": flags}))
+        doubts += rows.doubts
+    for doubt in dict.fromkeys(doubts):
+        warn(doubt)
+    columns, moments, rest = map(_joined, zip(*parts, strict=True))
+    notes = _notes(draws, method, reduced, found := Moments(**moments), labels, rest["flags"])
+    chains = rows.values.unflatten(0, (draws.num_chains, -1)) if len(parts) == 1 else None
+    return Summary(shapes, columns, rest["errors"], found, notes, draws._run, chains, prob)
+
+
+def _joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Each field of the slabs, for all their rows."""
+    return {
+        k: torch.cat([p[k] for p in parts], -1) if isinstance(v, Tensor) else v for k, v in parts[0].items()
+    }
 
 
 def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
@@ -97,18 +115,19 @@ def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
 
 
 def _central_interval(
-    problem: Problem, values: Tensor, prob: float, method: Method, dtype: torch.dtype, rounding: Rounding
+    rows: TableRows, prob: float, method: Method, dtype: torch.dtype
 ) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    """(3, k) the median and the ends of the interval of mass `prob` of `values` (n, k), and their errors.
+    """(3, k) the median and the ends of the interval of mass `prob` of k `rows`, and their errors.
 
     It also gives (k,) the rows that have all three plain, and those with too few draws beyond one.
     """
+    problem, values = rows.problem, rows.values
     levels, last = values.new_tensor([0.5, (1 - prob) / 2, (1 + prob) / 2]), len(values) - 1
     if not method._uses_scores and problem.weights is None:
         # Pyro's median is the lower of the two middle draws.
         levels[0] = last // 2 / last
     found = solve_quantiles(problem, values[None], levels, method, dtype)
-    mcse = found.mcse.maximum(rounding.of_quantile(found.mean, found.mc_mcse))
+    mcse = found.mcse.maximum(rows.rounding.of_quantile(found.mean, found.mc_mcse))
     return (found.mean[0], mcse[0]), torch.stack(
         [(found.mcse == found.mc_mcse)[0].all(0), found.extreme[0].any(0)]
     )
