@@ -16,6 +16,7 @@ from .draws.integrand import integrand_values
 from .draws.problem import Problem
 from .draws.rounding import Rounding
 from .errors import check_flag
+from .gradients import posterior_term, warn_if_incomplete
 from .linalg.ranks import Ranks
 from .linalg.tiling import as_list, wants_gradient
 from .methods import Auto, Method
@@ -73,6 +74,7 @@ def estimate_named(
         check_options(vectorized, diagnostics, progress, generator)
         values = integrand_values(f, draws, vectorized, check_flag("log", log))
         check_method(method, draws, values)
+    warn_if_incomplete(draws, values)
     batch, n = draws.samples.shape[:-2], draws.samples.shape[-2]
     shape = torch.Size((*batch, *values.shape[len(batch) + 1 :]))
     if ranks:
@@ -87,7 +89,8 @@ def estimate_named(
     passed = passes_score_check(draws, problem, method) if diagnostics else None
     dtype = result_dtype(draws.samples)
     figures, fit = integrate(problem, values, method, passed, dtype)
-    figures = replace(figures, mean=_guarded(figures.mean, method, ranks))
+    mean = _guarded(figures.mean, method, ranks)
+    figures = replace(figures, mean=mean + posterior_term(draws, problem, method, values[0] - mean[0]))
     if top is not None:
         figures = figures.on_log_scale(top)
         figures = figures.no_finer_than(torch.finfo(dtype).eps * figures.mean.detach().abs())
@@ -104,17 +107,17 @@ def estimate_named(
     return replace(result, ksd=ksd, bound=bound, _fitted=fitted)
 
 
-def weights(draws: Any, method: Method) -> Tensor:
+def weights(draws: Any, method: Method | None = None) -> Tensor:
     """Cubature weights `(..., n)`, such that `weights @ values` is the estimate. They sum to one.
 
-    With no integrand, `tune="auto"` uses the median heuristic, and cross-validation raises an error.
-    Repeats of a draw share its weight.
+    Some may be negative, and repeats of a draw share its weight. With no integrand, `tune="auto"` uses the
+    median heuristic, cross-validation raises an error, and `Auto` gives its best rule for smooth functions.
 
     Args:
         draws: A `Draws`, or a sampler's finished run.
-        method: `MC`, an unpenalised `ZV`, `CF`, `SECF` or `ASECF`.
+        method: By default `Auto()`. Or `MC`, an unpenalised `ZV`, `CF`, `SECF` or `ASECF`.
     """
-    draws = as_draws(draws)
+    draws, method = as_draws(draws), Auto() if method is None else method
     ranks = Ranks(draws.process_group)
     with ranks.fail_together():
         check_method(method, draws)

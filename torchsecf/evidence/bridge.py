@@ -33,6 +33,7 @@ from ..draws.modes import find_modes
 from ..draws.problem import Integrands, Problem
 from ..draws.rounding import Rounding
 from ..errors import warn
+from ..gradients import posterior_term
 from ..methods import MC, ZV, Method
 from ..pipeline import integrate, passes_score_check, prepare
 from ..result import Estimate, as_estimate
@@ -50,7 +51,6 @@ _LARGEST_ERROR = 0.25  # beyond this a logarithm is too curved for its error to 
 _POINCARE = 3.0
 
 
-@torch.no_grad()
 def log_evidence(
     draws: Any,
     log_prob: Any = None,
@@ -60,7 +60,9 @@ def log_evidence(
     progress: bool | None = None,
     generator: torch.Generator | None = None,
 ) -> Estimate:
-    """Estimate log Z, the logarithm of the marginal likelihood, from one posterior run. It has no gradient.
+    """Estimate log Z, the logarithm of the marginal likelihood, from one posterior run.
+
+    It has a gradient only if the draws were made with `differentiable=True`.
 
     Args:
         draws: A run of Pyro or NumPyro, the draws of `from_pyro`, `from_pymc` with a model or
@@ -77,7 +79,18 @@ def log_evidence(
     """
     check_options(vectorized, True, progress, generator)
     draws = gathered(as_draws(draws, progress))
-    problem = _problem(draws, generator, progress)
+    with torch.no_grad():
+        problem = _problem(draws, generator, progress)
+        figures, info = _log_evidence(draws, problem, log_prob, method, vectorized)
+    if log_prob is None:
+        term = posterior_term(draws, problem, method, torch.ones_like(problem.x[0, :, 0]))
+        figures = replace(figures, mean=figures.mean + term)
+    return as_estimate(figures, draws.samples, info)
+
+
+def _log_evidence(
+    draws: Draws, problem: Problem, log_prob: Any, method: Method | None, vectorized: bool
+) -> tuple[Figures, dict[str, Any]]:
     method = _polynomial(problem) if method is None else method
     check_method(method, draws)
     target = read_density(log_prob, draws, problem, vectorized)
@@ -110,7 +123,7 @@ def log_evidence(
         chains,
         None,
         generator=problem.generator,
-        progress=progress,
+        progress=problem.progress,
         run=draws._run,
     )
 
@@ -137,7 +150,7 @@ def log_evidence(
         "overlapping_draws": overlap,
         "log_ratio_sd": float(ratio.std(1).mean()),
     }
-    return as_estimate(figures, draws.samples, info)
+    return figures, info
 
 
 def _problem(draws: Draws, generator: torch.Generator | None, progress: bool | None) -> Problem:
