@@ -9,12 +9,15 @@ from .estimation import estimate, weights
 from .evidence import log_evidence, tempered_evidence
 from .kernels import AutogradSteinKernel, MaternSteinKernel, RBFSteinKernel, RQSteinKernel, SteinKernel
 from .methods import ASECF, CF, MC, SECF, ZV, Auto, AutoZV
+from .prediction import predict
 from .quantiles import cdf, quantile
 from .report import Summary, summary
 from .result import Estimate
 from .samplers import MALA, ULA
 from .sampling import refine, sample
 from .thinning import ksd, thin
+
+__version__ = "0.2.0"
 
 __all__ = [
     "ASECF",
@@ -45,6 +48,7 @@ __all__ = [
     "ksd",
     "log_evidence",
     "plot",
+    "predict",
     "quantile",
     "refine",
     "sample",
