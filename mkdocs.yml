@@ -12,7 +12,7 @@ nav:
       - Models: models.md
       - Other samplers: samplers.md
   - Use them:
-      - Summaries, quantiles and plots: summary.md
+      - Summaries, predictions and plots: summary.md
       - Model evidence: evidence.md
       - Training loops: training.md
       - Scale and devices: scale.md

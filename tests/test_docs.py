@@ -107,10 +107,15 @@ def test_the_readme_agrees_with_quadrature(capsys):
 
 @pytest.mark.slow
 def test_the_tutorial_agrees_with_quadrature(capsys):
-    names, exact = run("docs/tutorial.md"), exact_means()
+    with pytest.warns(secf.SteinWarning, match="of precision"):
+        names, exact = run("docs/tutorial.md"), exact_means()
     for text in capsys.readouterr().out, blocks("docs/tutorial.md", "text")[0]:
         check_printed(text, {site: float(exact[site]) for site in ("mu", "tau")})
     assert names["helps"].reliable
+    assert [bool(row["reliable"]) for row in names["derived"].values()] == [False, True]
+    repeat = names["repeat"]["effects"]
+    assert ((repeat["mean"] - exact["theta"]).abs() < 4 * repeat["mcse"]).all()
+    assert "elpd_loo" in str(names["loo"])
 
 
 def test_the_filters_on_the_warnings_page_hide_one_warning_and_raise_the_rest():

@@ -24,19 +24,18 @@ def rows_of(html):
     return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
 
 
-def test_its_three_tables_are_right_and_ever_more_precise(tmp_path, monkeypatch):
+def test_its_tables_are_right_or_doubted(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     notebook = nbformat.read(PATH, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in data for data in shown) == 1
+    assert any("elpd_loo" in data.get("text/plain", "") for data in shown)
 
-    *tables, timings = (data["text/html"] for data in shown if "text/html" in data)
-    assert "seconds" in timings
+    table, derived, predicted = [rows_of(data["text/html"]) for data in shown if "text/html" in data][:3]
     exact = exact_means()
-    for label, truth in ("mu", exact["mu"]), ("tau", exact["tau"]), ("theta[0]", exact["theta"][0]):
-        rows = [rows_of(table)[label] for table in tables]
-        plain, reduced, refined = errors = [float(row["mcse"]) for row in rows]
-        assert plain > 2 * reduced > 2 * refined
-        assert all(abs(float(row["mean"]) - truth) < 4 * e for row, e in zip(rows, errors, strict=True))
+    assert ["?" in row["mcse"] for row in derived.values()] == [True, False]
+    rows = table["mu"], table["tau"], table["theta[0]"], predicted["effects[0]"]
+    for row, truth in zip(rows, (exact["mu"], exact["tau"], *2 * [exact["theta"][0]]), strict=True):
+        assert abs(float(row["mean"]) - truth) < 4.5 * float(row["mcse"]) < 0.1 * float(row["std"])
