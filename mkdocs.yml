@@ -23,9 +23,9 @@ nav:
       - Benchmarks: benchmarks.md
   - Reference:
       - The default method: default.md
-      - The paper's estimators: secf.md
+      - SECF and its relatives: secf.md
       - Inputs, methods and kernels: methods.md
-      - The paper and ZVCV: paper.md
+      - The SECF paper and its R package: paper.md
       - API: api.md
       - Architecture: architecture.md
 plugins:

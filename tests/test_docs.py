@@ -100,14 +100,14 @@ def test_the_readme_agrees_with_quadrature(capsys):
     names, means = run("README.md"), repair_means()
     for text in capsys.readouterr().out, *blocks("README.md", "text"):
         check_printed(text, means)
-    for way in "from_model", "from_guide", "from_run":
+    for way in "from_model", "from_guide", "from_run", "refined":
         for site, row in names[way].items():
             assert abs(row["mean"] - means[site]) < 4 * row["mcse"] < 0.01 * row["std"]
 
 
 @pytest.mark.slow
 def test_the_tutorial_agrees_with_quadrature(capsys):
-    with pytest.warns(secf.SteinWarning, match="of precision"):
+    with pytest.warns(secf.SteinWarning, match="of 1/tau"):
         names, exact = run("docs/tutorial.md"), exact_means()
     for text in capsys.readouterr().out, blocks("docs/tutorial.md", "text")[0]:
         check_printed(text, {site: float(exact[site]) for site in ("mu", "tau")})
