@@ -51,19 +51,3 @@ class SumGram(Gram):
 
     def diagonal(self, x: Tensor, u: Tensor) -> Tensor:
         return torch.stack([t.scale[..., 0] * t.gram.diagonal(*t.own(x, u)) for t in self.terms]).sum(0)
-
-    def fill(
-        self,
-        out: Tensor,
-        x: Tensor,
-        u: Tensor,
-        y: Tensor,
-        v: Tensor,
-        upper: bool = False,
-        scale: Tensor | None = None,
-        add: bool = False,
-    ) -> None:
-        for number, term in enumerate(self.terms):
-            a, s, b, t = term.own(x, u, y, v)
-            both = term.scale if scale is None else term.scale * scale
-            term.gram.fill(out, a, s, b, t, upper, both, add or number > 0)

@@ -1,9 +1,8 @@
 """Closed-form Stein kernels of a radial base kernel Ψ(z), with z = r'Λr and r = x - y.
 
-The metric Λ is diag(rate / lengthscale²). With one lengthscale, x → √Λ x and u → u / √Λ give the formulas in
-`Profile`, times Λ^order. With one a coordinate the operator stays the plain one, and the chain rule gives
+The metric Λ is diag(rate / lengthscale²), and u and v are the scores at x and y. The chain rule gives
 
-    first order:   Ψ u·v - 2Ψ' (tr Λ + (u - v)'Λr) - 4Ψ'' s
+    first order:   Ψ u·v - 2Ψ' (a + b - tr Λ) - 4Ψ'' s
     second order:  16Ψ'''' s² + 8Ψ''' (4t + s(a + b)) + 4Ψ'' (ab + 2c) - 2Ψ' u'Λv
 
 where s = r'Λ²r, t = r'Λ³r, a = tr Λ + u'Λr, b = tr Λ - v'Λr and c = tr Λ² + (u - v)'Λ²r.
@@ -15,9 +14,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..linalg.tiling import product_into, tiles
-from .gram import Gram, store
-from .pairwise import factors
+from .gram import Gram
 from .profile import NEAREST, Profile
 
 
@@ -43,96 +40,62 @@ class RadialGram(Gram):
         return self.lengthscale.detach()[:, 0, 0]
 
     def diagonal(self, x: Tensor, u: Tensor) -> Tensor:
-        slope, curvature = self.profile.at_zero()
-        if self.lengthscale.shape[-1] == 1:
-            rate, d, inverse = self.profile.rate, x.shape[-1], self.lengthscale.squeeze(-1).pow(-2)
-            squares = u.square().sum(-1)
-            if self.order == 1:
-                return squares.add(inverse, alpha=-2 * slope * rate * d)
-            return squares.add(inverse, alpha=-2 * curvature * rate * d * (d + 2) / slope) * (
-                inverse * (-2 * slope * rate)
-            )
-        metric = self._metric(x)
+        psi, metric = self.profile.derivatives(x.new_full((), NEAREST), self.order), self._metric(x)
         trace = metric.sum(-1)
         if self.order == 1:
-            return u.square().sum(-1) - 2 * slope * trace
-        constant = 4 * curvature * (trace.square() + 2 * metric.square().sum(-1))
-        return constant - 2 * slope * (u.square() * metric).sum(-1)
+            return u.square().sum(-1) - 2 * psi[1] * trace
+        constant = 4 * psi[2] * (trace.square() + 2 * metric.square().sum(-1))
+        return constant - 2 * psi[1] * (u.square() * metric).sum(-1)
 
     def block(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        if self.lengthscale.shape[-1] > 1:
-            return self._anisotropic(x, u, y, v)
-        pairs, scale = self._factors(x, u, y, v)
-        return self.profile.combine(self.order, x.shape[-1], [torch.bmm(*pair) for pair in pairs]) * scale
+        # The points are centred, or the squared distances would cancel.
+        metric, centre = self._metric(x), y.detach().mean(-2, keepdim=True)
+        x, y, trace = x - centre, y - centre, metric.sum(-1, keepdim=True)
+        z = _squared_distances(x, y, metric).clamp_min_(NEAREST)
+        a, b = _along(u * metric, x, y, trace), _along(v * metric, y, x, trace, transposed=True)
+        psi, both, isotropic = (
+            self.profile.derivatives(z, 2 * self.order),
+            a + b,
+            self.lengthscale.shape[-1] == 1,
+        )
 
-    def fill(
-        self,
-        out: Tensor,
-        x: Tensor,
-        u: Tensor,
-        y: Tensor,
-        v: Tensor,
-        upper: bool = False,
-        scale: Tensor | None = None,
-        add: bool = False,
-    ) -> None:
-        if self.lengthscale.shape[-1] > 1:
-            return super().fill(out, x, u, y, v, upper, scale, add)
-        pairs, own = self._factors(x, u, y, v)
-        scale = own if scale is None else own * scale
-        pieces = list(tiles(out, upper))
-        # Reused buffers stay in the cache.
-        buffers = out.new_empty(len(pairs), out[:, pieces[0][0], pieces[0][1]].numel())
-        for rows, columns in pieces:
-            target = out[:, rows, columns]
-            work = list(buffers[:, : target.numel()].unflatten(1, target.shape))
-            for (left, right), buffer in zip(pairs, work, strict=True):
-                product_into(buffer, left[:, rows], right[..., columns])
-            store(target, self.profile.combine(self.order, x.shape[-1], work), scale, add)
+        def squared(power: int) -> Tensor:
+            most = metric.amax(-1, keepdim=True) ** (power - 1) * z
+            if isotropic:
+                return most
+            # Rounding must not lift it above its bound, where a rough profile's derivatives are huge, nor
+            # give it a slope where the points coincide.
+            return _squared_distances(x, y, metric**power).clamp_min(0).minimum(2 * most) * (z > NEAREST)
+
+        s = squared(2)
+        if self.order == 1:
+            total = (u @ v.mT).mul_(psi[0]).addcmul_(psi[1], both - trace, value=-2)
+            return total.addcmul_(psi[2], s, value=-4)
+        if isotropic:
+            c = (both - trace).mul_(metric[..., :1])
+        else:
+            half = metric.square().sum(-1, keepdim=True) / 2
+            c = _along(u * metric.square(), x, y, half) + _along(v * metric.square(), y, x, half).mT
+        total = (-2 * u * metric @ v.mT).mul_(psi[1]).addcmul_(psi[2], c.addcmul_(a, b, value=0.5), value=8)
+        total.addcmul_(psi[3], torch.addcmul(squared(3), s, both, value=0.25), value=32)
+        return total.addcmul_(psi[4], s.square(), value=16)
 
     def _metric(self, x: Tensor) -> Tensor:
         metric = self.profile.rate / self.lengthscale.square()
         return metric.expand(*metric.shape[:-1], x.shape[-1])
 
-    def _factors(
-        self, x: Tensor, u: Tensor, y: Tensor, v: Tensor
-    ) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
-        """The forms in coordinates where z = |r|², and the factor that this change puts on the kernel."""
-        unit, centre = self.lengthscale * self.profile.rate**-0.5, y.mean(-2, keepdim=True)
-        left = (x - centre) / unit, u * unit
-        right = left if x is y and u is v else ((y - centre) / unit, v * unit)
-        return factors(self.profile.forms(self.order, x.shape[-1]), *left, *right), unit ** (-2 * self.order)
 
-    def _anisotropic(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        metric, centre = self._metric(x), y.detach().mean(-2, keepdim=True)
-        x, y = x - centre, y - centre
+def _squared_distances(x: Tensor, y: Tensor, metric: Tensor) -> Tensor:
+    """Give r'Λr (B, n, m) by one thin product, where `metric` (B or 1, 1, d) is the diagonal of Λ."""
+    xx, yy = ((t.square() * metric).sum(-1, keepdim=True) for t in (x, y))
+    return (
+        torch.cat([-2 * x * metric, xx, torch.ones_like(xx)], -1)
+        @ torch.cat([y, torch.ones_like(yy), yy], -1).mT
+    )
 
-        def along(left: Tensor | None, right: Tensor | None) -> Tensor:
-            """left·r - right·r."""
-            total = x.new_zeros(())
-            if left is not None:
-                total = total + (left * x).sum(-1, keepdim=True) - left @ y.mT
-            if right is not None:
-                total = total + (right * y).sum(-1, keepdim=True).mT - x @ right.mT
-            return total
 
-        def squared(power: int) -> Tensor:
-            return along(x * metric**power, y * metric**power)
-
-        z = squared(1).clamp_min(NEAREST)
-        # Rounding must not lift s or t above their bounds, where a rough profile's derivatives are huge,
-        # nor give them a slope where the points coincide.
-        most, apart = 2 * metric.detach().amax(-1, keepdim=True), z > NEAREST
-        s, trace = torch.minimum(squared(2).clamp_min(0), most * z) * apart, metric.sum(-1, keepdim=True)
-        psi = self.profile.derivatives(z, 2 * self.order)
-        if self.order == 1:
-            return psi[0] * (u @ v.mT) - 2 * psi[1] * (trace + along(u * metric, v * metric)) - 4 * psi[2] * s
-        t = torch.minimum(squared(3).clamp_min(0), most.square() * z) * apart
-        a, b = trace + along(u * metric, None), trace + along(None, v * metric)
-        c = metric.square().sum(-1, keepdim=True) + along(u * metric.square(), v * metric.square())
-        return (
-            16 * psi[4] * s.square()
-            + 8 * psi[3] * (4 * t + s * (a + b))
-            + 4 * psi[2] * (a * b + 2 * c)
-            - 2 * psi[1] * ((u * metric) @ v.mT)
-        )
+def _along(w: Tensor, x: Tensor, y: Tensor, constant: Tensor, transposed: bool = False) -> Tensor:
+    """Give `constant` + wᵢ·(xᵢ - yⱼ) by one thin product, as (B, n, m) or `transposed`."""
+    left = torch.cat([-w, constant + (w * x).sum(-1, keepdim=True)], -1)
+    right = torch.nn.functional.pad(y, (0, 1), value=1.0)
+    return right @ left.mT if transposed else left @ right.mT

@@ -1,5 +1,6 @@
 """The Gaussian Stein kernel."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,7 @@ from torch import Tensor
 
 from ..draws.scores import LogProb
 from .base import RadialSteinKernel
-from .pairwise import Form
-from .profile import FARTHEST, Profile, decay_
+from .profile import FARTHEST, Profile
 
 
 @dataclass(frozen=True)
@@ -17,23 +17,10 @@ class RBF(Profile):
 
     rate = 0.5
 
-    def at_zero(self) -> tuple[float, float]:
-        return -1.0, 1.0
-
     def derivatives(self, z: Tensor, count: int) -> list[Tensor]:
-        psi = decay_(z.clamp_max(FARTHEST))
-        return [psi * (-1) ** j for j in range(count + 1)]
-
-    def forms(self, order: int, d: int) -> tuple[Form, ...]:
-        if order == 1:
-            return Form(z=1), Form(z=-4, ur=2, vr=-2, uv=1, one=2 * d)
-        return Form(z=1), Form(ur=2, one=2 * d + 4), Form(vr=-2, one=2 * d + 4), Form(uv=2, one=-8 * d - 16)
-
-    def combine(self, order: int, d: int, tiles: list[Tensor]) -> Tensor:
-        z, rest = tiles[0].clamp_max_(FARTHEST), tiles[-1]
-        if order == 2:
-            rest.addcmul_(tiles[1].sub_(z, alpha=4), tiles[2].sub_(z, alpha=4))
-        return rest.mul_(decay_(z))
+        # torch's exp2 is vectorised on every CPU. Its exp goes through MKL, which is not.
+        psi = z.clamp_max(FARTHEST).mul_(-math.log2(math.e)).exp2_()
+        return ([psi, -psi] * count)[: count + 1]
 
 
 class RBFSteinKernel(RadialSteinKernel):

@@ -16,7 +16,6 @@ from torch.linalg import solve_triangular
 
 from .cg import Solution, conjugate_gradients
 from .cholesky import jittered_cholesky, solve_cholesky
-from .memory import allocate
 from .ridge import without_each
 from .tall import TallSystem
 from .tiling import split
@@ -113,7 +112,7 @@ class Falkon:
         total = values.new_zeros(self.parts, batch, size, size + values.shape[-1])
         for fold, rows in system.slabs("ASECF"):
             kernel, own = system.block(rows).mT, total[fold % self.parts]
-            slab = allocate(kernel, batch, total.shape[-1], kernel.shape[-1])
+            slab = kernel.new_empty(batch, total.shape[-1], kernel.shape[-1])
             if self.deferred:
                 slab[:, :n0] = kernel
             for strip in () if self.deferred else self.strips:

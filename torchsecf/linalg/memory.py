@@ -1,28 +1,17 @@
-"""Allocating large matrices, and refusing work that would not fit before it starts."""
+"""Refusing work that would not fit in memory, before it starts."""
 
 import ctypes
-import math
 import os
 import sys
 from pathlib import Path
 
-import numpy as np
 import torch
-from torch import Tensor
 
-_LARGE = 2**19  # entries in 4 MiB, the size from which NumPy asks for huge pages
 _ALWAYS_FITS = 2**26  # bytes; small work is spared the cost of reading the free memory
 _CGROUP_FILES = (  # a container's limit, usage and statistics, under cgroup v2 and then v1
     ("memory.max", "memory.current", "memory.stat"),
     ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat"),
 )
-
-
-def allocate(like: Tensor, *shape: int) -> Tensor:
-    """`like.new_empty(shape)`. NumPy asks Linux for huge pages, so a large matrix fills faster."""
-    if like.device.type == "cpu" and like.dtype == torch.float64 and math.prod(shape) > _LARGE:
-        return torch.from_numpy(np.empty(shape))
-    return like.new_empty(shape)
 
 
 def available_bytes(device: torch.device) -> float:

@@ -11,7 +11,6 @@ from . import memory
 from .settings import full_precision as full_precision
 
 _WIDEST_CPU_TILE = 1024  # columns; any wider and a tile that fits the cache would have few rows
-_ROW_MULTIPLE = 16  # so that the rows of a tile divide evenly among up to 16 threads
 # A tile with its graph takes some forty copies, and all of those may have a quarter of the free memory.
 _BYTES_PER_ENTRY = 8 * 40 * 4
 _SMALLEST_GPU_TILE, _GPU_TILE = 2**15, 2**24
@@ -56,19 +55,9 @@ def tiles(matrix: Tensor, upper: bool = False) -> Iterator[tuple[slice, slice]]:
     batch, n, m = matrix.shape
     size = tile_size(matrix.device) // batch
     width = m if is_gpu(matrix.device) else min(m, _WIDEST_CPU_TILE)
-    for rows in split(n, max(size // width // _ROW_MULTIPLE, 1) * _ROW_MULTIPLE):
+    for rows in split(n, size // width):
         for columns in split(slice(rows.start if upper else 0, m), width):
             yield rows, columns
-
-
-def product_into(out: Tensor, left: Tensor, right: Tensor) -> None:
-    """Write `left` (B, n, w) @ `right` (B, w, m) to the contiguous tile `out`."""
-    threads = torch.get_num_threads()
-    if not is_gpu(out.device) and len(out) == 1 and out.shape[1] % threads == 0:
-        # As a batch, each thread writes the rows that it gets in elementwise work, so they stay in its cache.
-        out, left = (t[0].unflatten(0, (threads, -1)) for t in (out, left))
-        right = right.expand(threads, -1, -1)
-    torch.bmm(left, right, out=out)
 
 
 def as_list(tensor: Tensor) -> list[Any]:
