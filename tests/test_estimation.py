@@ -44,7 +44,7 @@ def test_ctrl_c_clears_the_bar_and_leaves_no_state_behind(monkeypatch, capsys):
             raise KeyboardInterrupt
         fill(*args, **kwargs)
 
-    monkeypatch.setattr(RadialGram, "fill", interrupted)
+    monkeypatch.setattr(RadialGram, "block", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         secf.estimate(integrands, DRAWS, secf.ASECF(tune="median"), progress=True)
     # The traceback is still alive here, as it is in a notebook.

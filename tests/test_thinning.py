@@ -15,8 +15,8 @@ from torchsecf.thinning import ksd, thin
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(discrepancy, "slab_size", lambda device: 300)
-    monkeypatch.setattr(discrepancy, "tile_size", lambda device: 1)
+    monkeypatch.setattr("torchsecf.kernels.gram.FEWEST_ROWS", 16)
+    monkeypatch.setattr("torchsecf.kernels.gram.tile_size", lambda device: 1)
 
 
 def default_matrix(x, u):

@@ -25,9 +25,8 @@ def test_a_matrix_beyond_repair_is_refused():
         jittered_cholesky(with_least_eigenvalues([torch.nan]))
 
 
-def test_inverse_blocks_equal_those_of_a_dense_inverse(monkeypatch):
-    monkeypatch.setattr(cholesky, "_BLOCK", 4)
+def test_inverse_blocks_equal_those_of_a_dense_inverse():
     root = torch.randn(2, 23, 40, generator=generator(), dtype=torch.float64)
     matrix, spans = root @ root.mT, [slice(0, 11), slice(11, 12), slice(12, 23)]
     for span, block in zip(spans, inverse_blocks(torch.linalg.cholesky(matrix), spans), strict=True):
-        torch.testing.assert_close(block.tril(), matrix.inverse()[:, span, span].tril())
+        torch.testing.assert_close(block, matrix.inverse()[:, span, span])

@@ -53,11 +53,8 @@ class RadialGram(Gram):
         x, y, trace = x - centre, y - centre, metric.sum(-1, keepdim=True)
         z = _squared_distances(x, y, metric).clamp_min_(NEAREST)
         a, b = _along(u * metric, x, y, trace), _along(v * metric, y, x, trace, transposed=True)
-        psi, both, isotropic = (
-            self.profile.derivatives(z, 2 * self.order),
-            a + b,
-            self.lengthscale.shape[-1] == 1,
-        )
+        psi, both = self.profile.derivatives(z, 2 * self.order), a + b
+        isotropic = self.lengthscale.shape[-1] == 1
 
         def squared(power: int) -> Tensor:
             most = metric.amax(-1, keepdim=True) ** (power - 1) * z
@@ -88,10 +85,8 @@ class RadialGram(Gram):
 def _squared_distances(x: Tensor, y: Tensor, metric: Tensor) -> Tensor:
     """Give r'Λr (B, n, m) by one thin product, where `metric` (B or 1, 1, d) is the diagonal of Λ."""
     xx, yy = ((t.square() * metric).sum(-1, keepdim=True) for t in (x, y))
-    return (
-        torch.cat([-2 * x * metric, xx, torch.ones_like(xx)], -1)
-        @ torch.cat([y, torch.ones_like(yy), yy], -1).mT
-    )
+    left = torch.cat([-2 * x * metric, xx, torch.ones_like(xx)], -1)
+    return left @ torch.cat([y, torch.ones_like(yy), yy], -1).mT
 
 
 def _along(w: Tensor, x: Tensor, y: Tensor, constant: Tensor, transposed: bool = False) -> Tensor:

@@ -1,19 +1,14 @@
 """Cholesky factors of matrices that rounding may have left indefinite."""
 
-import itertools
-import math
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from .tiling import split
-
 _JITTERS = tuple(10.0**power for power in range(-14, 1))  # from just above rounding error to the diagonal
 # A smaller squared pivot, relative to its diagonal entry, is rounding error that happened to be positive.
 _LEAST_PIVOT = 2e-15
-_BLOCK = 400  # columns in a strip of L⁻¹: wider ones multiply faster, and skip fewer zeros
 
 
 def jittered_cholesky(
@@ -62,35 +57,12 @@ def solve_cholesky(factor: Tensor, rhs: Tensor) -> Tensor:
 def inverse_blocks(factor: Tensor, spans: list[slice]) -> Iterator[Tensor]:
     """The diagonal blocks of (LL')⁻¹ on `spans`, which cover the rows of the lower `factor` L (B, n, n).
 
-    Only each block's lower triangle is set. L⁻¹ is made a strip at a time, nearly all by matrix products.
+    L⁻¹ is made a strip of columns at a time, by forward substitution in blocks.
     """
-    batch, n, _ = factor.shape
-    pieces = [split(span, math.ceil(_length(span) / math.ceil(_length(span) / _BLOCK))) for span in spans]
-    identity = torch.eye(min(n, _BLOCK), dtype=factor.dtype, device=factor.device)
-    inverses = [
-        (p, solve_triangular(factor[:, p, p], identity[: _length(p), : _length(p)], upper=False))
-        for own in pieces
-        for p in own
-    ]
-
-    def strip(first: int) -> Tensor:
-        (columns, corner), *below = inverses[first:]
-        result = factor.new_empty(batch, n - columns.start, _length(columns))
-        result[:, : _length(columns)] = corner
-        for rows, inverse in below:
-            done = rows.start - columns.start
-            known = factor[:, rows, columns.start : rows.start] @ result[:, :done]
-            result[:, done : done + _length(rows)] = inverse @ known.neg_()
-        return result
-
-    numbers = itertools.count()
-    for span, own in zip(spans, pieces, strict=True):
-        strips = [(slice(p.start - span.start, p.stop - span.start), strip(next(numbers))) for p in own]
-        block = factor.new_zeros(batch, _length(span), _length(span))
-        for (columns, left), (rows, right) in itertools.combinations_with_replacement(strips, 2):
-            block[:, rows, columns] = right.mT @ left[:, rows.start - columns.start :]
-        yield block
-
-
-def _length(span: slice) -> int:
-    return int(span.stop - span.start)
+    corners = [factor[:, span, span] for span in spans]
+    corners = [solve_triangular(own, torch.ones_like(own[..., 0]).diag_embed(), upper=False) for own in corners]
+    for first, span in enumerate(spans):
+        strip = corners[first]
+        for rows, corner in zip(spans[first + 1 :], corners[first + 1 :], strict=True):
+            strip = torch.cat([strip, corner @ (factor[:, rows, span.start : rows.start] @ strip).neg_()], 1)
+        yield strip.mT @ strip

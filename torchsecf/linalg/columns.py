@@ -50,10 +50,8 @@ def screening_product(left: Tensor, right: Tensor) -> Tensor:
 
 def strongest(probes: Tensor, columns: Tensor, count: int = 1) -> tuple[Tensor, Tensor]:
     """(k, count) the largest cosines of each of `columns` (n, k) with `probes` (n, p), and their places."""
-    probes, parts = (
-        normalised(probes).float(),
-        normalised(columns).split(max(slab_size(probes.device) // probes.shape[1], 1), 1),
-    )
+    probes = normalised(probes).float()
+    parts = normalised(columns).split(max(slab_size(probes.device) // probes.shape[1], 1), 1)
     sizes, indices = zip(*(screening_product(part, probes).abs_().topk(count) for part in parts), strict=True)
     return torch.cat(sizes), torch.cat(indices)
 

@@ -43,18 +43,13 @@ def compress(rows: Tensor) -> Tensor:
 
 
 def ridge(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Penalised:
-    """The penalty is `strength` times half the squared norm. One eigendecomposition serves every strength."""
+    """The penalty is `strength` times half the squared norm. One SVD serves every strength."""
     grid = torch.logspace(*_RIDGE_GRID, dtype=folds[0].dtype, device=folds[0].device)
     spectra, errors = [], []
     for train, test in _splits(folds):
-        x, y = train[..., :m], train[..., m:]
-        if m <= x.shape[1]:
-            values, basis = torch.linalg.eigh(x.mT @ x)
-            projected = basis.mT @ (x.mT @ y)
-        else:
-            values, vectors = torch.linalg.eigh(x @ x.mT)
-            basis, projected = x.mT @ vectors, vectors.mT @ y
-        values, rotated = values.clamp_min(0)[..., None], test[..., :m] @ basis
+        left, singular, right = torch.linalg.svd(train[..., :m], full_matrices=False)
+        basis, projected = right.mT, singular[..., None] * (left.mT @ train[..., m:])
+        values, rotated = singular[..., None].square(), test[..., :m] @ basis
         spectra.append((basis, projected, values))
         errors.append([(rotated @ (projected / (values + s)) - test[..., m:]).square().sum(1) for s in grid])
     chosen = grid[_choose(torch.stack([torch.stack(row) for row in errors]))]
@@ -91,9 +86,8 @@ def _limit_is_intended() -> Iterator[None]:
 
     # Not `catch_warnings`, which would put back a stale list over what another thread has done meanwhile.
     filters: Any = warnings.filters
-    filters.insert(
-        0, own := ("ignore", re.compile("Objective did not converge"), ConvergenceWarning, None, 0)
-    )
+    own = "ignore", re.compile("Objective did not converge"), ConvergenceWarning, None, 0
+    filters.insert(0, own)
     try:
         yield
     finally:

@@ -9,7 +9,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-_FEW = 4096  # entries, below which a reduction costs no more than its call
 
 
 @dataclass(frozen=True)
@@ -36,15 +35,7 @@ class Ranks:
 
     def bounds(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest (B, k) of `tensor` (B, n, k), over every rank's rows."""
-        with torch.no_grad():
-            try:
-                # One pass, though a slow one on a CPU when the tensor is large.
-                low, high = (
-                    tensor.aminmax(dim=1) if tensor.numel() < _FEW else (tensor.amin(1), tensor.amax(1))
-                )
-            except NotImplementedError:  # torch 2.4 has no forward mode for it
-                low, high = tensor.detach().aminmax(dim=1)
-        return self._reduce(low, "MIN"), self.max(high)
+        return self._reduce(tensor.detach().amin(1), "MIN"), self.max(tensor.detach().amax(1))
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         if self:

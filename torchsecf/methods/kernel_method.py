@@ -57,9 +57,6 @@ class KernelMethod(Method):
     def _check_memory(self, problem: Problem, leave_out: bool) -> None:
         """Refuse a problem that would not fit."""
 
-    def _needs_orthonormal(self, x: Tensor) -> bool:
-        """Whether the solver would square the condition number of P, on the distinct draws `x`."""
-        return True
 
     def _solver(self, setting: Setting) -> "Solver":
         """What solves the problems in `setting`, for one kernel after another."""
@@ -84,12 +81,10 @@ class KernelMethod(Method):
             return fit
         x, u = distinct.select(problem.x), distinct.select(problem.u)
         present = torch.ones_like(x[..., 0], dtype=torch.bool) if distinct.mask is None else distinct.mask
-        extrapolation = problem.ranks.max(
-            edge_flux(fit.interpolant, x, u, present, values, distinct.sizes[:, None])
-        )
+        flux = edge_flux(fit.interpolant, x, u, present, values, distinct.sizes[:, None])
         held_out = values.detach() - distinct.expand(solved.control)
         jackknife = _jackknife(problem, solved, averaged, present)
-        return replace(fit, held_out=held_out, jackknife=jackknife, extrapolation=extrapolation)
+        return replace(fit, held_out=held_out, jackknife=jackknife, extrapolation=problem.ranks.max(flux))
 
     def _weights(self, problem: Problem) -> Tensor:
         tune = self._tuning("median")
@@ -113,7 +108,7 @@ class KernelMethod(Method):
         frame = whitened(problem) if self.whiten else Frame(problem.varying)
         x, u = distinct.select(problem.x), distinct.select(problem.u)
         present = None if distinct.mask is None else distinct.mask.to(x.dtype)
-        design = build_design(family, problem, frame, x, u, present, self._needs_orthonormal(x))
+        design = build_design(family, problem, frame, x, u, present)
         return Setting(problem, family, frame, *frame(x, u), design, self.nugget, diagnostics), gram
 
 

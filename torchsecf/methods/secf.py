@@ -12,7 +12,7 @@ from ..solvers.solver import Setting, Solver
 from ..solvers.tuning import Tune
 from .kernel_method import KernelMethod
 
-_MATRICES, _MATRICES_WITH_FOLDS = 1.1, 1.5  # n × n: the factor in place, plus tiles or strips of its inverse
+_MATRICES, _MATRICES_WITH_FOLDS = 1.1, 1.7  # n × n: the factor in place, plus tiles or strips of its inverse
 
 
 class SECF(KernelMethod):
@@ -43,8 +43,6 @@ class SECF(KernelMethod):
             "Use ASECF() or Auto(), whose memory does not grow with the square of the draws.",
         )
 
-    def _needs_orthonormal(self, x: Tensor) -> bool:
-        return not is_small(x)
 
     def _solver(self, setting: Setting) -> Solver:
         return Exact(setting)

@@ -1,7 +1,7 @@
 """Whether a target's scores belong to its density, where the draws are. A Metropolis step hides it if not.
 
 Stein's identity needs a density that is a fixed, continuous function on all of R^d, with the scores as its
-gradient. docs/warnings.md lists what each test finds.
+gradient. docs/models.md lists what each test finds.
 """
 
 import itertools

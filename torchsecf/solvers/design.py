@@ -20,7 +20,6 @@ from .polynomials import Family, count_monomials, stein_monomials
 Features = Callable[[Tensor, Tensor], Tensor]
 
 _WELL_CONDITIONED = 1e-7  # unit-scaled squared pivots above this leave Cholesky over half of its digits
-_AS_THEY_ARE = 1e-4  # with pivots above this, a solver that orthonormalises later loses at most two digits
 _NEGLIGIBLE_SINGULAR_VALUE = 1e-12  # relative to the largest; rounding leaves exact collinearity below it
 _COLLINEAR = 1e-6  # the constant's distance from the other columns; errors in the estimate grow as 1 / it
 _COPIES = 5  # roughly how many matrices of P's size are held while it is built
@@ -84,10 +83,9 @@ def build_design(
     frame: Frame,
     x: Tensor,
     u: Tensor,
-    weights: Tensor | None,
-    orthonormal: bool = True,
+    weights: Tensor | None
 ) -> Design:
-    """P at `x` and `u` (B, n, d), orthonormal under `weights` (B, n) unless that is not wanted or needed."""
+    """P at `x` and `u` (B, n, d), orthonormal under `weights` (B, n)."""
     check_family(family, problem)
     centre = centre_of(family, problem)
     features = features_of(family, problem, frame, centre)
@@ -97,8 +95,6 @@ def build_design(
         _check_enough(raw.shape[-1] + 1, problem, "basis")
     raw = with_constant(raw)
     fixed = features_of(family, problem, frame.detach(), centre)
-    if not orthonormal and _well_conditioned(raw, weights):
-        return Design(raw, None, lambda y, v: with_constant(fixed(y, v)))
     transform, unused = _orthonormaliser(raw.detach(), weights, problem.ranks)
     return Design(raw.bmm(transform), unused, lambda y, v: with_constant(fixed(y, v)) @ transform)
 
@@ -123,11 +119,6 @@ def _check_enough(count: int, problem: Problem, name: str) -> None:
         )
 
 
-@torch.no_grad()
-def _well_conditioned(raw: Tensor, weights: Tensor | None) -> bool:
-    gram = raw.mT.bmm(raw if weights is None else raw * weights[..., None])
-    factor, status = torch.linalg.cholesky_ex(gram)
-    return bool(pivots_exceed(factor, status, _AS_THEY_ARE * gram.diagonal(0, 1, 2)).all())
 
 
 @torch.no_grad()

@@ -6,13 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..kernels.gram import Gram, with_diagonal
+from ..kernels.gram import Gram, graph_slabs, with_diagonal
 from ..linalg.implicit import with_gradient
 from ..linalg.tiling import slab_size, split, tile_size
 from ..progress import progress_bar
 
-_FEWEST_ROWS = 16  # in a block of K0, however large the batch: thinner ones are mostly Python overhead
-_FEWEST_COLUMN_ROWS = 256  # the same for a piece of one column
 _OVERFLOW = "The Stein kernel overflowed. Rescale the draws, or drop those with huge scores."
 
 
@@ -23,11 +21,20 @@ def discrepancy(gram: Gram, x: Tensor, u: Tensor, weights: Tensor, progress: boo
         part = w[:, None, rows] @ gram.using(parameters).block(y[:, rows], v[:, rows], y, v) @ w[..., None]
         return part[:, 0, 0] @ grad
 
-    make = partial(_quadratic, gram, x, u, weights, progress)
-    slabs = split(x.shape[1], max(tile_size(x.device) // x.shape[:2].numel(), _FEWEST_ROWS))
-    square = with_gradient(
-        make, lambda grad: partial(term, grad), [], [x, u, weights, *gram.parameters], slabs
-    )
+    def make() -> Tensor:
+        total = x.new_zeros(len(x))
+        with progress_bar(len(slabs), "Stein discrepancy", progress) as advance:
+            for rows in slabs:
+                # K0 is symmetric, so the columns beyond these rows count twice, and those before not at all.
+                own, rest = (x[:, rows], u[:, rows]), slice(rows.start, None)
+                block, w = gram.cross(*own, x[:, rest], u[:, rest]), 2 * weights[:, rest, None]
+                w[:, : block.shape[1]] /= 2
+                total += (weights[:, None, rows] @ with_diagonal(block, gram, *own) @ w)[:, 0, 0]
+                advance(1)
+        return total
+
+    slabs, inputs = graph_slabs(x, x), [x, u, weights, *gram.parameters]
+    square = with_gradient(make, lambda grad: partial(term, grad), [], inputs, slabs)
     value = square.clamp_min(torch.finfo(square.dtype).tiny).sqrt()
     if not value.isfinite().all():
         raise ValueError(_OVERFLOW)
@@ -40,18 +47,15 @@ def choose(gram: Gram, x: Tensor, u: Tensor, m: int, barred: Tensor | None, prog
 
     `barred` (B, n) is True for rows that may not be chosen.
     """
-    batch, n, d = x.shape
-    slabs = split(n, max(tile_size(x.device) // (batch * d), _FEWEST_COLUMN_ROWS))
     # Half of what each row would add to the sum of K0 over the chosen ones.
-    cost = torch.cat([gram.diagonal(x[:, rows], u[:, rows]) for rows in slabs], 1) / 2
+    cost = gram.diagonal(x, u) / 2
     if barred is not None:
         cost.masked_fill_(barred, torch.inf)
     chosen = [cost.argmin(1, keepdim=True)]
     with progress_bar(m - 1, "Stein thinning", progress) as advance:
         while len(chosen) < m:
             y, v = (t.take_along_dim(chosen[-1][..., None], 1) for t in (x, u))
-            for rows in slabs:
-                cost[:, rows] += gram.cross(x[:, rows], u[:, rows], y, v)[..., 0]
+            cost += gram.cross(x, u, y, v)[..., 0]
             chosen.append(cost.argmin(1, keepdim=True))
             advance(1)
     if cost.isnan().any() or cost.isinf().all(1).any():
@@ -59,17 +63,3 @@ def choose(gram: Gram, x: Tensor, u: Tensor, m: int, barred: Tensor | None, prog
     return torch.cat(chosen, 1)
 
 
-def _quadratic(gram: Gram, x: Tensor, u: Tensor, w: Tensor, progress: bool | None) -> Tensor:
-    """w'K0 w from one triangle of square blocks."""
-    blocks = split(x.shape[1], max(math.isqrt(slab_size(x.device) // len(x)), _FEWEST_ROWS))
-    total = x.new_zeros(len(x))
-    with progress_bar(math.comb(len(blocks) + 1, 2), "Stein discrepancy", progress) as advance:
-        for first, rows in enumerate(blocks):
-            for columns in blocks[first:]:
-                block = gram.cross(x[:, rows], u[:, rows], x[:, columns], u[:, columns])
-                if rows == columns:
-                    with_diagonal(block, gram, x[:, rows], u[:, rows])
-                part = w[:, None, rows] @ block @ w[:, columns, None]
-                total.add_(part[:, 0, 0], alpha=1 if rows == columns else 2)
-                advance(1)
-    return total

@@ -3,7 +3,7 @@
 With K = K0 + σI and M = [K P; P' 0], the interpolant solves M[a; b] = [f; 0], and the estimate is b[-1].
 M is symmetric, so that is w'f, where M[w; y] = [0; e] and e is the last unit vector. Given the gradient g of
 w, the backward pass solves M[a; b] = [g; 0]; then g'dw = -[a; b]' dM [w; y] = -w'(dK a + dP b) - a'dP y.
-docs/index.md has the rest, under "Leaving out folds" and "The diagnostic".
+docs/secf.md has the rest, under "Leaving out folds" and "The diagnostic".
 """
 
 from functools import partial
@@ -22,14 +22,10 @@ class Exact(Solver):
     """Solves the system above by one Cholesky factorisation for all the integrands."""
 
     def solve(self, gram: Gram, values: Tensor, leave_out: bool) -> Solved:
-        setting, checked = self.setting, self.setting.diagnostics or leave_out
+        setting = self.setting
         saddle, weights, nugget, jitter = self._factorise(gram)
         mean = weights.unsqueeze(1).bmm(values).squeeze(1)
         info = {"jitter": jitter.unsqueeze(1).expand_as(mean)}
-        interpolant = partial(setting.interpolant, gram, setting.x, setting.u)
-        if is_small(setting.x) and not checked:
-            # A training loop seldom asks for the interpolant, and the factor is cheap to keep.
-            return Solved(mean, interpolant(partial(saddle.solve, values)), info)
         with torch.no_grad():
             a, b = saddle.solve(values)
             residuals = control = ksd = bound = None
@@ -42,7 +38,8 @@ class Exact(Solver):
             if leave_out:
                 residuals, shifts = saddle.left_out(a, setting.problem.distinct.folds)
                 control = values - residuals - shifts - mean[:, None]
-        return Solved(mean, interpolant(lambda: (a, b)), info, residuals, control, ksd, bound)
+        interpolant = setting.interpolant(gram, setting.x, setting.u, a, b)
+        return Solved(mean, interpolant, info, residuals, control, ksd, bound)
 
     def weights(self, gram: Gram) -> Tensor:
         return self._factorise(gram)[1]

@@ -85,7 +85,7 @@ class Nystrom(Solver):
 
         mean = self._attach(theta[:, -1], adjoint, falkon, gram, values, penalty)
         a = theta[:, :n0] if self.mask is None else theta[:, :n0] * self.mask[..., None]
-        fitted = self.setting.interpolant(gram, self.y, self.v, lambda: (a, theta[:, n0:]))
+        fitted = self.setting.interpolant(gram, self.y, self.v, a, theta[:, n0:])
         info = {
             "landmarks": self.counts[:, None].expand_as(mean),
             "iterations": solution.iterations[0],

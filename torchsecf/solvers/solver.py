@@ -59,18 +59,10 @@ class Setting:
         return (self.problem.ranks.sum(diagonal.sum(1)) / distinct.sizes)[:, None]
 
     @torch.no_grad()
-    def interpolant(
-        self, gram: Gram, y: Tensor, v: Tensor, solve: Callable[[], tuple[Tensor, Tensor]]
-    ) -> Interpolant:
-        """k0(·, y) a + P b, cut off from the graph and from the inputs. `solve` gives a and b when needed."""
+    def interpolant(self, gram: Gram, y: Tensor, v: Tensor, a: Tensor, b: Tensor) -> Interpolant:
+        """k0(·, y) a + P b, cut off from the graph and from the inputs."""
         frame, columns, gram, y, v = self.frame.detach(), self.design.at, gram.detach(), y.clone(), v.clone()
-        solve = cache(torch.inference_mode(False)(torch.no_grad()(solve)))
-
-        def fitted(x: Tensor, u: Tensor) -> Tensor:
-            a, b = solve()
-            return gram.times(*frame(x, u), y, v, a) + columns(x, u) @ b
-
-        return fitted
+        return lambda x, u: gram.times(*frame(x, u), y, v, a) + columns(x, u) @ b
 
 
 @dataclass(frozen=True)
