@@ -96,5 +96,5 @@ def test_solving_the_folds_one_at_a_time_to_save_memory_gives_the_same_map(monke
         return Transport.learn(*hierarchy(200, 6))(*hierarchy(5, 6, seed=9))
 
     together = mapped()
-    monkeypatch.setattr("torchsecf.transport.varying._GRAM_ENTRIES", 1)
+    monkeypatch.setattr("torchsecf.transport.varying.slab_size", lambda device: 1)
     torch.testing.assert_close(mapped(), together)

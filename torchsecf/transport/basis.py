@@ -126,9 +126,8 @@ class HubBasis:
             if step < width:
                 j, kept = self._every.numbers[:1] + step * size, self._every.numbers[:1] == 0
             else:
-                gains = torch.linalg.vecdot(
-                    (moments.square() / squares.maximum(exact)).sum(1), precision, dim=0
-                )
+                shares = (moments.square() / squares.maximum(exact)).sum(1)
+                gains = torch.linalg.vecdot(shares, precision, dim=0)
                 best, j = gains.sub_(least).max(0, keepdim=True)
                 kept = best > 0
             # One step of Gram-Schmidt: `row` holds every product's cosine with the new direction.
@@ -206,6 +205,5 @@ def _products(q: int, device: torch.device) -> Tensor:
         own += [(k,) * r for k in family for r in range(_FACTORS + 1, _DEGREE + 1)]
         products += sorted(own, key=lambda c: len(c) * min(len(set(c)), 2))
     columns = ([_DEGREE * k + c.count(k) for k in sorted(set(c))] + [0] * _FACTORS for c in products)
-    return torch.tensor(
-        [[*own[:_FACTORS], len(c)] for own, c in zip(columns, products, strict=True)], device=device
-    ).T
+    rows = [[*own[:_FACTORS], len(c)] for own, c in zip(columns, products, strict=True)]
+    return torch.tensor(rows, device=device).T

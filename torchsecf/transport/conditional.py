@@ -15,8 +15,7 @@ from ..linalg.columns import orthonormal
 from .basis import HubBasis, HubTable
 from .layers import chain, times
 from .map import FEWEST_DRAWS, Transport, learning_size
-
-_SMOOTH = 60  # functions of the hubs that absorb their effect: all the cubics in five
+from .varying import MOST_TERMS
 
 
 class Conditional:
@@ -61,15 +60,13 @@ class Conditional:
     @torch.no_grad()
     def basis(self) -> HubBasis:
         """To choose terms at the `learning_rows`."""
-        values, slopes, owner, _ = self.table
-        return self.transport.basis.on(
-            HubTable(values[self.learning_rows], slopes[self.learning_rows], owner)
-        )
+        (values, slopes, owner, _), rows = self.table, self.learning_rows
+        return self.transport.basis.on(HubTable(values[rows], slopes[rows], owner))
 
     @cached_property
     def smooth(self) -> tuple[Tensor, Tensor]:
         """Orthonormal smooth functions of the hubs: at every row, and detached at the `learning_rows`."""
-        columns = self.table(self.transport.basis.leading(min(_SMOOTH, len(self.learning_rows) // 10)))
+        columns = self.table(self.transport.basis.leading(min(MOST_TERMS, len(self.learning_rows) // 10)))
         return orthonormal(columns), orthonormal(columns.detach()[self.learning_rows])
 
 

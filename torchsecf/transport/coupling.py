@@ -14,13 +14,14 @@ from ..linalg.columns import strongest
 from ..linalg.ridge import solve_ridge
 from .basis import SIGNIFICANT
 
-_LARGEST_BLOCK = 256  # bounds the cubic work, so that the cost is linear in the dimension
+#: Coordinates that are treated densely. It bounds the cubic work, so that the cost is linear in d.
+LARGEST_BLOCK = 256
 _NEIGHBOURS = 4  # enough for chains and small groups, and so few that a hub cannot join everything up
 
 
 def blocks(n: int, d: int) -> list[slice]:
     """Cut d coordinates into nearly equal slices. n draws can regress one on three copies of itself."""
-    count = -(-d // max(min(_LARGEST_BLOCK, n // 4), 1))
+    count = -(-d // max(min(LARGEST_BLOCK, n // 4), 1))
     return [slice(d * i // count, d * (i + 1) // count) for i in range(count)]
 
 

@@ -13,8 +13,8 @@ from .coupling import blocks, sparse_fit
 from .varying import MOST_TERMS, Varying
 
 MOST_HUBS = 12  # beyond this, a smooth function of the hubs cannot be learned from a few thousand draws
-_TESTED = 128  # units whose residuals are examined; a hub touches many, so a sample will do
-_ROUNDS = 4  # a strong hub hides weaker ones until it is in the fit
+#: Columns that are examined to learn what many share, as the units do a hub. A sample of them will do.
+TESTED = 128
 # Beside a much stronger hub, a coordinate waits for the next round, when the residuals will be cleaner.
 _OF_THE_BEST = 0.3
 _EXPLAINS = 3  # a product that explains a third of a unit's residual variance counts as that whole unit
@@ -23,10 +23,9 @@ _EXPLAINS = 3  # a product that explains a third of a unit's residual variance c
 def find_hubs(x: Tensor, u: Tensor, spread: Tensor) -> list[int]:
     """Find the hubs, strongest first, from points `x` and scores `u` (n, d) standardised by `spread` (d,)."""
     hubs: list[int] = []
-    for _ in range(_ROUNDS):
+    # A strong hub hides weaker ones until it is in the fit.
+    while len(hubs) < min(MOST_HUBS, x.shape[1] - 2):
         units = [j for j in range(x.shape[1]) if j not in hubs]
-        if len(units) < 3 or len(hubs) >= MOST_HUBS:
-            break
         first, rest = torch.tensor(hubs + units, device=x.device).tensor_split([len(hubs)])
         found = _next_hubs(HubBasis(x[:, first], spread[first], u[:, rest]), x[:, rest], u[:, rest])
         if not found:
@@ -88,7 +87,7 @@ def _explanations(basis: HubBasis, plane: Tensor, w: Tensor, u: Tensor) -> tuple
         (d, t) the variance that it explains as a neighbour, over the variance left; (d, c, t) the
         t-statistics of its products with c of the unit's regressors; and (d, t) False where it is that unit.
     """
-    numbers, stride = torch.arange(w.shape[1], device=w.device), -(-w.shape[1] // _TESTED)
+    numbers, stride = torch.arange(w.shape[1], device=w.device), -(-w.shape[1] // TESTED)
     u, others = u[:, ::stride], numbers[::stride] != numbers[:, None]
     root = row_weights(plane, u)
     centred, parts, own = partial_out(u, plane), blocks(*w.shape), w[:, ::stride]

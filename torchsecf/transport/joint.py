@@ -4,29 +4,28 @@ With s the score in the new coordinates z, they minimise the Fisher divergence E
 equations, and no use for the density's constant.
 """
 
+from typing import Any
+
 import torch
+from scipy.optimize import minimize
 from torch import Tensor
 
 from ..draws.problem import Problem
 from ..draws.whitening import whitening
-from ..linalg.descent import lbfgs
 from .basis import HubBasis, HubTable, HubTerms
 from .layers import Affine, Layer, Linear, Warp, chain
 from .varying import Varying
 
 _STEPS = 100  # of L-BFGS, which take most of `log_evidence`'s time
-_DRAWS = 1000  # to learn from; each step costs some hundred passes over them
 
 
 def learn_joint(basis: HubBasis, x: Tensor, u: Tensor) -> list[Layer]:
     """Learn from nearly standardised points and scores (n, d). Only the constant of `basis` is used."""
-    x, u = (t[:: -(-len(x) // _DRAWS)] for t in (x, u))
     (n, d), frame = x.shape, whitening(Problem(x[None], u[None]).all_distinct())
     assert frame.centre is not None and frame.scale is not None
     centre, precision = frame.centre[0].T, frame.scale[0].T ** -2
-    start = Affine(
-        Varying([basis.constant] * 2, [(centre * precision)[None], -precision[None]]), 0 * precision[:, 0]
-    )
+    natural = Varying([basis.constant] * 2, [(centre * precision)[None], -precision[None]])
+    start = Affine(natural, 0 * precision[:, 0])
     table = constant_table(x)
     points, _, push = start(table, x)
     root = torch.eye(d, dtype=x.dtype, device=x.device) if frame.mixing is None else frame.mixing[1][0]
@@ -40,13 +39,17 @@ def learn_joint(basis: HubBasis, x: Tensor, u: Tensor) -> list[Layer]:
             first, last = (Warp(Varying(constant, own[None].split(1, 2))) for own in warps)
             return [first, Linear.of([root + root @ mixing]), last]
 
-        def divergence(theta: Tensor) -> tuple[Tensor, Tensor]:
-            z, _, push = chain(layers(leaf := theta.detach().requires_grad_()), table, points)
+        def divergence(theta: Any) -> tuple[float, Any]:
+            z, _, push = chain(layers(leaf := x.new_tensor(theta).requires_grad_()), table, points)
             # The prior only keeps unused parameters from drifting.
             value = ((z + push(scores)[0]).square().sum() + leaf.square().sum() / n).log()
-            return value.detach(), torch.autograd.grad(value, leaf)[0]
+            # The line search backs away from an overflow only if it is shown a number.
+            slope = torch.autograd.grad(value, leaf)[0].nan_to_num(0, 0, 0)
+            return value.nan_to_num(1e3, 1e3).item(), slope.cpu().numpy()
 
-        return [start, *layers(lbfgs(divergence, points.new_zeros(d * (8 + d)), _STEPS))]
+        zeros = [0.0] * d * (8 + d)
+        found = minimize(divergence, zeros, jac=True, method="L-BFGS-B", options={"maxfun": _STEPS})
+        return [start, *layers(x.new_tensor(found.x))]
 
 
 def constant_table(like: Tensor) -> HubTable:

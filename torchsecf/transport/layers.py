@@ -13,7 +13,7 @@ from torch import Tensor
 from .basis import HubTable
 from .varying import Varying
 
-#: In standard deviations, where a `Warp` turns from a cubic into a power law.
+#: Standard deviations, about as far out as the draws reach. There a `Warp` turns from a cubic to a power law.
 WIDTH = 2.5
 _MOST = 0.9  # a warp's skew must stay under one, and its other parameters only correct a Gaussian fit
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from ..draws.problem import Problem
 from ..draws.whitening import whitening
 from ..linalg.columns import orthonormal
+from .coupling import LARGEST_BLOCK
 from .map import Moved
 
-_MOST_DENSE = 256  # dimensions; in more, a dense product would cost more than most gradients
 _RANK = 24  # directions of the points, and as many of the scores, that a wider map corrects
 _OUTLYING = 2.0  # times the median length, to which a score is cut so that a stiff corner cannot set the map
 
@@ -32,7 +32,7 @@ class LinearMap:
         size = u.norm(dim=1, keepdim=True)
         u = u * (_OUTLYING * size.median() / size).nan_to_num(1).clamp_max(1)
         self._axes = None
-        if x.shape[1] > min(_MOST_DENSE, len(x) // 3):
+        if x.shape[1] > min(LARGEST_BLOCK, len(x) // 3):
             rank = max(min(_RANK, len(x) // 8, x.shape[1] // 2), 1)
             self._axes = orthonormal(torch.cat([_leading_axes(own, rank) for own in (x, u)], 1))
             x, u = x @ self._axes, u @ self._axes
@@ -46,9 +46,8 @@ class LinearMap:
 
     def __call__(self, x: Tensor, u: Tensor) -> Moved:
         """From points and scores (n, d). The log volume is a constant, and is left out."""
-        return Moved(
-            self._times((x - self._centre) / self._scale, self._inverse), self._push(u), x.new_zeros(())
-        )
+        z = self._times((x - self._centre) / self._scale, self._inverse)
+        return Moved(z, self._push(u), x.new_zeros(()))
 
     def pull(self, z: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         """As `Transport.pull`."""

@@ -71,11 +71,8 @@ class Transport:
 
     def split(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Points and scores (n, d) as standardised hubs and units, then as their scores."""
-        x, u, cut = (
-            (x[:, self.order] - self.centre) / self.spread,
-            u[:, self.order] * self.spread,
-            len(self.hubs),
-        )
+        x, u = (x[:, self.order] - self.centre) / self.spread, u[:, self.order] * self.spread
+        cut = len(self.hubs)
         return x[:, :cut], x[:, cut:].contiguous(), u[:, :cut], u[:, cut:].contiguous()
 
     def __call__(self, x: Tensor, u: Tensor) -> Moved:
@@ -101,9 +98,8 @@ class Transport:
 
     def _combined(self, units: Step, joint: Step) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         def push(u: Tensor) -> Tensor:
-            hub_scores, scores = (u.index_select(1, self.order) * self.spread).tensor_split(
-                [len(self.hubs)], 1
-            )
+            u = u.index_select(1, self.order) * self.spread
+            hub_scores, scores = u.tensor_split([len(self.hubs)], 1)
             scores, gained = units.push(scores)
             first, rest = torch.cat([hub_scores + gained, scores], 1).tensor_split([self.width], 1)
             return torch.cat([joint.push(first)[0], rest], 1)
@@ -115,7 +111,7 @@ class Transport:
     def learn(cls, x: Tensor, u: Tensor) -> "Transport":
         """Learn the whole map, from points and scores (n, d) of which no coordinate is constant."""
         x, u = _learning_draws(x, u)
-        (n, d), found = x.shape, cls._standardiser(x, u, list(range(x.shape[1])))
+        (n, d), found = x.shape, cls._standardiser(x, u)
         # Each draw gives d equations for the d² parameters.
         small = d <= min(_MOST_JOINT, n // 2 - 1)
         found = found._with_units(x, u, 1) if found.hubs or not small else found
@@ -125,40 +121,32 @@ class Transport:
     @torch.no_grad()
     def of_units(cls, x: Tensor, u: Tensor, varying: list[int] | None) -> "Transport":
         """Learn only the layers that the hubs' marginal score needs, which is quick."""
-        found = cls._standardiser(x, u, varying or list(range(x.shape[1])))
+        found = cls._standardiser(x, u, varying)
         return found._with_units(x, u, FOLDS, warp=bool(found.hubs))
 
     @classmethod
     @torch.no_grad()
     def given_hubs(cls, x: Tensor, u: Tensor, hubs: list[int]) -> "Transport":
         """Learn the units' layers for these `hubs` from points and scores (n, d), to use at others."""
-        spread, centre = torch.std_mean(x, 0)
-        order = [j for j in neighbourly_order(u * spread) if j not in hubs]
-        return cls._bare((x - centre) / spread, u * spread, centre, spread, hubs, order)._with_units(
-            x, u, 1, warp=False
-        )
+        return cls._standardiser(x, u, hubs=hubs)._with_units(x, u, 1, warp=False)
 
     @classmethod
-    def _standardiser(cls, x: Tensor, u: Tensor, varying: list[int]) -> "Transport":
-        """Find the hubs, and no layers, from distinct points and scores (n, d), of which `varying` move."""
+    def _standardiser(
+        cls, x: Tensor, u: Tensor, varying: list[int] | None = None, hubs: list[int] | None = None
+    ) -> "Transport":
+        """Make a map with no layers, of the `varying` coordinates. It finds the `hubs` if none are given."""
         centre, spread = x.mean(0), x.std(0).clamp_min(1e-300)
         x, u = (x - centre) / spread, u * spread
-        order = [varying[j] for j in neighbourly_order(u if len(varying) == u.shape[1] else u[:, varying])]
-        index = torch.tensor(order, device=x.device)
-        found = find_hubs(x[:, index], u[:, index], spread[index]) if len(x) >= FEWEST_DRAWS else []
-        hubs = [order[j] for j in found]
-        return cls._bare(x, u, centre, spread, hubs, [j for j in order if j not in hubs])
-
-    @classmethod
-    def _bare(
-        cls, x: Tensor, u: Tensor, centre: Tensor, spread: Tensor, hubs: list[int], units: list[int]
-    ) -> "Transport":
-        """Make a map with no layers, from points and scores (n, d) standardised by `centre` and `spread`."""
-        index = torch.tensor(hubs + units, device=x.device)
+        moving = varying or range(x.shape[1])
+        order = [moving[j] for j in neighbourly_order(u if varying is None else u[:, varying])]
+        if hubs is None:
+            index = torch.tensor(order, device=x.device)
+            found = find_hubs(x[:, index], u[:, index], spread[index]) if len(x) >= FEWEST_DRAWS else []
+            hubs = [order[j] for j in found]
+        index = torch.tensor(hubs + [j for j in order if j not in hubs], device=x.device)
         first, rest = index.tensor_split([len(hubs)])
-        return cls(
-            hubs, index, centre[index], spread[index], HubBasis(x[:, first], spread[first], u[:, rest])
-        )
+        basis = HubBasis(x[:, first], spread[first], u[:, rest])
+        return cls(hubs, index, centre[index], spread[index], basis)
 
     def _with_joint(self, x: Tensor, u: Tensor, width: int) -> "Transport":
         z, scores, _ = self(x, u)

@@ -37,9 +37,8 @@ def _stops_early(view: Conditional, present: Tensor) -> Tensor:
     """Say (q,) whether too many draws are missing beyond the last of the rows that are `present` (m,)."""
     towards = view.transport.basis.towards_precision
     edge, rows = (view.hubs * towards).where(present[:, None], -torch.inf).topk(_OUTERMOST, 0)
-    noise, score = torch.std_mean(-(view.hub_scores * towards).gather(0, rows), 0)
-    # Where the map is poor the score is mostly noise, so it gets the benefit of two standard errors.
-    score = score + 2 * noise / _OUTERMOST**0.5
+    # Where the map is poor the scores are noisy. Their upper quartile is a 98% bound on their median.
+    score = (-view.hub_scores * towards).gather(0, rows).sort(0).values[3 * _OUTERMOST // 4 - 1]
     missing = _OUTERMOST / (score * (edge[0] - edge[-1])).expm1().clamp_min(0)
     stops: Tensor = (missing > _MOST_MISSING) & (score < _STEEP) & (towards != 0)
     return stops

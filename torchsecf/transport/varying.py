@@ -12,13 +12,12 @@ from torch import Tensor
 
 from ..draws.folds import FOLDS, by_fold
 from ..linalg.ridge import solve_ridge, without_each
-from ..linalg.tiling import split
+from ..linalg.tiling import slab_size, split
 from .basis import HubBasis, HubTable, HubTerms
 
 #: For all the regressors of a column together: each costs a thousand draws 0.1% of their variance.
 MOST_TERMS = 36
 _POOLED = 24  # columns that choose the shared terms; more would cost time and choose the same
-_GRAM_ENTRIES = 2**22  # solved at once; a solve makes a few copies, and wide models have 36² for each column
 
 Regression = tuple[Sequence[Tensor], Tensor]  # regressors and targets, each (n, d)
 
@@ -116,7 +115,7 @@ class Varying(NamedTuple):
             return _sums(VaryingDesign(x, [own * kept for own in psi]), y * kept)
 
         slopes = []
-        for part in split(folds + 1, _GRAM_ENTRIES // (targets.shape[1] * sum(widths) ** 2)):
+        for part in split(folds + 1, slab_size(targets.device) // (targets.shape[1] * sum(widths) ** 2)):
             each = zip(*map(sums_without, range(folds + 1)[part]), strict=True)
             slopes.append(_slopes(map(torch.stack, each), n))
         return cls(terms, torch.cat(slopes).split(widths, 2))
