@@ -37,9 +37,7 @@ class Empirical:
             place = torch.searchsorted(self._mass, levels.clamp_min(1e-300) * self._mass[..., -1:])
             return self._sorted.gather(2, place).mT
         position = levels * (self._sorted.shape[2] - 1)
-        below, above = (
-            self._sorted.gather(2, place.long()).mT for place in (position.floor(), position.ceil())
-        )
+        below, above = (self._sorted.gather(2, at.long()).mT for at in (position.floor(), position.ceil()))
         return below.lerp(above, position.frac().mT)
 
     def count(self, thresholds: Tensor) -> Tensor:
@@ -57,10 +55,8 @@ class Empirical:
             tally = torch.nn.functional.pad(running_sum(each, -1), (1, 0)).mT
             return tally[:, -1:] - tally.gather(1, place) if side else tally.gather(1, place)
         weights = self._weights.flip(-1) if side else self._weights
-        first, second = (
-            torch.nn.functional.pad(running_sum(w, -1), (1, 0)).mT.gather(1, n - place if side else place)
-            for w in (weights, weights.square())
-        )
+        sums = (torch.nn.functional.pad(running_sum(w, -1), (1, 0)).mT for w in (weights, weights.square()))
+        first, second = (own.gather(1, n - place if side else place) for own in sums)
         return (first.square() / second).nan_to_num(0) * self._distinct
 
     def bounded(self, side: int) -> Tensor:
@@ -84,10 +80,8 @@ class Empirical:
         rank, points = self._fresh.long().cumsum(-1), points.mT.contiguous()
         place = rank.gather(2, (torch.searchsorted(source.contiguous(), points, right=True) - 1).clamp_min(0))
         first = torch.minimum(place - 1, rank[..., -1:] - 3).clamp_min(1)
-        places = [
-            torch.searchsorted(rank, r.minimum(rank[..., -1:]))
-            for r in (*(first + i for i in range(4)), place, place + 1)
-        ]
+        wanted = (*(first + i for i in range(4)), place, place + 1)
+        places = [torch.searchsorted(rank, own.minimum(rank[..., -1:])) for own in wanted]
         (*nodes, _, _), (*heights, low, high) = ([t.gather(2, p) for p in places] for t in (source, target))
         # Neville's algorithm.
         for width in range(1, 4):

@@ -23,7 +23,7 @@ from ..uncertainty.doubts import named, reliable
 from ..uncertainty.figures import Figures
 from ..uncertainty.series import Series
 from ..uncertainty.standard_error import assess
-from .distribution import AtPointsSolver, solve_probabilities, solve_quantiles
+from .distribution import Statistic, in_pieces, solve_probabilities, solve_quantiles
 
 
 def quantile(
@@ -77,17 +77,8 @@ def cdf(
     Returns:
         An `Estimate` whose `mean` is the probability, and whose `mc_mean` is the share of the draws.
     """
-    return _estimate(
-        solve_probabilities,
-        f,
-        draws,
-        _numbers(at, "at"),
-        method,
-        vectorized,
-        diagnostics,
-        progress,
-        generator,
-    )
+    at = _numbers(at, "at")
+    return _estimate(solve_probabilities, f, draws, at, method, vectorized, diagnostics, progress, generator)
 
 
 def _numbers(value: Any, name: str) -> Tensor:
@@ -98,7 +89,7 @@ def _numbers(value: Any, name: str) -> Tensor:
 
 
 def _estimate(
-    solve: AtPointsSolver,
+    solve: Statistic,
     f: Any,
     draws: Any,
     points: Tensor,
@@ -128,13 +119,10 @@ def _estimate(
     with torch.no_grad():
         problem = prepare(draws, None, generator, progress)
         # A threshold is compared with the values as they were given, before any widening.
-        points = (
-            to_float64(points.to(values.dtype) if solve is solve_probabilities else points)
-            .to(problem.x)
-            .flatten()
-        )
+        points = points.to(values.dtype) if solve is solve_probabilities else points
+        points = to_float64(points).to(problem.x).flatten()
         values = to_float64(values).contiguous().view(batch.numel(), n, -1)
-        found = solve(problem, values, points, method, result_dtype(draws.samples))
+        found = in_pieces(solve, problem, values, points, method, result_dtype(draws.samples))
         figures = Figures(found.mean, found.mc_mean, found.mcse, found.mc_mcse, ~found.extreme)
         if diagnostics:
             # Ranks have no tail, and mix as the indicators do.
@@ -144,11 +132,10 @@ def _estimate(
             plain = assess(problem, Series(problem, ranks), count)
             trusted = reliable(problem, plain) & passes_score_check(draws, problem, method)[:, None]
             rounding = Rounding(draws, problem, values)
-            least = (
-                rounding.of_probability(points, found.mean)
-                if solve is solve_probabilities
-                else rounding.of_quantile(found.mean, found.mc_mcse)
-            )
+            if solve is solve_probabilities:
+                least = rounding.of_probability(points, found.mean)
+            else:
+                least = rounding.of_quantile(found.mean, found.mc_mcse)
             figures = within_rounding(problem, figures.doubted(~trusted[:, None]), rounding, least)
             if found.extreme.any():
                 warn(

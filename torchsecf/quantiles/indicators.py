@@ -1,6 +1,6 @@
 """The chance of being at or below a threshold, as the mean of an indicator.
 
-Stein terms that jump with the indicator leave a continuous function, which the method then fits.
+A Stein term that jumps with the indicator leaves a continuous function, which the method then fits.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from ..transport.map import FEWEST_DRAWS
 from ..uncertainty.series import Series, slowest_effective_size
 from ..uncertainty.standard_error import assess
 from .empirical import Empirical
-from .jump_terms import fit_jump_terms
+from .jump_terms import cancel_jumps
 from .surrogate import fit_surrogate, linear_surrogate
 
 _FEWEST_BEYOND = 5  # draws; with fewer, a fitted tail would be invented
@@ -61,32 +61,23 @@ def chance_below(problem: Problem, empirical: Empirical, thresholds: Tensor, met
     error = (plain.variance_of_mean * _slow_chain_factor(problem)).sqrt().view(shape)
     low, high = (empirical.support(thresholds, side) < _FEWEST_BEYOND for side in (0, 1))
     # A range that ends in a well-filled atom, as a constant's or an indicator's does, has no tail there.
-    extreme = (low & (empirical.bounded(0) < _FEWEST_BEYOND)) | (
-        high & (empirical.bounded(1) < _FEWEST_BEYOND)
-    )
+    open_below, open_above = (empirical.bounded(side) < _FEWEST_BEYOND for side in (0, 1))
+    extreme = (low & open_below) | (high & open_above)
     size = plain.effective_size.view(shape).clamp_max(empirical.size)
-    found = Below(
-        share, error, size, extreme, share, error, one < 0, values, thresholds, one, one * torch.inf
-    )
-    if not method._uses_scores or problem.weights is not None:
-        return found
-    if problem.map is None and not any(conditionals(problem)):
-        return found
-    if problem.map is not None and problem.distinct.fewest < max(
-        FEWEST_DRAWS, DRAWS_PER_TERM * problem.x.shape[2]
-    ):
+    never, unknown = one < 0, one * torch.inf
+    found = Below(share, error, size, extreme, share, error, never, values, thresholds, one, unknown)
+    fewest = max(FEWEST_DRAWS, 0 if problem.map is None else DRAWS_PER_TERM * problem.x.shape[2])
+    if not method._uses_scores or problem.weights is not None or problem.distinct.sizes.max() < fewest:
         return found
     # Chains in lockstep show separate modes by their spread.
     apart = find_modes(problem).side.any(1, keepdim=True) if problem.map is None else one[:, 0] < 0
-    smooth = empirical.continuous & ~apart
-    return _reduced(
-        problem, empirical, plain, replace(found, reduced=~(low | high) & smooth[:, None]), method
-    )
+    found = replace(found, reduced=~(low | high) & (empirical.continuous & ~apart)[:, None])
+    return _reduced(problem, empirical, plain, found, method)
 
 
 def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below, method: Method) -> Below:
     plan, n, shape = fold_plan(problem), problem.x.shape[1], found.at.shape
-    rows, below = plan.select(empirical.values), plan.select(plain.series).unflatten(2, shape[1:])
+    rows = plan.select(empirical.values)
     order = empirical.order if plan.draws is None else rows.mT.contiguous().argsort(2).mT
     y, misfit, densities = rows.clone(), torch.ones_like(found.at), rows.new_ones(*shape, 3)
     if problem.map is None:
@@ -97,10 +88,10 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
         surrogates = {0: linear_surrogate(x, z, score, rows[0], order[0])}
     for b, surrogate in surrogates.items():
         y[b], misfit[b] = surrogate.y, surrogate.misfit
-    y, control = plan.expand(y), torch.full_like(below, torch.nan)
+    y, control = plan.expand(y), rows.new_full((*rows.shape[:2], *shape[1:]), torch.nan)
     at = empirical.transform(y, found.at)
     for b, surrogate in surrogates.items():
-        control[b], densities[b] = fit_jump_terms(surrogate, below[b], at[b])
+        control[b], densities[b] = cancel_jumps(surrogate, at[b])
     (density, variance, size), factor = densities.unbind(3), _slow_chain_factor(problem)[..., None]
     reduced = found.reduced & control.sum(1).isfinite()
     rest = plain.series - plan.expand(control.masked_fill_(~reduced[:, None], 0).flatten(2))

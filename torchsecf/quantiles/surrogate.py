@@ -42,16 +42,7 @@ def fit_surrogate(view: Conditional, values: Tensor, order: Tensor) -> Surrogate
 
 def linear_surrogate(x: Tensor, z: Tensor, score: Tensor, values: Tensor, order: Tensor) -> Surrogate:
     """Fit one with a constant a and b, for points `x` that a map takes to `z` and `score`, each (m, d)."""
-    z = z - z.mean(0)
-    gram = z.T @ z
-
-    def fit(y: Tensor) -> Surrogate:
-        slopes = solve_ridge(gram, z.T @ y)
-        size = slopes.norm(dim=0).clamp_min(1e-3)
-        along, misfit = z @ (slopes / size), (y - z @ slopes).square().mean(0)
-        return Surrogate(y, torch.zeros_like(y), size.expand_as(y), along, score @ (slopes / size), misfit)
-
-    return _best(fit, x, values, order)
+    return _best(partial(_linear, z, score), x, values, order)
 
 
 def _best(fit: Callable[[Tensor], Surrogate], x: Tensor, values: Tensor, order: Tensor) -> Surrogate:
@@ -83,27 +74,23 @@ def _fit(view: Conditional, y: Tensor) -> Surrogate:
     """Fit `y` (m, k) along the units given the hubs, or along the hubs where they decide it."""
     rows, (mean, scale, z, score) = view.learning_rows, Index.find(view, y)(view)
     index = mean.addcmul(scale, z)
-    fit = Varying.fit(
-        [torch.ones_like(sample := y[rows]), index[rows]], sample, view.basis, MOST_TERMS // 2, FOLDS
-    )
+    fit = Varying.fit([torch.ones_like(y[rows]), index[rows]], y[rows], view.basis, MOST_TERMS // 2, FOLDS)
     level, slope = fit.coefficients(view.table)
     misfit, sign = (y - level - slope * index).square().mean(0), 1 - 2 * (slope.mean(0) < 0).to(y)
-    units = Surrogate(
-        y, level + slope * mean, (slope * scale * sign).clamp_min(1e-3), z * sign, score * sign, misfit
-    )
+    steepness = (slope * scale * sign).clamp_min(1e-3)
+    units = Surrogate(y, level + slope * mean, steepness, z * sign, score * sign, misfit)
     if not view.transport.hubs:
         return units
-    # With Σ the hubs' covariance, the field Σc moves c·h at a constant rate.
-    h = view.hubs - view.hubs.mean(0)
-    covariance, moments = h.T @ h / len(h), h.T @ y / len(h)
-    c = solve_ridge(covariance, moments)
-    size = (c * moments).sum(0).clamp_min(1e-12).sqrt()
-    hubs = (
-        y.new_zeros(()),
-        size,
-        h @ (c / size),
-        view.hub_scores @ (moments / size),
-        (1 - size.square()).abs(),
-    )
+    hubs = _linear(view.hubs, view.hub_scores, y)
     along_units = units.slope.square().mean(0) > _UNIT_SHARE * (1 - misfit)
-    return Surrogate(y, *(a.where(along_units, b) for a, b in zip(units[1:], hubs, strict=True)))
+    return Surrogate(y, *(a.where(along_units, b) for a, b in zip(units[1:], hubs[1:], strict=True)))
+
+
+def _linear(z: Tensor, score: Tensor, y: Tensor) -> Surrogate:
+    """Fit `y` (m, k) by c·z. With Σ the covariance of `z` (m, d), the field Σc moves that at a fixed rate."""
+    z = z - z.mean(0)
+    moments = z.T @ y / len(z)
+    c = solve_ridge(z.T @ z / len(z), moments)
+    size = (c * moments).sum(0).clamp_min(1e-12).sqrt()
+    along, misfit = z @ (c / size), (1 - size.square()).abs()
+    return Surrogate(y, torch.zeros_like(y), size.expand_as(y), along, score @ (moments / size), misfit)

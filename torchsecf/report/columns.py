@@ -18,7 +18,7 @@ from ..draws.sites import Shapes
 from ..errors import check_positive, check_progress, listed, warn
 from ..methods import MC, Auto, Method
 from ..moments import Moments, TableRows, table_rows
-from ..quantiles.distribution import solve_quantiles
+from ..quantiles.distribution import in_pieces, solve_quantiles
 from ..target import Target
 from ..uncertainty.autocorrelation import SHORTEST, effective_sample_size, r_hat
 from ..uncertainty.between_chains import lagged_r_hat
@@ -72,10 +72,9 @@ def tabulate(
     """The table of sites with these `shapes`, whose rows come in `slabs` so that one at a time is held."""
     reduced = quantiles == "reduced" and method._uses_scores and draws.log_weights is None
     parts, doubts, labels = [], list[str](), row_labels(shapes, draws._run)
+    dtype = result_dtype(draws.samples)
     for rows in slabs:
-        ends, shortfalls = _central_interval(
-            rows, prob, method if reduced else MC(), result_dtype(draws.samples)
-        )
+        ends, shortfalls = _central_interval(rows, prob, method if reduced else MC(), dtype)
         columns, errors = _columns(rows.values, rows.moments, ends, draws, prob)
         columns = {k: v.where(rows.finite.to(v.device), torch.nan) for k, v in columns.items()}
         columns = dict(list(columns.items())[: PRINTED if quantiles == "plain" else None])
@@ -126,11 +125,10 @@ def _central_interval(
     if not method._uses_scores and problem.weights is None:
         # Pyro's median is the lower of the two middle draws.
         levels[0] = last // 2 / last
-    found = solve_quantiles(problem, values[None], levels, method, dtype)
+    found = in_pieces(solve_quantiles, problem, values[None], levels, method, dtype)
     mcse = found.mcse.maximum(rows.rounding.of_quantile(found.mean, found.mc_mcse))
-    return (found.mean[0], mcse[0]), torch.stack(
-        [(found.mcse == found.mc_mcse)[0].all(0), found.extreme[0].any(0)]
-    )
+    shortfalls = (found.mcse == found.mc_mcse)[0].all(0), found.extreme[0].any(0)
+    return (found.mean[0], mcse[0]), torch.stack(shortfalls)
 
 
 def _mixing(values: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
@@ -217,12 +215,8 @@ def _notes(
         notes.append(f"Under five draws lie beyond an end of the interval, which may be far off: {names}.")
     if not reliable[finite].all():
         notes.append(f"{DOUBTED} This row's mcse is not reliable; the warning says why.")
-    if names := where(plain_std):
+    if plain_std.any():
         notes.append("* The plain std: the variance-reduced one could not be told from zero.")
-        warn(
-            f"The variance of {names} could not be told from zero, so std is the plain one there. The fit is "
-            "poor, and its mean deserves doubt too. Draw more, or use a simpler method."
-        )
     if names := where(~finite):
         notes.append(f"NaN or infinite at some draw: {names}.")
         warn(
