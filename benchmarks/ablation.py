@@ -15,7 +15,7 @@ import torch
 import torchsecf as secf
 from tests.targets import funnels, hierarchy, hierarchy_mean, skewed, skewed_mean
 from torchsecf.methods.auto import candidates
-from torchsecf.methods.auto.fitting import Columns
+from torchsecf.methods.auto.fitting import Columns, plain
 
 from .measure import print_table
 
@@ -44,13 +44,12 @@ CASES = [
     ("The polynomial", "nearly normal", 1000, 4, "polynomial", nothing),
     ("The pairs", "funnels", 1000, 50, "pairs", nothing),
     ("Hubs and units", "hierarchy", 1000, 60, "conditionals", lambda problem: [None]),
-    ("The kernel", "funnels", 1000, 34, "fixed_kernel", lambda *args: Columns(lambda x, u: u[..., :1], 1)),
-    ("The learned kernel", "skewed", 1000, 6, "_MOST_LEARNED", 0),
-    ("Stopping at a gain of 100,000", "nearly normal", 1000, 4, "_ENOUGH", 0.0),
-    ("Kernels on all of up to 16 dimensions, despite hubs", "hierarchy", 1000, 10, "_SMALL", 0),
-    ("Kernels only on the hubs, above 16", "hierarchy", 1000, 30, "_SMALL", 32),
-    ("No learned kernel above 32 dimensions", "skewed", 1000, 48, "_MOST_LEARNED", 64),
-    ("No kernel above 128 dimensions", "skewed", 1000, 200, "_MOST_FOR_KERNEL", 256),
+    ("The kernel", "funnels", 1000, 30, "fixed_kernel", lambda *args: Columns(lambda x, u: u[..., :1], 1)),
+    ("The learned kernel", "skewed", 1000, 6, "fit_out_of_fold", lambda pair, rows: plain(rows)),
+    ("Stopping at a gain of 100,000", "nearly normal", 1000, 4, "CLOSE", 0.0),
+    ("Kernels on all of up to 16 dimensions, despite hubs", "hierarchy", 1000, 10, "FEW_DIMENSIONS", 0),
+    ("Kernels only on the hubs, above 16", "hierarchy", 1000, 30, "FEW_DIMENSIONS", 32),
+    ("No kernel above 32 dimensions", "skewed", 1000, 48, "_MOST_FOR_KERNEL", 64),
     ("No unit terms without hubs, given ten draws a dimension", "skewed", 1000, 48, "DRAWS_PER_TERM", 50),
     ("At most 1,024 landmarks", "skewed", 2000, 6, "_LANDMARKS", 2048),
 ]

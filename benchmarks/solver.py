@@ -1,6 +1,5 @@
 """What ASECF's preconditioner saves."""
 
-
 import torch
 from torch import Tensor
 

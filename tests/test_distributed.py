@@ -80,7 +80,7 @@ def work(rank, folder):
             found[name, weighted] = answers(name, weighted, rows, dist.group.WORLD)
     rows = (slice(330), slice(330, None))[rank]
     found["Auto"] = [automatic(weighted, rows, dist.group.WORLD) for weighted in (False, True)]
-    with mock.patch.object(pooling, "_DRAWS", 300):
+    with mock.patch.object(pooling, "_MOST_POOLED", 0):
         found["two pools"] = automatic(False, rows, dist.group.WORLD)
     torch.save(found, folder / f"{rank}.pt")
     dist.destroy_process_group()
@@ -123,11 +123,6 @@ def test_separate_pools_are_averaged_by_their_shares(ranks):
     torch.testing.assert_close((mean, mcse), ranks[1]["two pools"], atol=0, rtol=0)
     assert ((mean - (330 * first + 370 * second) / 700).abs() < mcse / 4).all()
     assert ((mean - whole).abs() < 3 * mcse.hypot(error)).all()
-
-
-def test_a_pool_closes_once_it_is_large_and_the_rest_would_be_too():
-    assert pooling.pools([70_000] * 5, 10) == [range(2), range(2, 5)]
-    assert pooling.pools([1000] * 4, 10_000) == [range(2), range(2, 4)]
 
 
 @pytest.mark.parametrize("name", MISTAKES)

@@ -37,12 +37,12 @@ def test_a_progress_bar_shows_on_request(progress, shown, capsys):
 def test_ctrl_c_clears_the_bar_and_leaves_no_state_behind(monkeypatch, capsys):
     from tqdm.auto import tqdm
 
-    fill, calls = RadialGram.fill, iter(range(3))
+    block, calls = RadialGram.block, iter(range(3))
 
     def interrupted(*args, **kwargs):
         if next(calls, None) is None:
             raise KeyboardInterrupt
-        fill(*args, **kwargs)
+        return block(*args, **kwargs)
 
     monkeypatch.setattr(RadialGram, "block", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:

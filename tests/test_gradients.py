@@ -231,7 +231,6 @@ def saved_entries(method, n):
     return sum(sizes)
 
 
-@pytest.mark.usefixtures("either_solver")
 def test_asecfs_graph_holds_neither_its_iterations_nor_its_kernel_block():
     loose, tight = (saved_entries(asecf(landmarks=60, tol=tol), 4000) for tol in (1e-2, 1e-7))
     assert loose == tight < 4000 * 60

@@ -4,7 +4,7 @@ import torch
 import torchsecf as secf
 from tests.targets import design, generator, integrands, skewed, skewed_mean
 from torchsecf.draws.problem import Problem
-from torchsecf.linalg import tall
+from torchsecf.linalg import falkon
 
 pytestmark = pytest.mark.filterwarnings(
     "error:ASECF did not converge", "ignore:^(?!ASECF):torchsecf.SteinWarning"
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture(autouse=True)
 def small_slabs(monkeypatch):
-    monkeypatch.setattr(tall, "slab_size", lambda device: 2**13)
+    monkeypatch.setattr(falkon, "slab_size", lambda device: 2**13)
 
 
 def kernel(lengthscale=1.0, **options):

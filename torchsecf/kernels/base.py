@@ -1,5 +1,6 @@
 """The gpytorch face of a Stein kernel."""
 
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -9,12 +10,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..draws.inputs import as_tensor, to_float64
-from ..draws.scores import LogProb, scores_at
+from ..draws.scores import LogProb, gradient, log_density_of
 from ..errors import check_flag
 from ..linalg.tiling import wants_gradient
 from .gram import FEWEST_ROWS, Gram, with_diagonal
-from .profile import Profile
-from .radial import RadialGram
+from .radial import Profile, RadialGram
 
 
 class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
@@ -63,9 +63,8 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
         equal = x1 is x2 or torch.equal(x1, x2)
         left = self._points_and_scores(x1)
         right = left if x1 is x2 else self._points_and_scores(x2)
-        x, u, y, v = (
-            to_float64(t).expand(*batch, -1, -1).reshape(-1, *t.shape[-2:]) for t in (*left, *right)
-        )
+        inputs = (to_float64(t).expand(*batch, -1, -1) for t in (*left, *right))
+        x, u, y, v = (t.reshape(-1, *t.shape[-2:]) for t in inputs)
         gram = self._gram(batch, x.device, x.shape[-1], None)
         if diag and (x1 is x2 or (equal and not wants_gradient(x, u, y, v))):
             result = gram.diagonal(x, u)
@@ -104,7 +103,7 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
 
     def _points_and_scores(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         if self.log_prob is not None:
-            return inputs, scores_at(self.log_prob, inputs)
+            return inputs, gradient(partial(log_density_of, self.log_prob), inputs)
         if not self.packed or inputs.shape[-1] % 2:
             raise ValueError(
                 f"{type(self).__name__} got {inputs.shape[-1]} columns and no log_prob. Give it log_prob=, "

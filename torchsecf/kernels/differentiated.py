@@ -96,10 +96,8 @@ class AutogradGram(Gram):
         with recording():
             base = self.using([fresh(parameter) for parameter in self.parameters]).base
             x, u, y, v = (fresh(t.flatten(1, 2).transpose(0, 1)) for t in inputs)
-            points = [
-                t.requires_grad_() if self.embedding is None else t.requires_grad_() @ self.embedding
-                for t in (x, y)
-            ]
+            x, y = x.requires_grad_(), y.requires_grad_()
+            points = (x, y) if self.embedding is None else (x @ self.embedding, y @ self.embedding)
             k = at_pairs(base, self.batch, *points)
             if self.order == 1:
                 result = _divergence(derivative(k, y), x, u, tracked)

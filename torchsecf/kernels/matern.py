@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import check_positive
 from .base import RadialSteinKernel
-from .profile import FARTHEST, Profile
+from .radial import FARTHEST, Profile
 
 _SMOOTHEST = 30.5  # beyond this ν the kernel is all but Gaussian, and its polynomials outgrow exp(-FARTHEST)
 

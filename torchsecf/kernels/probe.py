@@ -29,10 +29,8 @@ def check_smooth(kernel: Any, batch: torch.Size, order: int, d: int, device: tor
 
     def along(first: Tensor, second: Tensor) -> Tensor:
         """The kernel, then `order` derivatives in y, then `order` in x, at those places on the line."""
-        s, t = (
-            places[:, None, None].repeat(1, batch.numel(), 1).requires_grad_()
-            for places in torch.broadcast_tensors(first, second)
-        )
+        places = torch.broadcast_tensors(first, second)
+        s, t = (own[:, None, None].repeat(1, batch.numel(), 1).requires_grad_() for own in places)
         found = [at_pairs(kernel, batch, origin + s * direction, origin + t * direction)]
         for moving in [t] * order + [s] * order:
             found.append(derivative(found[-1], moving)[..., 0])

@@ -8,6 +8,7 @@ The metric Λ is diag(rate / lengthscale²), and u and v are the scores at x and
 where s = r'Λ²r, t = r'Λ³r, a = tr Λ + u'Λr, b = tr Λ - v'Λr and c = tr Λ² + (u - v)'Λ²r.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,7 +16,27 @@ import torch
 from torch import Tensor
 
 from .gram import Gram
-from .profile import NEAREST, Profile
+
+FARTHEST = 200.0  # exp(-200) is negligible beside the diagonal; smaller values lead to slow subnormal numbers
+NEAREST = 1e-30  # the least z, so that 1 / √z is finite where two points coincide
+
+
+class Profile(ABC):
+    """A base kernel Ψ(z), with Ψ(0) = 1 and z = rate |x - y|² / lengthscale²."""
+
+    @property
+    @abstractmethod
+    def rate(self) -> float:
+        """The factor in z."""
+
+    @property
+    def paper_factor(self) -> float:
+        """The lengthscale at which the paper's λ is one."""
+        return float(self.rate**0.5)
+
+    @abstractmethod
+    def derivatives(self, z: Tensor, count: int) -> list[Tensor]:
+        """Ψ and its first `count` derivatives at z > 0."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..draws.scores import LogProb
 from .base import RadialSteinKernel
-from .profile import FARTHEST, Profile
+from .radial import FARTHEST, Profile
 
 
 @dataclass(frozen=True)

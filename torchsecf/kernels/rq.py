@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..errors import check_positive
 from .base import RadialSteinKernel
-from .profile import Profile
+from .radial import Profile
 
 
 @dataclass(frozen=True)

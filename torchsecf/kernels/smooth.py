@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..draws.inputs import to_float64
 from .matern import Matern
-from .profile import NEAREST
+from .radial import NEAREST
 
 _TAYLOR_DEGREE = 6  # four derivatives for the operator, and two for a gradient and a Hessian of the result
 

@@ -59,8 +59,8 @@ def inverse_blocks(factor: Tensor, spans: list[slice]) -> Iterator[Tensor]:
 
     L⁻¹ is made a strip of columns at a time, by forward substitution in blocks.
     """
-    corners = [factor[:, span, span] for span in spans]
-    corners = [solve_triangular(own, torch.ones_like(own[..., 0]).diag_embed(), upper=False) for own in corners]
+    ones = torch.ones_like(factor[0, :, 0])
+    corners = [solve_triangular(factor[:, s, s], ones[s].diag(), upper=False) for s in spans]
     for first, span in enumerate(spans):
         strip = corners[first]
         for rows, corner in zip(spans[first + 1 :], corners[first + 1 :], strict=True):

@@ -8,18 +8,22 @@ pass accumulates R⁻ᵀNR⁻¹. CG iterates on that small matrix, and its facto
 """
 
 import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from ..progress import progress_bar
 from .cg import Solution, conjugate_gradients
 from .cholesky import jittered_cholesky, solve_cholesky
+from .ranks import Ranks
 from .ridge import without_each
-from .tall import TallSystem
-from .tiling import split
+from .tiling import slab_size, split
 
+_FEWEST_ROWS = 256  # in a slab; thinner ones would save memory but slow the matrix products
 _STRIP = 200  # columns: wider strips multiply faster, and skip fewer of a triangle's zeros
 _LONG = 50  # rows for each column, from which the pass is most of the cost
 _ITERATION_LIMIT = 200  # with the normal matrix's own factor, one or two iterations are usual
@@ -28,6 +32,51 @@ _GRADIENT_ERROR = 1e-7  # about float32's precision, beyond which refinement is 
 _EPSILON = torch.finfo(torch.float64).eps  # every solve is in float64
 # Roughly how many n0 × n0 matrices a solve holds at once, and how many more for each left-out fold.
 WORKSPACE, FOLD_WORKSPACE = 21, 5
+
+
+@dataclass(frozen=True)
+class TallSystem:
+    """The least-squares problem min Σᵢ wᵢ (fᵢ - Kᵢa - Pᵢb)² + |Sa|², where K is too large to hold.
+
+    Attributes:
+        block: Makes the given rows of K, (B, rows, n0), in a tensor that the solver may overwrite.
+        columns: (B, n, m) P.
+        unused: (B, m) True for columns of zeros in P, or None.
+        weights: (B, n) w, or None for ones.
+        penalty: (B, q, n0) S, of full column rank.
+        folds: Slices that cover the rows.
+        ranks: The processes that share the rows.
+        progress: Whether to show progress.
+    """
+
+    block: Callable[[slice], Tensor]
+    columns: Tensor
+    unused: Tensor | None
+    weights: Tensor | None
+    penalty: Tensor
+    folds: list[slice]
+    ranks: Ranks
+    progress: bool | None
+
+    def slabs(self, description: str) -> Iterator[tuple[int, slice]]:
+        """Each slab of rows, with the fold that it lies in."""
+        batch, n, _ = self.columns.shape
+        step = max(slab_size(self.columns.device) // (batch * self.penalty.shape[-1]), _FEWEST_ROWS)
+        progress = False if self.ranks.rank or (n <= step and not self.progress) else self.progress
+        with progress_bar(n, description, progress) as advance:
+            for number, fold in enumerate(self.folds):
+                for rows in split(fold, step):
+                    yield number, rows
+                    advance(rows.stop - rows.start)
+
+    def predict(self, coefficients: Tensor) -> Tensor:
+        """Ka + Pb (B, n, k), where `coefficients` (folds or 1, B, n0 + m, k) may differ between folds."""
+        n0 = self.penalty.shape[-1]
+        result = self.columns.new_empty(*self.columns.shape[:2], coefficients.shape[-1])
+        for fold, rows in self.slabs("Residuals"):
+            own = coefficients[fold % len(coefficients)]
+            result[:, rows] = self.block(rows) @ own[:, :n0] + self.columns[:, rows] @ own[:, n0:]
+        return result
 
 
 class Falkon:
@@ -48,7 +97,8 @@ class Falkon:
         order = stacked.abs().amax(2, keepdim=True).argsort(dim=1, descending=True)
         first = torch.linalg.qr(stacked.take_along_dim(order, 1), mode="r")[1]
         unused = 0 if system.unused is None else torch.diag_embed(system.unused.to(sample.dtype))
-        gram = system.ranks.sum(system.weigh(system.columns, slice(None)).mT @ system.columns) + unused
+        weighted = system.columns if system.weights is None else system.columns * system.weights[..., None]
+        gram = system.ranks.sum(weighted.mT @ system.columns) + unused
         n0, size = self.n0, self.n0 + gram.shape[-1]
         # Products with the inverse are faster than solves, and rounding only makes it another preconditioner.
         self.inverse: Tensor = sample.new_zeros(len(sample), size, size)

@@ -10,7 +10,6 @@ import torch.distributed as dist
 from torch import Tensor
 
 
-
 @dataclass(frozen=True)
 class Ranks:
     """The processes that share one problem's rows. False when this process works alone."""

@@ -50,9 +50,8 @@ def regress(columns: Tensor, targets: Tensor, penalty: Tensor | float = 0.0) -> 
         errors = solve_cholesky(deleted, residuals).masked_fill_(failed(deleted), torch.nan)
         # C⁻ᵀ goes on whichever side is narrower.
         few = errors.shape[-1] < rows
-        back = solve_triangular(
-            factor, (errors.mT @ z if few else z).flatten(-3, -2), upper=False, left=False
-        )
+        narrow = (errors.mT @ z if few else z).flatten(-3, -2)
+        back = solve_triangular(factor, narrow, upper=False, left=False)
         change = back.unflatten(-2, (folds, -1)).mT
         change = change if few else change @ errors
     return torch.cat([slopes.detach() - change.movedim(-3, 0), slopes[None]])

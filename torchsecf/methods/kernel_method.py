@@ -14,7 +14,7 @@ from ..kernels import RQSteinKernel
 from ..kernels.binding import bind, check_kernel
 from ..kernels.gram import Gram
 from ..solvers.basis import Basis
-from ..solvers.design import build_design, can_leave_out
+from ..solvers.design import build_design, can_leave_out, with_constant
 from ..solvers.flux import edge_flux
 from ..solvers.polynomials import Family
 from ..solvers.solver import Setting, Solved, Solver
@@ -56,7 +56,6 @@ class KernelMethod(Method):
 
     def _check_memory(self, problem: Problem, leave_out: bool) -> None:
         """Refuse a problem that would not fit."""
-
 
     def _solver(self, setting: Setting) -> "Solver":
         """What solves the problems in `setting`, for one kernel after another."""
@@ -121,9 +120,7 @@ def _jackknife(problem: Problem, solved: Solved, values: Tensor, present: Tensor
     """
     assert solved.control is not None and solved.residuals is not None
     constants = values - solved.control - solved.residuals - solved.mean[:, None]
-    parts = (
-        torch.cat([constants, solved.residuals, torch.ones_like(constants[..., :1])], -1) * present[..., None]
-    )
+    parts = with_constant(torch.cat([constants, solved.residuals], -1)) * present[..., None]
     sums = problem.ranks.sum(torch.stack([parts[:, fold].sum(1) for fold in problem.distinct.folds], 1))
     constants, residuals = sums[..., :-1].chunk(2, -1)
     changes = constants / sums[..., -1:].clamp_min(1) + residuals / problem.distinct.sizes[:, None, None]

@@ -2,10 +2,7 @@
 
 from typing import Any
 
-from torch import Tensor
-
 from ..draws.problem import Problem
-from ..kernels.gram import is_small
 from ..linalg.memory import require
 from ..solvers.exact import Exact
 from ..solvers.solver import Setting, Solver
@@ -42,7 +39,6 @@ class SECF(KernelMethod):
             f"An exact solve on {m:,} distinct draws",
             "Use ASECF() or Auto(), whose memory does not grow with the square of the draws.",
         )
-
 
     def _solver(self, setting: Setting) -> Solver:
         return Exact(setting)

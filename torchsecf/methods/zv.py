@@ -1,6 +1,7 @@
 """Zero-variance control variates: b = (P'WP)⁻¹P'Wf, where P holds the Stein polynomials and a constant."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -75,12 +76,12 @@ class ZV(Method):
         design, weighted, factor = self._factorise(problem)
         coefficients = solve_cholesky(factor, problem.ranks.sum(weighted.mT @ values))
         fixed = coefficients.detach()
-        leave_out = diagnostics and can_leave_out(problem, design)
-        held_out, jackknife = (
-            _without_folds(problem, design, values, fixed[:, :-1]) if leave_out else (None, 0.0)
-        )
         info = {"order": self.order, "columns": design.columns.shape[-1]}
-        return Fit(coefficients[:, -1], lambda x, u: design.at(x, u) @ fixed, held_out, jackknife, info=info)
+        fit = Fit(coefficients[:, -1], lambda x, u: design.at(x, u) @ fixed, info=info)
+        if not (diagnostics and can_leave_out(problem, design)):
+            return fit
+        left_out = _without_folds(problem, design, values)
+        return _judged(fit, problem, values, design.columns[..., :-1], fixed[:, :-1], left_out)
 
     def _weights(self, problem: Problem) -> Tensor:
         if self.penalty is not None:
@@ -111,24 +112,18 @@ class ZV(Method):
         weights = torch.ones_like(values[..., :1]) if problem.weights is None else problem.weights[..., None]
         root, rows = distinct.total(weights).sqrt(), distinct.select(columns)
         targets = distinct.total(weights * values) / root.where(root > 0, 1)
-        folds = [
-            compress(torch.cat([root[:, f], rows[:, f] * root[:, f], targets[:, f]], -1))
-            for f in distinct.folds
-        ]
+        table = torch.cat([root, rows * root, targets], -1)
+        folds = [compress(table[:, fold]) for fold in distinct.folds]
         fits = len(values) * values.shape[2]
         with progress_bar(fits, f"Order {self.order} {penalty}", problem.progress) as step:
             solve = partial(lasso, l1_ratio=self.l1_ratio if penalty == "elasticnet" else 1.0)
             slopes, left_out, strength = (ridge if penalty == "ridge" else solve)(folds, m, step)
 
         mean, unscaled = problem.average(values - columns @ slopes), slopes / scale.mT
-        held_out, jackknife = (
-            _held_out(problem, values, columns, slopes, left_out) if diagnostics else (None, 0.0)
-        )
         info = {"order": self.order, "columns": m + 1, "penalty": penalty, "strength": strength}
         info["nonzero"] = slopes.count_nonzero(1)
-        return Fit(
-            mean, lambda x, u: mean[:, None] + features(x, u) @ unscaled, held_out, jackknife, info=info
-        )
+        fit = Fit(mean, lambda x, u: mean[:, None] + features(x, u) @ unscaled, info=info)
+        return _judged(fit, problem, values, columns, slopes, left_out) if diagnostics else fit
 
 
 def check_penalisable(method: Method, problem: Problem, tensor: Tensor) -> None:
@@ -155,14 +150,16 @@ def _column_scale(problem: Problem, columns: Tensor) -> Tensor:
     return scale.where(scale > 0, 1)
 
 
-def _held_out(
-    problem: Problem, values: Tensor, columns: Tensor, slopes: Tensor, left_out: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A `Fit`'s `held_out` and `jackknife`, from `columns` (B, n, m) and slopes `left_out` (B, F, m, k)."""
+@torch.no_grad()
+def _judged(
+    fit: Fit, problem: Problem, values: Tensor, columns: Tensor, slopes: Tensor, left_out: Tensor
+) -> Fit:
+    """Add to `fit` what its error needs, from `columns` (B, n, m) and slopes `left_out` (B, F, m, k)."""
     distinct, rows = problem.distinct, problem.distinct.select(columns)
     control = torch.cat([rows[:, fold] @ left_out[:, b] for b, fold in enumerate(distinct.folds)], 1)
     changes = problem.average(columns)[:, None, None] @ (slopes[:, None] - left_out)
-    return values - distinct.expand(control), changes[:, :, 0].square().sum(1)
+    held_out = values - distinct.expand(control)
+    return replace(fit, held_out=held_out, jackknife=changes[:, :, 0].square().sum(1))
 
 
 def _padded(gram: Tensor, design: Design) -> Tensor:
@@ -170,8 +167,8 @@ def _padded(gram: Tensor, design: Design) -> Tensor:
 
 
 @torch.no_grad()
-def _without_folds(problem: Problem, design: Design, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-    """`_held_out` by least squares. Folds are of distinct draws, so none is predicted by its own repeat."""
+def _without_folds(problem: Problem, design: Design, values: Tensor) -> Tensor:
+    """(B, F, m, k) the slopes without each fold of distinct draws, so no draw is predicted by its repeat."""
     distinct = problem.distinct
     weights = torch.ones_like(values[..., :1]) if problem.weights is None else problem.weights[..., None]
     columns = distinct.select(design.columns)
@@ -181,5 +178,4 @@ def _without_folds(problem: Problem, design: Design, values: Tensor, slopes: Ten
     grams, moments = problem.ranks.sum(grams), problem.ranks.sum(moments)
     scale = _padded(grams.sum(0), design).diagonal(0, 1, 2).expand(len(grams), -1, -1)
     factor = jittered_cholesky(_padded(without_each(grams)[:-1], design), scale)[0]
-    left_out = solve_cholesky(factor, without_each(moments)[:-1])[:, :, :-1]
-    return _held_out(problem, values, design.columns[..., :-1], slopes, left_out.transpose(0, 1))
+    return solve_cholesky(factor, without_each(moments)[:-1])[:, :, :-1].transpose(0, 1)

@@ -78,12 +78,7 @@ def check_family(family: Family, problem: Problem, enough_draws: bool = True) ->
 
 
 def build_design(
-    family: Family,
-    problem: Problem,
-    frame: Frame,
-    x: Tensor,
-    u: Tensor,
-    weights: Tensor | None
+    family: Family, problem: Problem, frame: Frame, x: Tensor, u: Tensor, weights: Tensor | None
 ) -> Design:
     """P at `x` and `u` (B, n, d), orthonormal under `weights` (B, n)."""
     check_family(family, problem)
@@ -117,8 +112,6 @@ def _check_enough(count: int, problem: Problem, name: str) -> None:
             f"{name} has {shown} coefficients to fit, and there are only {fewest:,} distinct draws. Lower "
             'the order, pass subset=, use ZV(penalty="ridge") or Auto(), or draw more.'
         )
-
-
 
 
 @torch.no_grad()

@@ -1,6 +1,5 @@
 """The kernel Stein discrepancy and Stein thinning, neither of which holds K0."""
 
-import math
 from functools import partial
 
 import torch
@@ -8,7 +7,6 @@ from torch import Tensor
 
 from ..kernels.gram import Gram, graph_slabs, with_diagonal
 from ..linalg.implicit import with_gradient
-from ..linalg.tiling import slab_size, split, tile_size
 from ..progress import progress_bar
 
 _OVERFLOW = "The Stein kernel overflowed. Rescale the draws, or drop those with huge scores."
@@ -61,5 +59,3 @@ def choose(gram: Gram, x: Tensor, u: Tensor, m: int, barred: Tensor | None, prog
     if cost.isnan().any() or cost.isinf().all(1).any():
         raise ValueError(_OVERFLOW)
     return torch.cat(chosen, 1)
-
-

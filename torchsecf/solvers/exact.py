@@ -6,8 +6,6 @@ w, the backward pass solves M[a; b] = [g; 0]; then g'dw = -[a; b]' dM [w; y] = -
 docs/secf.md has the rest, under "Leaving out folds" and "The diagnostic".
 """
 
-from functools import partial
-
 import torch
 from torch import Tensor
 

@@ -26,10 +26,9 @@ from torch import Tensor
 from ..errors import warn
 from ..kernels.gram import Gram, graph_slabs
 from ..linalg.cholesky import jittered_cholesky
-from ..linalg.falkon import FOLD_WORKSPACE, WORKSPACE, Falkon
+from ..linalg.falkon import FOLD_WORKSPACE, WORKSPACE, Falkon, TallSystem
 from ..linalg.implicit import Term, check_no_tangent, with_gradient
 from ..linalg.memory import require
-from ..linalg.tall import TallSystem
 from .design import features_of, with_constant
 from .exact import Exact
 from .landmarks import Landmarks

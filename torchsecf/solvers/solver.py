@@ -1,9 +1,8 @@
 """What passes between a kernel method, the tuning of its lengthscale, and its linear solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import torch
 from torch import Tensor

@@ -12,6 +12,7 @@ from ..kernels.gram import Gram
 from ..kernels.median import MOST_POINTS, median_lambda
 from ..linalg.tiling import as_list, wants_gradient
 from ..progress import progress_bar
+from ..uncertainty.fit import merged
 from .solver import Setting, Solved, Solver
 
 Tune = str | bool | Sequence[float]
@@ -58,7 +59,7 @@ def cross_validate(solver: Solver, grams: list[Gram], values: Tensor, setting: S
     problem, weights = setting.problem, setting.weights
     choice = torch.zeros_like(values[:, 0], dtype=torch.long)
     least = torch.full_like(values[:, 0], torch.inf)
-    best = None
+    best: Solved | None = None
     show = False if problem.ranks.rank else problem.progress
     with torch.no_grad(), progress_bar(len(grams), "Cross-validation", show) as advance:
         for number, gram in enumerate(grams):
@@ -68,7 +69,7 @@ def cross_validate(solver: Solver, grams: list[Gram], values: Tensor, setting: S
             error = problem.ranks.sum((squares if weights is None else squares * weights[..., None]).sum(1))
             better = error < least
             solved.info["lengthscale"] = gram.tuned_lengthscale()[:, None].expand_as(error)
-            best = solved if best is None else _merged(better, solved, best)
+            best = merged(better, solved, best)
             choice, least = choice.masked_fill(better, number), error.where(better, least)
             advance(1)
     assert best is not None
@@ -80,18 +81,3 @@ def cross_validate(solver: Solver, grams: list[Gram], values: Tensor, setting: S
     for number in as_list(choice.unique()):
         mean = solver.solve(grams[number], values, False).mean.where(choice == number, mean)
     return replace(best, mean=mean)
-
-
-def _merged(better: Tensor, new: Solved, old: Solved) -> Solved:
-    """`new` for the integrands that `better` (B, k) marks, and `old` for the rest."""
-    if not better.any():
-        return old
-
-    def pick(first: Any, second: Any) -> Any:
-        return None if first is None else first.where(better if first.dim() == 2 else better[:, None], second)
-
-    fresh, earlier = new.interpolant, old.interpolant
-    fields = ("mean", "residuals", "control", "ksd", "bound")
-    picked = {name: pick(getattr(new, name), getattr(old, name)) for name in fields}
-    info = {key: pick(value, old.info[key]) for key, value in new.info.items()}
-    return Solved(interpolant=lambda x, u: pick(fresh(x, u), earlier(x, u)), info=info, **picked)

@@ -14,6 +14,8 @@ from torch import Tensor
 _LONGEST = 256
 #: Draws a chain: each half of a split chain needs two for a variance.
 SHORTEST = 4
+#: Effective draws, below which a standard error is too noisy to report, or to choose a fit by.
+FEWEST_EFFECTIVE = 12
 
 
 def lagged_products(centred: Tensor) -> Tensor:
@@ -34,9 +36,8 @@ def effective_sample_size(chains: Tensor) -> Tensor:
     """Give Pyro's `n_eff` (..., k) of `chains` (..., chains, n, k), or NaN for a constant."""
     count, n, _ = chains.shape[-3:]
     means = chains.mean(-2, keepdim=True)
-    covariance = lagged_products((chains - means).movedim(-1, -3)) / torch.arange(
-        n, 0, -1, device=means.device
-    )
+    pairs = torch.arange(n, 0, -1, device=means.device)
+    covariance = lagged_products((chains - means).movedim(-1, -3)) / pairs
     within = total = covariance[..., :1]
     if count > 1:
         within, total = within * n / (n - 1), total + means.var(-3).mT
@@ -56,12 +57,9 @@ def variance_of_mean(series: Tensor, chains: int = 1) -> Tensor:
     block = math.ceil(given / _LONGEST)
     if block > 1:
         series = series[:, :, : given // block * block].unflatten(2, (-1, block)).sum(3) / block
-    variance = (series - series.mean((1, 2), keepdim=True)).square_().sum((1, 2)) / (
-        series.shape[1:3].numel() - 1
-    )
-    return (variance / effective_sample_size(series)).where(variance != 0, 0) * (
-        given // block * block / given
-    )
+    used = series.shape[1:3].numel()
+    variance = (series - series.mean((1, 2), keepdim=True)).square_().sum((1, 2)) / (used - 1)
+    return (variance / effective_sample_size(series)).where(variance != 0, 0) * (1 - given % block / given)
 
 
 def r_hat(chains: Tensor) -> Tensor:

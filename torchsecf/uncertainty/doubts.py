@@ -7,18 +7,18 @@ from torch import Tensor
 from ..draws.modes import find_modes
 from ..draws.problem import Problem
 from ..errors import listed, warn
-from .autocorrelation import SHORTEST, r_hat
+from .autocorrelation import FEWEST_EFFECTIVE, SHORTEST, r_hat
 from .between_chains import drifts
 from .series import EXACT, Series, slowest_effective_size
 from .standard_error import Assessment
 from .tails import find_tails
 
-_FEWEST_EFFECTIVE = 12  # below this, Geyer's sum is too short to say how correlated the draws are
 # Stan asks for so many effective draws. Fewer are doubted where the chain has ten draws for each.
 _ENOUGH_EFFECTIVE = 100
 _R_HAT = 1.1  # Gelman and Rubin's own limit
 _HIDDEN = 6.0  # times mcse. The flux overstates an error: at kinks, no fit below this was five mcse out.
-_CLOSE = 1e-4  # of the variance; on generated posteriors, fits that left less had followed the tail too
+#: Of the variance. A fit that leaves less is precise enough, and was seen to follow the tail too.
+CLOSE = 1e-5
 _SIGNIFICANT = 3.0  # standard errors; a table has hundreds of rows, and a false alarm in any one is a warning
 
 
@@ -50,7 +50,7 @@ def _beyond_the_draws(problem: Problem, found: Assessment) -> dict[str, Tensor |
     """Test for the reasons that lie in a region that no draw has reached, and so no fold."""
     (mcse, plain, rest, fit), tails = found, find_tails(problem, found.plain)
     # Draws that miss a tail make it look light, unless a close fit shows that little is left to miss.
-    unseen_tail = (tails.excess > mcse) & (rest.share_of(plain) > _CLOSE)
+    unseen_tail = (tails.excess > mcse) & (rest.share_of(plain) > CLOSE)
     return {
         "A few draws dominate the variance of {}, so the error may be far larger than mcse. Look for "
         "outliers, leftover warm-up or a rare event, and draw more.": tails.dominated,
@@ -78,12 +78,12 @@ def _within_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict
     """Test for the reasons that a few long chains show, or weighted draws."""
     _, plain, rest, _ = found
     remedy = "Run the sampler for longer, or tune it."
-    few = (plain.effective_size < _FEWEST_EFFECTIVE) | _barely_mixes(problem, rest, inexact)
+    few = (plain.effective_size < FEWEST_EFFECTIVE) | _barely_mixes(problem, rest, inexact)
     if problem.weights is not None:
         remedy = "Draw more, from a proposal closer to the target if the log_weights are very uneven."
     else:
         # A fit given a hub that is stuck leaves little, and that mixes well, but it is the wrong fit.
-        stuck = slowest_effective_size(problem) < min(_FEWEST_EFFECTIVE, problem.span[1] / 10)
+        stuck = slowest_effective_size(problem) < min(FEWEST_EFFECTIVE, problem.span[1] / 10)
         few |= stuck & inexact & (rest.variance_of_mean < plain.variance_of_mean)
     return {
         "The chains disagree about {} (R-hat is above 1.1), so the estimate and its mcse may both be wrong. "
@@ -106,12 +106,10 @@ def _barely_mixes(problem: Problem, rest: Series, inexact: Tensor) -> Tensor:
     """
     sizes = rest.effective_size.where(inexact, torch.inf)
     enough = min(_ENOUGH_EFFECTIVE, problem.span[1] / 10) if problem.weights is None else 0
-    slow = sizes < max(enough, _FEWEST_EFFECTIVE)
+    slow = sizes < max(enough, FEWEST_EFFECTIVE)
     slowest = sizes.argmin(1, keepdim=True)
-    series, mean, variance, error = (
-        t.take_along_dim(slowest.view(-1, *[1] * (t.dim() - 1)), -1)
-        for t in (rest.series, rest.mean, rest.variance, rest.variance_of_mean)
-    )
+    series = rest.series.take_along_dim(slowest[:, None], 2)
+    mean, variance, error = (t.gather(1, slowest) for t in (rest.mean, rest.variance, rest.variance_of_mean))
     slopes = problem.average(rest.series * (series - mean[:, None])) / variance
     follows = 2 * slopes.square() * error > rest.variance_of_mean
     return slow | (slow.any(1, keepdim=True) & inexact & follows)
@@ -145,6 +143,5 @@ def named(problem: Problem, flagged: Tensor) -> str:
         text = f"{'entries' if len(columns) > 1 else 'entry'} {listed(list(map(str, columns)))} of f"
     else:
         text = "f"
-    return (
-        text if len(flagged) == 1 else f"{text} in problem(s) {listed(list(map(str, problems)))} of the batch"
-    )
+    batch = f" in problem(s) {listed(list(map(str, problems)))} of the batch" if len(flagged) > 1 else ""
+    return text + batch

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 #: A fitted function: points and scores, each (B, q, d), to values (B, q, k).
 Interpolant = Callable[[Tensor, Tensor], Tensor]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -36,3 +37,18 @@ class Fit:
     ksd: Tensor | None = None
     bound: Tensor | None = None
     info: dict[str, Any] = field(default_factory=dict)
+
+
+def merged(better: Tensor, new: T, old: T | None) -> T:
+    """Take the fit `new` for the integrands that `better` (B, k) marks, and any `old` one for the rest."""
+
+    def pick(first: Any, second: Any) -> Any:
+        if isinstance(first, Tensor):
+            return first.where(better if first.dim() == 2 else better[:, None], second)
+        if isinstance(first, dict):
+            return {key: pick(value, second[key]) for key, value in first.items()}
+        return (lambda x, u: pick(first(x, u), second(x, u))) if callable(first) else first
+
+    if old is None or not better.any():
+        return new if old is None else old
+    return type(new)(**pick(vars(new), vars(old)))

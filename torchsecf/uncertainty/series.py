@@ -9,7 +9,6 @@ from .autocorrelation import SHORTEST, variance_of_mean
 
 #: A fit that leaves less of the variance leaves rounding, which says nothing about the chain.
 EXACT = 1e-8
-_ONE_DRAW = 1.1  # Kish's effective size, below which a single draw has nearly all the weight
 
 
 def variance_of_average(problem: Problem, series: Tensor) -> Tensor:
@@ -48,7 +47,8 @@ class Series:
         if problem.weights is not None:
             kish = problem.ranks.sum(problem.weights.square().sum(1, keepdim=True)).reciprocal()
             size = size.minimum(kish)
-            self.variance_of_mean = self.variance_of_mean.where((kish > _ONE_DRAW) | ~varies, torch.inf)
+            # A variance needs two draws.
+            self.variance_of_mean = self.variance_of_mean.where((kish >= 2) | ~varies, torch.inf)
         self.effective_size = size.where(varies, torch.inf)
 
     def share_of(self, plain: "Series") -> Tensor:

@@ -32,18 +32,16 @@ class Assessment(NamedTuple):
 def assess(problem: Problem, plain: Series, fit: Fit) -> Assessment:
     """Judge a `fit` of the integrands that `plain` describes. Its error is infinite if none is held out."""
     if fit.held_out is None:
-        return Assessment(
-            torch.full_like(fit.mean, torch.inf).where(plain.variance != 0, 0), plain, plain, fit
-        )
+        unknown = torch.full_like(fit.mean, torch.inf).where(plain.variance != 0, 0)
+        return Assessment(unknown, plain, plain, fit)
     rest = Series(problem, fit.held_out)
     if bias := problem.run.bias:
         # A fit is taken to reduce the bias of the library's own chains as it does their noise.
         factor = 1 + bias**2 * plain.effective_size.clamp_max(problem.span[1])
         plain.variance_of_mean = plain.variance_of_mean * factor
         rest.variance_of_mean = rest.variance_of_mean * factor
-    return Assessment(
-        standard_error(rest.variance_of_mean, fit.jackknife, rest.mean - fit.mean), plain, rest, fit
-    )
+    mcse = standard_error(rest.variance_of_mean, fit.jackknife, rest.mean - fit.mean)
+    return Assessment(mcse, plain, rest, fit)
 
 
 def standard_error(sampling: Tensor, jackknife: Tensor | float, bias: Tensor) -> Tensor:

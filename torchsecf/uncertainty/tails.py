@@ -8,9 +8,9 @@ from torch import Tensor
 from ..draws.problem import Problem
 from .series import Series
 
-_FEWEST = 50  # draws, below which a tail cannot be judged
+#: Draws, below which a tail cannot be judged.
+FEWEST_FOR_TAIL = 40
 _DOMINANT = 0.75  # the share of the variance that two draws almost never hold if the fourth moment is finite
-_HEAVIEST = 0.8  # the excess is infinite at an index of one, but a row is doubted well before that
 
 
 class Tails(NamedTuple):
@@ -32,7 +32,7 @@ def find_tails(problem: Problem, plain: Series) -> Tails:
     """Judge the tails of the integrands that `plain` describes."""
     (_, n, k), total, ranks = plain.series.shape, problem.span[1], problem.ranks
     found = plain.mean.new_zeros(3, *plain.mean.shape)
-    if not problem.integrands.bounded and total >= _FEWEST:
+    if not problem.integrands.bounded and total >= FEWEST_FOR_TAIL:
         count = k // problem.integrands.functions
         sizes = (plain.series[..., :count] - plain.mean[:, None, :count]).abs_()
         sizes = sizes if problem.weights is None else sizes * problem.weights[..., None]
@@ -45,7 +45,7 @@ def find_tails(problem: Problem, plain: Series) -> Tails:
         index, error = pareto_index(largest)
         # Repeats leave fewer independent draws in the tail.
         found[1, :, :count] = (index - 0.5) / error * (problem.distinct.sizes[:, None] / total).sqrt()
-        index = (index + error).clamp(0.5, _HEAVIEST)
+        index = (index + error).clamp(0.5, 1)
         found[2, :, :count] = (index / (1 - index) - 1) * largest[..., 0] / total * (problem.weights is None)
     share, heaviness, excess = found.nan_to_num(0)
     return Tails(share > _DOMINANT, heaviness, excess)

@@ -34,7 +34,7 @@ def means(x, u, how=None, **options):
 def small_solves(monkeypatch):
     """Makes a few hundred draws take the paths meant for tens of thousands."""
     monkeypatch.setattr(candidates, "_LANDMARKS", 100)
-    monkeypatch.setattr(fitting, "_SLABS", 0)
+    monkeypatch.setattr(fitting, "slab_size", lambda device: 2**13)
 
 
 def test_it_is_the_default_and_says_what_it_chose():

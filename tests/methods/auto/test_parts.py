@@ -108,7 +108,7 @@ def test_the_learning_gradient_is_that_of_its_objective():
     matrix = gram.block(x, u, x, u)[0] + (own * diagonal + typical * diagonal.log().mean().exp()).diag()
     values, information = rows.values[0][:, ::2], basis.T @ torch.linalg.solve(matrix, basis)
     energy = (dense_secf(matrix, basis, values)[0] * values).sum(0).log().mean()
-    prior = objective.prior[0, 0] / 2 * theta[0, 2 + SHARED :].square().sum()
+    prior = objective.prior[0, 0] / 2 * theta[0, 2 + len(SHARED) :].square().sum()
     total = (matrix.logdet() + information.logdet() + prior) / 39 + energy
     total = total + learning._VARIANCE_WEIGHT * (energy + information.inverse()[0, 0].log())
     with torch.no_grad():

@@ -12,29 +12,27 @@ from ...draws.problem import Problem
 from ...draws.whitening import Frame, whitened
 from ...solvers.polynomials import DRAWS_PER_TERM
 from ...transport.conditional import Conditional, conditionals
+from ...uncertainty.autocorrelation import FEWEST_EFFECTIVE
+from ...uncertainty.doubts import CLOSE
 from ...uncertainty.fit import Fit
 from .fitting import fit, fit_out_of_fold, joined, plain
 from .kernels import fixed_kernel, learned_kernels
 from .polynomials import POLYNOMIAL_SHARE, pairs, polynomial
 from .stacking import Stack
 from .unit_terms import fit_unit_terms
+from .warped import FEW_DIMENSIONS
 
-#: With fewer distinct draws, held-out errors are too noisy to choose by.
-FEWEST = 12
 #: The name of the candidate that needs the map.
 HIERARCHICAL = "hubs and units"
 _LANDMARKS = 1024  # every draw of a usual chain; the cost for each draw grows with the square
-_SMALL = 16  # dimensions, up to which a kernel on all of them beats one on the hubs
-_MOST_LEARNED = 32  # dimensions; in more, a few hundred draws cannot pin down a kernel's parameters
-_MOST_FOR_KERNEL = 128  # dimensions; in more, no draw is near another, and a kernel is only a polynomial
-_ENOUGH = 1e-5  # of the plain squared error: 1,000 draws then give an error of 1e-4 standard deviations
+_MOST_FOR_KERNEL = 32  # dimensions; in more, no draw is near another, and a kernel is only a polynomial
 
 
 def candidates(problem: Problem, rows: Rows, advance: Callable[[int], object]) -> Stack:
     """Fit one candidate after another, until every integrand is precise enough."""
     frame, smooth = whitened(problem).detach(), problem.integrands.smooth
-    stack, usable = Stack(rows), _scores_vary(problem, rows) & (rows.sizes >= FEWEST)
-    enough = _ENOUGH * stack.least
+    stack, usable = Stack(rows), _scores_vary(problem, rows) & (rows.sizes >= FEWEST_EFFECTIVE)
+    enough = CLOSE * stack.least
     if smooth and (columns := polynomial(frame, rows)).width:
         stack.add("polynomial", fit(columns, rows), usable)
     advance(1)
@@ -50,7 +48,7 @@ def candidates(problem: Problem, rows: Rows, advance: Callable[[int], object]) -
     kernels_on_hubs = _add_hierarchical(stack, problem, usable & stack.above(enough), enough)
     advance(1)
 
-    if _dimension(frame, rows) <= (_MOST_FOR_KERNEL if smooth else _SMALL):
+    if _dimension(frame, rows) <= (_MOST_FOR_KERNEL if smooth else FEW_DIMENSIONS):
         _add_kernels(stack, frame, usable & ~(kernels_on_hubs & smooth), _LANDMARKS, smooth, enough)
     return stack
 
@@ -68,7 +66,7 @@ def _scores_vary(problem: Problem, rows: Rows) -> Tensor:
 def _add_hierarchical(stack: Stack, problem: Problem, usable: Tensor, enough: Tensor) -> Tensor:
     """Fit each `usable` (B, 1) problem through its own map, and say (B, 1) where its hubs got kernels."""
     rows, smooth, d = stack.rows, problem.integrands.smooth, _dimension(whitened(problem), stack.rows)
-    rivals = stack.least * (d > _SMALL if smooth else torch.inf)
+    rivals = stack.least * (d > FEW_DIMENSIONS if smooth else torch.inf)
     fits, on_hubs = {}, torch.zeros_like(usable)
     for b, active in enumerate(usable[:, 0].tolist()):
         view = conditionals(problem)[b] if active else None
@@ -77,9 +75,8 @@ def _add_hierarchical(stack: Stack, problem: Problem, usable: Tensor, enough: Te
             fits[b], on_hubs[b] = _hierarchical(view, rows.problem(b), problem, rivals[b], enough[b])
     if fits:
         every = [fits[b] if b in fits else plain(rows.problem(b)) for b in range(len(usable))]
-        stack.add(
-            HIERARCHICAL, joined(every), torch.stack([own & (b in fits) for b, own in enumerate(usable)])
-        )
+        fitted = torch.stack([own & (b in fits) for b, own in enumerate(usable)])
+        stack.add(HIERARCHICAL, joined(every), fitted)
     return on_hubs
 
 
@@ -119,5 +116,5 @@ def _add_kernels(
     if (usable := usable & stack.above(enough)).any():
         stack.add("kernel", fit(fixed_kernel(frame, rows, landmarks // 2), rows), usable)
     usable = usable & stack.above(enough) & (rows.sizes >= 4 * max(DRAWS_PER_TERM, d))
-    if smooth and d <= _MOST_LEARNED and usable.any():
+    if smooth and usable.any():
         stack.add("learned kernel", fit_out_of_fold(learned_kernels(frame, rows, landmarks), rows), usable)

@@ -15,7 +15,6 @@ from ...solvers.design import with_constant
 from ...solvers.flux import edge_flux
 from ...uncertainty.fit import Fit, Interpolant
 
-_SLABS = 2  # of columns to regress on; with more draws than that, a sample finds the slopes as well
 _WINDOW = 10  # draws: about the autocorrelation time of a hub under NUTS
 
 
@@ -49,7 +48,8 @@ def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
     it cancels, so most of the loss is then on sums of consecutive residuals, as in batch means.
     """
     (batch, m), size = rows.mass.shape, slab_size(rows.x.device)
-    count = max(_SLABS * size // columns.width, 4 * columns.width, 4 * FOLDS)
+    # With more draws than fill a slab, a sample finds the slopes as well.
+    count = max(size // columns.width, 4 * columns.width, 4 * FOLDS)
     some = rows.thinned(count, remoteness(rows), FOLDS)
     design, weights = columns.at(some.x, some.u), some.mass.where(some.present, 1)
     # A kernel interpolates, so it weights each draw by its noise and not by its mass.

@@ -17,6 +17,7 @@ from ...kernels.radial import RadialGram
 from ...kernels.rq import RQ
 from ...linalg.columns import LEAST_RIDGE, ridge_factor
 from ...linalg.tiling import wants_gradient
+from ...transport.hubs import TESTED
 from .fitting import Columns, remoteness
 from .learning import geometric_mean, learn
 from .polynomials import POLYNOMIAL_SHARE, polynomial
@@ -24,7 +25,6 @@ from .polynomials import POLYNOMIAL_SHARE, polynomial
 # Its lengthscale over sqrt(d), and its nugget: between interpolating, and smoothing over a kink.
 _FIXED_WIDTH, _FIXED_NUGGET = 1.5, 1e-3
 _LEARNED_ON = 400  # draws. The gain grows about with their cube, and so does the cost of each step.
-_MOST_INTEGRANDS = 64  # to learn from; the cost of a step is then set by the draws
 
 
 def fixed_kernel(frame: Frame, rows: Rows, landmarks: int) -> Columns:
@@ -42,15 +42,13 @@ def learned_kernels(frame: Frame, rows: Rows, landmarks: int) -> list[Columns]:
     # An integrand that is mostly ties, like an indicator, would spoil the kernel for the smooth ones.
     jumps = (halves.values.diff(dim=1) == 0).sum(1) > halves.mass.shape[1] // 4
     variances = halves.values.var(1) * (~jumps | jumps.all(1, keepdim=True))
-    sizes, chosen = variances.topk(min(_MOST_INTEGRANDS, variances.shape[1]))
+    sizes, chosen = variances.topk(min(TESTED, variances.shape[1]))
     halves = replace(halves, values=halves.values.take_along_dim(chosen[:, None], 2))
     halves = halves.thinned(min(_LEARNED_ON, landmarks * 3 // 4), remoteness(halves))
     basis = polynomial(Frame(), halves, POLYNOMIAL_SHARE, 2).at(halves.x, halves.u)
     gram, nuggets = learn(halves, basis, sizes > 0)
-    return [
-        kernel_columns(frame, rows, replace(gram, theta=theta), nugget, landmarks)
-        for theta, nugget in zip(gram.theta.chunk(2), nuggets.chunk(2), strict=True)
-    ]
+    grams = (replace(gram, theta=theta) for theta in gram.theta.chunk(2))
+    return [kernel_columns(frame, rows, *own, landmarks) for own in zip(grams, nuggets.chunk(2), strict=True)]
 
 
 @torch.no_grad()
@@ -63,9 +61,8 @@ def kernel_columns(frame: Frame, rows: Rows, gram: Gram, nugget: Tensor, count: 
     some, basis = framed.thinned(count, remoteness(framed)), polynomial(frame, rows, POLYNOMIAL_SHARE, 2)
     y, v, present = some.x.detach(), some.u.detach(), some.present
     diagonal = gram.diagonal(y, v)
-    factor = ridge_factor(
-        gram.cross(y, v, y, v) * (present[:, None] & present[..., None]), 9 * LEAST_RIDGE * diagonal
-    )
+    inner = gram.cross(y, v, y, v) * (present[:, None] & present[..., None])
+    factor = ridge_factor(inner, 9 * LEAST_RIDGE * diagonal)
     # What the landmarks miss of another draw is noise too. It is about what they miss of the last few.
     missed = (factor.diagonal(0, 1, 2).square() / diagonal).where(present, 1).sort(1).values
     missed = missed[:, missed.shape[1] // 16, None] * (1 - some.sizes.to(y) / rows.sizes)

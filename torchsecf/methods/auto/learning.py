@@ -16,9 +16,10 @@ from ...linalg.columns import orthonormal
 from ...linalg.descent import adam
 from ...linalg.saddle import pad_
 from ...solvers.design import with_constant
+from ...solvers.polynomials import DRAWS_PER_TERM
 from .warped import SHARED, WarpedGram, count_parameters, decay
 
-_DRAWS_PER_STEP, _FEWEST_STEPS = 10, 20  # more steps pay only with the draws to keep them from overfitting
+_FEWEST_STEPS = 20  # more pay only with the draws to keep them from overfitting
 _WIDTH, _NUGGET = 3.0, 1e-6  # where it starts: a lengthscale over sqrt(2d) that is nearly a polynomial
 # Added to the nugget while learning, or rounding in the gradient would steer the search.
 _JITTER = 1e-9
@@ -34,7 +35,7 @@ def learn(rows: Rows, basis: Tensor, members: Tensor) -> tuple[WarpedGram, Tenso
     with torch.inference_mode(False), torch.no_grad():
         objective = Objective(Rows(*(t.clone() for t in vars(rows).values())), basis, members)
         start = rows.x.new_zeros(len(rows.x), 2 + count_parameters(rows.x.shape[2]))
-        steps = max(rows.mass.shape[1] // _DRAWS_PER_STEP, _FEWEST_STEPS)
+        steps = max(rows.mass.shape[1] // DRAWS_PER_TERM, _FEWEST_STEPS)
         gram, nugget = objective.unpack(adam(objective.gradient, start, steps))
         return gram.resolvable(rows.x.shape[2]), nugget
 
@@ -52,16 +53,12 @@ class Objective:
         self.columns, self.values = (t * self.present[..., None] for t in (with_constant(basis), rows.values))
         self.lengthscale = rows.x.new_full((1, 1, 1), _WIDTH * math.sqrt(2 * d))
         self.freedom = (rows.sizes - self.columns.any(1).sum(1, keepdim=True)).to(rows.x)
-        self.root_weight, self.identity = (
-            (_VARIANCE_WEIGHT * self.freedom[..., None]).sqrt(),
-            torch.ones_like(rows.mass).diag_embed(),
-        )
+        self.root_weight = (_VARIANCE_WEIGHT * self.freedom[..., None]).sqrt()
+        self.identity = torch.ones_like(rows.mass).diag_embed()
         count = members.sum(1, keepdim=True).clamp_min(1).to(rows.x)
+        self.weights = -(1 + _VARIANCE_WEIGHT) * self.freedom * members / count
         # Integrands on the same draws are far from independent evidence, so the prior fades slowly.
-        self.weights, self.prior = (
-            -(1 + _VARIANCE_WEIGHT) * self.freedom * members / count,
-            2 * d * count.rsqrt(),
-        )
+        self.prior = 2 * d * count.rsqrt()
 
     def unpack(self, theta: Tensor) -> tuple[WarpedGram, Tensor]:
         """Split θ into the kernel and the nugget (B, 2)."""
@@ -87,9 +84,8 @@ class Objective:
         # Without a floor, an integrand that the polynomial fits exactly would teach its rounding errors.
         energy = (a * self.values).sum(1).abs() + 1e-14 * precision.diagonal(0, 1, 2).sum(1, True).abs()
         rule = back[..., -1:] * self.root_weight
-        slope = precision.baddbmm_(
-            torch.cat([a * (self.weights / energy)[:, None], rule], 2), torch.cat([a, rule], 2).mT
-        )
+        scaled = a * (self.weights / energy)[:, None]
+        slope = precision.baddbmm_(torch.cat([scaled, rule], 2), torch.cat([a, rule], 2).mT)
         matrix.diagonal(0, 1, 2).sub_(noise)
         # The kernel is symmetric, so its left factors account for half of the gradient.
         by_near = matrix.mul_(slope) @ parts.far * (2 * math.log(2))
@@ -99,5 +95,5 @@ class Objective:
             pairs = (parts.near, by_near), (parts.left, by_left), (noise, slope.diagonal(0, 1, 2))
             first, second, third = (a.flatten() @ b.flatten() for a, b in pairs)
             (total,) = torch.autograd.grad(first + second + third, leaf)
-        total[:, 2 + SHARED :] += self.prior * theta[:, 2 + SHARED :]
+        total[:, 2 + len(SHARED) :] += self.prior * theta[:, 2 + len(SHARED) :]
         return (total / self.freedom).nan_to_num(0, 0, 0)

@@ -16,11 +16,11 @@ from ...solvers.polynomials import DRAWS_PER_TERM, count_monomials, stein_monomi
 from ...transport.units import REACH
 from ...uncertainty import between_chains
 from ...uncertainty.fit import Fit
+from .polynomials import MOST_COLUMNS
 from .stacking import PLAIN, SHARPNESS
 from .unit_terms import hermite_terms
 
 _MOST_TERMS = 500  # beyond the scores themselves, since the cost grows with their square
-_MOST_SCORES = 1500  # in more dimensions, even a fit to the scores costs more than the draws that it saves
 _MOST_ON_HUBS = 130  # every quartic in five hubs, or cubic in seven
 
 
@@ -39,7 +39,7 @@ class Terms:
             r for r in range(1, min(self._hubs + 3, 5)) if r == 1 or count_monomials(self._hubs, r) <= most
         )
         widths = {
-            "scores": d if d <= min(n // 3, _MOST_SCORES) else 0,
+            "scores": d if d <= min(n // 3, MOST_COLUMNS) else 0,
             "squares": d if room >= 0 else 0,
             "polynomial": count_monomials(self._hubs, self._degree) - 1 - self._hubs,
         }

@@ -17,10 +17,11 @@ from ...linalg.tiling import wants_gradient
 from ...progress import progress_bar
 from ...transport.conditional import conditionals
 from ...transport.neck import missed_neck
+from ...uncertainty.autocorrelation import FEWEST_EFFECTIVE
 from ...uncertainty.fit import Fit
 from ..base import Method
 from ..mc import MC
-from .candidates import FEWEST, HIERARCHICAL, candidates
+from .candidates import HIERARCHICAL, candidates
 from .lockstep import fit_lockstep
 from .pooling import across_ranks
 from .stacking import PLAIN
@@ -50,7 +51,7 @@ class Auto(Method):
             hubs = [j if problem.labels is None else problem.labels[j] for j in problem.map.hubs]
             return replace(found, info={"chosen": _described(*found.info["weights"]), "hubs": hubs})
         (batch, _, k), m, d = values.shape, problem.distinct.folds[-1].stop, problem.x.shape[2]
-        if m < FEWEST:
+        if m < FEWEST_EFFECTIVE:
             info = {"chosen": PLAIN, "hubs": _hubs(problem, used=False)}
             return replace(MC()._fit(problem, values, diagnostics), info=info)
         work = f"Auto on {batch:,} problem(s) of {m:,} draws, {d:,} coordinate(s) and {k:,} integrand(s)"

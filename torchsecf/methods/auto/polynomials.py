@@ -12,7 +12,8 @@ from .fitting import Columns
 _LARGEST_SHARE = 0.7  # of the draws: with a fold left out, a larger polynomial would have none to spare
 #: The same for one that is not the whole fit: beside a kernel, or after the unit terms.
 POLYNOMIAL_SHARE = 1 / 3
-_MOST_COLUMNS = 1400  # the quadratics in 51 dimensions; the cost grows with the square
+#: Of a regression, whose cost grows with their square: the quadratics in 51 dimensions.
+MOST_COLUMNS = 1400
 
 
 def polynomial(frame: Frame, rows: Rows, share: float = _LARGEST_SHARE, most: int = 4) -> Columns:
@@ -23,7 +24,7 @@ def polynomial(frame: Frame, rows: Rows, share: float = _LARGEST_SHARE, most: in
     counts = [count_monomials(d, order) for order in range(most + 1)]
     needs = [count / share if order <= 2 else count * DRAWS_PER_TERM for order, count in enumerate(counts)]
     degree = sum(
-        needs[r] <= rows.mass.shape[1] and counts[r] <= _MOST_COLUMNS // max(r - 1, 1) ** 2
+        needs[r] <= rows.mass.shape[1] and counts[r] <= MOST_COLUMNS // max(r - 1, 1) ** 2
         for r in range(1, most + 1)
     )
     # A problem of the batch with fewer distinct draws stops at a lower degree.
@@ -44,7 +45,7 @@ def pairs(frame: Frame, rows: Rows) -> Columns:
     d = len(frame.varying or range(rows.x.shape[2]))
 
     def count(n: Tensor) -> Tensor:
-        room = (_LARGEST_SHARE * n).clamp_max(_MOST_COLUMNS) - 2 * d
+        room = (_LARGEST_SHARE * n).clamp_max(MOST_COLUMNS) - 2 * d
         return (room / 4).minimum(n / DRAWS_PER_TERM).clamp(0, min(2, d) * d).floor()
 
     if not (most := int(count(torch.tensor(float(rows.mass.shape[1]), device="cpu")))):

@@ -41,10 +41,8 @@ class Stack:
     @torch.no_grad()
     def weights(self, valley: Tensor | bool = False) -> Tensor:
         """Weight the C fits, (C, B, k). `valley` (B, 1) is where the target may have several modes."""
-        errors, means = (
-            torch.stack([*self.errors.values()]),
-            torch.stack([f.mean for f in self.fits.values()]),
-        )
+        errors = torch.stack([*self.errors.values()])
+        means = torch.stack([own.mean for own in self.fits.values()])
         # Across a valley, a fit that the plain average rules out is biased. Elsewhere the sampler may be.
         excess = ((means - means[0]).square() - SIGNIFICANT**2 * errors[0]).nan_to_num(0, 0, 0)
         errors = (errors + excess.clamp_min(0) * valley).clamp_min(1e-100)

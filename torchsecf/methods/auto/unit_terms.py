@@ -41,9 +41,8 @@ def fit_unit_terms(view: Conditional, rows: Rows, functions: int) -> tuple[Fit, 
         targets, penalty = _less_the_hubs(design, grams.sum(0), values[..., slab], smooth)
         slopes = cross_fit(grams, folded.moments(by_fold(targets)), penalty)
         average = design.moments(rows.mass[..., None])
-        parts.append(
-            (slopes[-1].detach(), folded.predict(slopes[:-1]).flatten(1, 2), (average * slopes).sum(2).mT)
-        )
+        controls = folded.predict(slopes[:-1]).flatten(1, 2)
+        parts.append((slopes[-1].detach(), controls, (average * slopes).sum(2).mT))
     whole, controls, averages = (
         torch.cat(part, dim) for part, dim in zip(zip(*parts, strict=True), (0, 2, 2), strict=True)
     )
@@ -63,11 +62,8 @@ def hermite_terms(z: Tensor, score: Tensor, count: int) -> list[Tensor]:
     """Give the Stein terms of the fields He₀(z), He₁(z), ..., each about -Heᵣ₊₁(z) if `score` is about -z."""
     inside = z.clamp(-REACH, REACH)
     values, within = hermite(inside, count - 1), inside == z
-    return [
-        score,
-        z * score + 1,
-        *((values[r] * score).addcmul_(values[r - 1], within, value=r) for r in range(2, count)),
-    ]
+    higher = ((values[r] * score).addcmul_(values[r - 1], within, value=r) for r in range(2, count))
+    return [score, z * score + 1, *higher]
 
 
 def _regressors(line: Line) -> list[Tensor]:
@@ -84,13 +80,8 @@ def _less_the_hubs(
 
     It also gives that fit's penalty. The design's slopes come from the Frisch-Waugh theorem.
     """
-    cross = torch.cat(
-        [
-            (b.T @ (p[..., None] * smooth[:, None]).flatten(1)).unflatten(1, (p.shape[1], -1))
-            for b, p in zip(*design, strict=True)
-        ],
-        1,
-    )
+    products = ((b, (p[..., None] * smooth[:, None]).flatten(1)) for b, p in zip(*design, strict=True))
+    cross = torch.cat([(b.T @ p).unflatten(1, (-1, smooth.shape[1])) for b, p in products], 1)
     within = targets - smooth @ (smooth.T @ targets)
     gram, moments = gram - cross @ cross.mT, design.moments(within)
     penalty = shrinkage(gram, moments, within.square().sum(1).T, within.shape[1])

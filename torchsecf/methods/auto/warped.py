@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from ...kernels.gram import Gram
-from ...kernels.profile import FARTHEST
+from ...kernels.radial import FARTHEST
 from ...linalg.tiling import split, tile_size
+from ...transport.layers import WIDTH
 
-#: How many of the parameters come first and apply to every coordinate at once.
-SHARED = 3
-_PER_COORDINATE = 7
-# Beyond this dimension the draws cannot pin down d² more parameters.
-_MOST_MIXED = 16
-# In standard deviations: how far out the draws are, and the gap between them there.
-_RANGE, _FINEST = 2.5, 0.25
+#: The parameters come in this order: these, which all the coordinates share, then each one's `_OWN`.
+SHARED = ("rate", "bend", "stretch")
+_OWN = (*SHARED, "size", "shift", "tilt", "curvature")
+#: Up to this, the draws pin down a kernel that mixes all the coordinates, which then beats one on the hubs.
+FEW_DIMENSIONS = 16
+_FINEST = 0.25  # standard deviations: the gap between the outermost draws
 
 
 class Factors(NamedTuple):
@@ -33,7 +33,7 @@ class Factors(NamedTuple):
 
 def count_parameters(d: int) -> int:
     """Count the entries of `WarpedGram.theta` in d dimensions."""
-    return SHARED + _PER_COORDINATE * d + (d * d if d <= _MOST_MIXED else 0)
+    return len(SHARED) + len(_OWN) * d + (d * d if d <= FEW_DIMENSIONS else 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +73,9 @@ class WarpedGram(Gram):
 
         Such a needle shifts the estimate and no residual. Learning finds one at a kink in the density.
         """
-        shared, rate, bend, between, shift, rest = self.theta.tensor_split(
-            [SHARED + j * d for j in (0, 1, 2, 4, 5)], 1
-        )
-        nearest = (0.5 * shift.abs() - _RANGE * _bend(bend + shared[:, 1:2])).clamp_min(0)
+        ends = [len(SHARED) + j * d for j in (0, 1, 2, 4, 5)]
+        shared, rate, bend, between, shift, rest = self.theta.tensor_split(ends, 1)
+        nearest = (0.5 * shift.abs() - WIDTH * _bend(bend + shared[:, 1:2])).clamp_min(0)
         steepest = 2 * ((0.5 * shift).cosh() / nearest.cosh()).log() + rate + shared[:, :1]
         excess = (steepest - (self.lengthscale[:, 0] / _FINEST).log()).clamp_min(0)
         return replace(self, theta=torch.cat([shared, rate - excess, bend, between, shift, rest], 1))
@@ -97,7 +96,8 @@ class WarpedGram(Gram):
         kernel times (α - 2βr)(α' + 2β'r) + 2ββ', which has rank four.
         """
         d = x.shape[-1]
-        shared, own, mixing = self.theta[:, None].tensor_split([SHARED, SHARED + _PER_COORDINATE * d], -1)
+        ends = [len(SHARED), len(SHARED) + len(_OWN) * d]
+        shared, own, mixing = self.theta[:, None].tensor_split(ends, -1)
         all_rates, all_bends, all_stretches = shared.split(1, -1)
         rate, bend, stretch, size, shift, tilt, curvature = own.split(d, -1)
         if mixing.shape[-1]:
