@@ -33,6 +33,10 @@ _SHORTEST_CHAIN = 10  # draws
 _NUMBER_LIKE = r"\W*[\d.,' \u00a0\u202f]*\d\.?(?:[eE][-+]?\d+)?\W*"  # in any country's style
 # The names that cmdstanpy, under Python's tempfile, and CmdStanR give to data that was passed in memory.
 _TEMPORARY = re.compile(r"(?:^|[\\/])(?:tmp\w{8}[\\/]\w{8}(?:_\d+)?|Rtmp\w+[\\/].+|standata-\w+)\.json$")
+_UNFINISHED = "Let the sampler finish, or copy the file again"
+_OTHER_SEPARATORS = (
+    "may have been saved with other separators, such as decimal commas. Use CmdStan's original"
+)
 _OUTPUT_ONLY = ("Adaptation terminated", "Step size")
 
 
@@ -93,11 +97,9 @@ class StanFile:
         self._gradients = find_gradients(self.names)
         others = sum(map(is_variable, self.names)) - 3 * len(self._gradients)
         # A model may itself have parameters called x, p_x and g_x, and a user may have added columns.
-        self.is_diagnostic = (
-            bool(self._gradients)
-            and (others <= len(self._gradients) or "diagnostic" in path.name.lower())
-            and not any(mark in comment for comment in self._comments for mark in _OUTPUT_ONLY)
-        )
+        likely = others <= len(self._gradients) or "diagnostic" in path.name.lower()
+        adapted = any(mark in comment for comment in self._comments for mark in _OUTPUT_ONLY)
+        self.is_diagnostic = bool(self._gradients) and likely and not adapted
         self._check_names()
 
     def error(self, cause: str, kind: type[ValueError] = ValueError) -> ValueError:
@@ -249,15 +251,8 @@ class StanFile:
             width = len(self.names)
             # Counting is quick, and is wrong only if a quoted cell holds a separator, or cells are padded.
             if line.count(self._separator) + 1 != width and (count := len(self._fields(line))) != width:
-                cause = "was cut off in mid-row. Let the sampler finish, or copy the file again"
-                if count > width:
-                    cause = (
-                        "may have been saved with other separators, such as decimal commas. Use "
-                        "CmdStan's original"
-                    )
-                raise self.error(
-                    f"has {count} fields on line {number} and {width} in its header, so it {cause}"
-                )
+                cause = _OTHER_SEPARATORS if count > width else f"was cut off in mid-row. {_UNFINISHED}"
+                raise self.error(f"has {count} fields on line {number} for {width} columns, so it {cause}")
             yield number, line
 
     def _warm_up(self, rows: int, ended: bool) -> int:
@@ -275,10 +270,7 @@ class StanFile:
             ) from None
         finished = any("Elapsed Time" in comment for comment in self._comments)
         if not finished and kept and (rows < warm + kept or not ended):
-            raise self.error(
-                f"was cut off at row {rows:,} of {warm + kept:,}. Let the sampler finish, or copy "
-                "the file again"
-            )
+            raise self.error(f"was cut off at row {rows:,} of {warm + kept:,}. {_UNFINISHED}")
         if warm and rows != warm + kept:
             raise self.error(
                 f"has {rows:,} rows where its comments promise {warm + kept:,}, so the warm-up cannot be "
