@@ -4,13 +4,14 @@ import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import check_flag, check_integer, check_not_memory
+from ..errors import check_flag, check_integer
 from ..linalg.ranks import Ranks
 from ..linalg.tiling import full_precision
 from ..target import Target
@@ -25,8 +26,8 @@ from .inputs import (
     coordinate_names,
     widest_float,
 )
-from .scores import LogProb, check_fixed, gradient, one_per_point, unconstrained
-from .sites import Sites, as_sites, each_draw, pack, scalar_labels, unpack
+from .scores import LogProb, check_fixed, gradient, log_density_of, unconstrained
+from .sites import Sites, as_sites, pack, scalar_labels
 
 _UNSTORED = "_target", "_tuning", "_table", "_sites_at"
 NO_WEIGHT = "Every one of log_weights is -inf. At least one draw needs a positive weight."
@@ -162,27 +163,24 @@ class Draws:
                 samples = as_tensor(samples, "samples").flatten(-len(event))
             given = cls(samples, samples, group_by_chain=group_by_chain)
             x, shape = given.samples, given.samples.shape[:-1]
+            log_density: Callable[[Tensor], Tensor]
             if not isinstance(log_prob, Distribution):
-                log_density, original = _callable_density(log_prob, given, vectorized), None
-                u = gradient(log_density, x)
+                log_density = partial(log_density_of, log_prob, vectorized=vectorized, like=given.sites)
+                original = None
             elif given.sites is None:
                 given._original = x.reshape(*shape, *event) if len(event) > 1 else x
                 x, log_density, original = unconstrained(log_prob, given._original, shape)
-                u = gradient(log_density, x)
             else:
                 raise TypeError("log_prob must be a callable of the dict of sites when samples is a dict.")
+            u = gradient(log_density, x)
             if not isinstance(log_prob, Distribution):
                 with full_precision(x.device):
                     check_fixed(log_density(x.detach().clone()), log_density(x.detach().clone()))
             check_finite(u, "the gradient of log_prob", len(shape) - 1, given.num_chains)
         if group_by_chain:
             x, u = (t.unflatten(-2, (given.num_chains, -1)) for t in (x, u))
-        options = {
-            "group_by_chain": group_by_chain,
-            "log_weights": log_weights,
-            "process_group": process_group,
-        }
-        draws = cls(x, u, sites=sites, **options)
+        options = {"sites": sites, "log_weights": log_weights, "process_group": process_group}
+        draws = cls(x, u, group_by_chain=group_by_chain, **options)
         draws.sites, draws.labels = draws.sites or given.sites, given.labels
         draws._names, draws._original = given._names, given._original
         draws._target = LogProbTarget(log_density, x, original, vectorized)
@@ -319,25 +317,3 @@ def integrand_argument(draws: Draws) -> Tensor | Sites:
     if draws.sites is not None:
         return dict(draws.sites)
     return draws.samples if draws._original is None else draws._original
-
-
-def _callable_density(log_prob: Any, draws: Draws, vectorized: bool) -> Callable[[Tensor], Tensor]:
-    if not callable(log_prob):
-        raise TypeError(f"log_prob must be a Distribution or a callable, not {type(log_prob).__name__}.")
-
-    def log_density(points: Tensor) -> Tensor:
-        shape = points.shape[:-1]
-        argument = points if draws.sites is None else unpack(points, draws.sites)
-        try:
-            results = log_prob(argument) if vectorized else each_draw(log_prob, argument, shape)
-        except (RuntimeError, IndexError, ValueError) as error:
-            check_not_memory(error)
-            raise ValueError(
-                f"log_prob failed on the draws ({error}). It must be written in torch operations"
-                + ("; pass vectorized=False if it is written for one draw." if vectorized else ".")
-            ) from error
-        if vectorized:
-            return one_per_point(results, shape, squeeze=True)
-        return torch.stack([one_per_point(r, torch.Size(), squeeze=True) for r in results]).reshape(shape)
-
-    return log_density

@@ -110,9 +110,8 @@ def fold_plan(problem: Problem) -> Plan:
     # Fold f has the distinct draws from f N / F on, spread evenly over its rows.
     edges = torch.arange(FOLDS + 1, device=device) * distinct.sizes[:, None] // FOLDS
     length = -(-distinct.folds[-1].stop // FOLDS)
-    ranks = (
-        edges[:, :-1, None] + torch.arange(length, device=device) * edges.diff()[..., None] // length
-    ).flatten(1)
+    offsets = torch.arange(length, device=device) * edges.diff()[..., None] // length
+    ranks = (edges[:, :-1, None] + offsets).flatten(1)
     draws, places = torch.searchsorted(rank, ranks), torch.searchsorted(ranks, rank.gather(1, first))
     mass = mass.new_zeros(ranks.shape).scatter_add(1, places, mass)
     x, u = take_rows(problem.x, draws), take_rows(problem.u, draws)

@@ -10,9 +10,8 @@ from ..errors import check_not_memory
 from ..target import Target
 from .draws import Draws, integrand_argument
 from .inputs import as_tensor, check_device, check_finite
+from .scores import ONE_DRAW
 from .sites import Sites, each_draw
-
-_ONE_DRAW = "Pass vectorized=False if it is written for one draw."
 
 
 def integrand_values(f: Any, draws: Draws, vectorized: bool, log: bool = False) -> Tensor:
@@ -51,16 +50,12 @@ def _concatenated(values: Tensor, draws: Draws) -> Tensor:
 def _argument(draws: Draws) -> Tensor | Sites:
     """A deterministic site may depend on a parameter directly, and then has a gradient of its own."""
     given, target = integrand_argument(draws), draws._target
-    if (
-        isinstance(given, dict)
-        and isinstance(target, Target)
-        and target.differentiable
-        and torch.is_grad_enabled()
-    ):
-        attached = target.attached_sites(draws.samples)
-        given |= {
-            k: given[k] + (v - v.detach()) for k, v in attached.items() if v.requires_grad and k in given
-        }
+    if not torch.is_grad_enabled() or not isinstance(given, dict):
+        return given
+    if isinstance(target, Target) and target.differentiable:
+        for name, site in target.attached_sites(draws.samples).items():
+            if site.requires_grad and name in given:
+                given[name] = given[name] + (site - site.detach())
     return given
 
 
@@ -74,9 +69,7 @@ def _call(f: Any, draws: Draws) -> Any:
     except (RuntimeError, IndexError, ValueError, TypeError) as error:
         check_not_memory(error)
         given = "the dict of sites" if isinstance(argument, dict) else f"shape {tuple(argument.shape)}"
-        raise ValueError(
-            f"The integrand f failed on all the draws, {given} ({error}). {_ONE_DRAW}"
-        ) from error
+        raise ValueError(f"The integrand f failed on all the draws, {given} ({error}). {ONE_DRAW}") from error
 
 
 def _call_each(f: Any, name: str, draws: Draws) -> Tensor:
@@ -93,9 +86,9 @@ def _call_each(f: Any, name: str, draws: Draws) -> Tensor:
 
 def _refuse_shape(values: Tensor, draws: Draws, name: str, called: bool) -> None:
     lead = tuple(draws.samples.shape[:-1])
-    remedy = _ONE_DRAW if called else "Pass one value, or one array, for each draw."
+    remedy = ONE_DRAW if called else "Pass one value, or one array, for each draw."
     if values.dim() > len(lead) and values.shape[-1] == lead[-1]:
-        remedy = "It looks transposed: draws come first. " + (_ONE_DRAW if called else "")
+        remedy = "It looks transposed: draws come first. " + (ONE_DRAW if called else "")
     elif values.shape[len(lead) - 1 : len(lead)] == draws.samples.shape[-1:] and not called:
         remedy = "The samples and scores look transposed: rows must be draws."
     elif values.dim() > len(lead) and values.shape[len(lead) - 1 : len(lead) + 1].numel() == lead[-1]:

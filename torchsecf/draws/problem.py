@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -103,20 +103,8 @@ class Problem:
         if generator is None:
             generator = torch.Generator().manual_seed(0)
         batch = draws.samples.shape[:-2]
-        return cls(
-            x,
-            u,
-            weights,
-            draws.num_chains,
-            draws.labels,
-            ranks,
-            generator,
-            progress,
-            batch,
-            source=draws._source,
-            run=draws._run,
-            map=draws._tuning and draws._tuning.map,
-        )
+        problem = cls(x, u, weights, draws.num_chains, draws.labels, ranks, generator, progress, batch)
+        return replace(problem, source=draws._source, run=draws._run, map=draws._tuning and draws._tuning.map)
 
     def about(self, integrands: Integrands) -> "Problem":
         """The same draws, and all that is derived from them, for other integrands."""
@@ -245,6 +233,5 @@ def once(derive: Callable[[Problem], T]) -> Callable[[Problem], T]:
 
 @once
 def _distinct(problem: Problem) -> Distinct:
-    return find_distinct(
-        problem.x, problem.ranks, live=None if problem.weights is None else problem.weights > 0
-    )
+    live = None if problem.weights is None else problem.weights > 0
+    return find_distinct(problem.x, problem.ranks, live=live)

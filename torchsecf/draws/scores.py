@@ -10,8 +10,11 @@ from torch.distributions import Distribution, biject_to, constraints
 from ..errors import check_not_memory
 from ..linalg.tiling import full_precision
 from ..target.log_prob import NO_GRADIENT
+from .inputs import as_tensor
+from .sites import Sites, each_draw, unpack
 
 LogProb = Distribution | Callable[[Any], Tensor]
+ONE_DRAW = "Pass vectorized=False if it is written for one draw."
 
 
 def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -68,21 +71,38 @@ def derivative(values: Tensor, points: Tensor, again: bool = True) -> Tensor:
     return torch.zeros_like(points) if found is None else found
 
 
-def one_per_point(result: Any, shape: torch.Size, *, squeeze: bool = False) -> Tensor:
-    """Check that what `log_prob` returned has `shape`; `squeeze` forgives a trailing axis of one."""
-    if not isinstance(result, Tensor):
-        raise TypeError(f"log_prob returned {type(result).__name__}, not a tensor. {NO_GRADIENT}")
-    if squeeze and result.shape == (*shape, 1):
-        return result[..., 0]
-    if result.shape != shape:
+def log_density_of(
+    log_prob: LogProb, points: Tensor, vectorized: bool = True, like: Sites | None = None
+) -> Tensor:
+    """(...) a user's `log_prob` at `points` (..., d). A callable gets them as any sites `like`."""
+    shape = points.shape[:-1]
+    if isinstance(log_prob, Distribution):
+        return _summed(log_prob, points, shape)
+    if not callable(log_prob):
+        raise TypeError(f"log_prob must be a Distribution or a callable, not {type(log_prob).__name__}.")
+    argument = points if like is None else unpack(points, like)
+    try:
+        results = [log_prob(argument)] if vectorized else each_draw(log_prob, argument, shape)
+    except (RuntimeError, IndexError, ValueError, TypeError) as error:
+        check_not_memory(error)
+        raise ValueError(
+            f"log_prob failed on points of shape {tuple(points.shape)} ({error}). It must be written in "
+            f"torch operations, for all of R^d. {ONE_DRAW * vectorized}"
+        ) from error
+    found = [as_tensor(result, "log_prob", points.device) for result in results]
+    return _one_per_point(found[0] if vectorized else torch.stack(found).unflatten(0, shape), shape)
+
+
+def _one_per_point(result: Tensor, shape: torch.Size) -> Tensor:
+    if result.shape not in (shape, (*shape, 1)):
         raise ValueError(
             f"log_prob returned shape {tuple(result.shape)}, where one number a draw, {tuple(shape)}, was "
-            "expected. Sum over the coordinates only, or pass vectorized=False if it is written for one draw."
+            f"expected. Sum over the coordinates only. {ONE_DRAW}"
         )
-    return result
+    return result.reshape(shape)
 
 
-def summed(distribution: Distribution, values: Tensor, shape: torch.Size) -> Tensor:
+def _summed(distribution: Distribution, values: Tensor, shape: torch.Size) -> Tensor:
     """The log density of `values` (*shape, ...), adding up coordinates that are independent."""
     batch, axis = distribution.batch_shape, len(shape) - 1 - values.dim() + len(distribution.event_shape)
     if -len(batch) <= axis < 0 and batch[axis] > 1:
@@ -101,15 +121,8 @@ def summed(distribution: Distribution, values: Tensor, shape: torch.Size) -> Ten
             f"{tuple(values.shape)} ({error}). Give them matching shapes, dtypes and devices."
         ) from error
     if result.shape[: len(shape)] != shape or result.numel() > values.numel():
-        return one_per_point(result, shape)
+        return _one_per_point(result, shape)
     return result.reshape(*shape, -1).sum(-1)
-
-
-def scores_at(log_prob: LogProb, x: Tensor) -> Tensor:
-    """Scores at `x` (..., n, d), with no change of variables."""
-    if isinstance(log_prob, Distribution):
-        return gradient(lambda points: summed(log_prob, points, x.shape[:-1]), x)
-    return gradient(lambda points: one_per_point(log_prob(points), x.shape[:-1], squeeze=True), x)
 
 
 def unconstrained(
@@ -141,7 +154,7 @@ def unconstrained(
         point = points.reshape(*lead, *free.shape[len(shape) :])
         value = transform(point)
         jacobian: Tensor = transform.log_abs_det_jacobian(point, value)
-        return summed(distribution, value, lead) + jacobian.reshape(*lead, -1).sum(-1)
+        return _summed(distribution, value, lead) + jacobian.reshape(*lead, -1).sum(-1)
 
     def original(points: Tensor) -> Tensor:
         value: Tensor = transform(points.reshape(*points.shape[:-1], *free.shape[len(shape) :]))

@@ -60,10 +60,8 @@ def pack(sites: Sites, lead: int) -> Tensor:
 def unpack(points: Tensor, like: Sites) -> Sites:
     """Split `points` (m, d) into sites (m, *shape), where those of `like` are (n, *shape)."""
     parts = points.split([site.shape[1:].numel() for site in like.values()], -1)
-    return {
-        key: part.reshape(len(part), *site.shape[1:])
-        for (key, site), part in zip(like.items(), parts, strict=True)
-    }
+    pairs = zip(like.items(), parts, strict=True)
+    return {key: part.reshape(len(part), *site.shape[1:]) for (key, site), part in pairs}
 
 
 def scalar_labels(shapes: Shapes, first: int = 0) -> list[str]:

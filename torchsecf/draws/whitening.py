@@ -57,8 +57,8 @@ def whitened(problem: Problem) -> Frame:
     return whitening(problem)
 
 
-def whitening(problem: Problem, mix: bool = True) -> Frame:
-    """Scale each coordinate of the distinct draws; then, given more than 2d of them and `mix`, whiten."""
+def whitening(problem: Problem) -> Frame:
+    """Scale each coordinate of the distinct draws; then, given more than 2d of them, whiten."""
     distinct, ranks = problem.distinct, problem.ranks
     x, u = Frame(problem.varying)(distinct.select(problem.x), distinct.select(problem.u))
     sizes = distinct.sizes[:, None, None]
@@ -75,7 +75,7 @@ def whitening(problem: Problem, mix: bool = True) -> Frame:
     u_variance = u_variance.where(u_variance > _CONSTANT_SCORE * u_mean.square(), 1 / x_variance)
     scale = x_variance.pow(0.25) / u_variance.pow(0.25)
     frame, d = Frame(problem.varying, centre, scale), x.shape[-1]
-    if d == 1 or not mix or (distinct.mask is None and distinct.fewest <= 2 * d):
+    if d == 1 or (distinct.mask is None and distinct.fewest <= 2 * d):
         return frame
 
     identity = torch.eye(d, dtype=x.dtype, device=x.device)

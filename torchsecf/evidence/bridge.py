@@ -40,12 +40,11 @@ from ..result import Estimate, as_estimate
 from ..solvers.polynomials import DRAWS_PER_TERM, count_monomials
 from ..transport.map import Moved, Transport
 from ..uncertainty.figures import Figures
+from ..uncertainty.tails import FEWEST_FOR_TAIL
 from .density import MISMATCH, Density, read_density
 
-_FEWEST_DRAWS = 40
 _PROPOSALS = 2000  # for each half, or as many as it has draws; they cost no sampling, only the density
 _TAPER = (0.99, 0.9999)  # the masses of φ inside the radii where w starts to fall, and where it is zero
-_FEWEST_OVERLAPPING = 30  # draws that carry an average, by Kish's size; a standard error needs about so many
 _LARGEST_ERROR = 0.25  # beyond this a logarithm is too curved for its error to be normal
 # For N(0, I), Var(r) ≤ E|∇r|² by Poincaré's inequality, and ∇r comes from the scores. This allows for others.
 _POINCARE = 3.0
@@ -110,22 +109,12 @@ def _log_evidence(
     halves = rows[: 2 * chains].view(2, -1) if problem.run.lockstep else halves
     x, u = problem.x[0, halves], problem.u[0, halves]
     maps = [Transport.learn(x[1 - i], u[1 - i]) for i in range(2)]
-    moved = Moved(
-        *map(torch.stack, zip(*(own(*half) for own, *half in zip(maps, x, u, strict=True)), strict=True))
-    )
+    both = (own(*half) for own, *half in zip(maps, x, u, strict=True))
+    moved = Moved(*map(torch.stack, zip(*both, strict=True)))
     ratio = target.values[halves] - offset + moved.log_volume - _log_normal(moved.z)
     weights = None if problem.weights is None else problem.weights[0, halves]
     weights = None if weights is None else weights / weights.sum(1, keepdim=True)
-    posterior = Problem(
-        moved.z,
-        moved.scores,
-        weights,
-        chains,
-        None,
-        generator=problem.generator,
-        progress=problem.progress,
-        run=draws._run,
-    )
+    posterior = replace(problem, x=moved.z, u=moved.scores, weights=weights, chains=chains, map=None)
 
     if target.at is None:
         sides, constant = _reciprocal(posterior, ratio)
@@ -145,12 +134,8 @@ def _log_evidence(
     if doubts:
         warn(" ".join(doubts))
     figures = replace(figures, reliable=figures.reliable & (trusted and not doubts))
-    info = {
-        "method": type(method).__name__,
-        "overlapping_draws": overlap,
-        "log_ratio_sd": float(ratio.std(1).mean()),
-    }
-    return figures, info
+    info = {"method": type(method).__name__, "overlapping_draws": overlap}
+    return figures, info | {"log_ratio_sd": float(ratio.std(1).mean())}
 
 
 def _problem(draws: Draws, generator: torch.Generator | None, progress: bool | None) -> Problem:
@@ -164,9 +149,9 @@ def _problem(draws: Draws, generator: torch.Generator | None, progress: bool | N
         raise ValueError(
             "A coordinate is the same at every draw, so there is no density to integrate. Drop it."
         )
-    if problem.distinct.fewest < _FEWEST_DRAWS or problem.x.shape[1] < 4 * problem.chains:
+    if problem.distinct.fewest < FEWEST_FOR_TAIL or problem.x.shape[1] < 4 * problem.chains:
         raise ValueError(
-            f"log_evidence needs at least {_FEWEST_DRAWS} distinct draws, and four a chain. Draw more."
+            f"log_evidence needs at least {FEWEST_FOR_TAIL} distinct draws, and four a chain. Draw more."
         )
     return problem
 
@@ -192,9 +177,8 @@ def _bridge(
     z = torch.special.ndtri(posterior.random(2 * count * d).clamp_min(1e-300)).view(2, count, d)
 
     def ratio_at(points: Tensor) -> Tensor:
-        return (
-            torch.stack([_ratio(own, half, target) for own, half in zip(maps, points, strict=True)]) - offset
-        )
+        ratios = [_ratio(own, half, target) for own, half in zip(maps, points, strict=True)]
+        return torch.stack(ratios) - offset
 
     ratio = ratio.logaddexp(ratio_at(-posterior.x)) - math.log(2)
     logs = ratio_at(z).logaddexp(ratio_at(-z)) - math.log(2)
@@ -239,9 +223,8 @@ def _reciprocal(posterior: Problem, ratio: Tensor) -> tuple[list[Side], Tensor]:
 
     edge = quadrature.quad(lambda t: taper(t) * radius.pdf(inner + t * (outer - inner)), 0, 1)[0]
     weight = taper(((posterior.x.square().sum(2) - inner) / (outer - inner)).clamp(0, 1)).clamp_min(1e-300)
-    return [(posterior, weight.log() - ratio)], ratio.new_full(
-        (2,), math.log(_TAPER[0] + edge * (outer - inner))
-    )
+    constant = ratio.new_full((2,), math.log(_TAPER[0] + edge * (outer - inner)))
+    return [(posterior, weight.log() - ratio)], constant
 
 
 def _log_mean(side: Problem, logs: Tensor, method: Method, bounded: bool) -> Figures:
@@ -270,13 +253,13 @@ def _doubts(
     slack = _POINCARE * (moved.z + moved.scores).square().sum(2).mean() + (10 * target.rounding) ** 2
     # A robust standard deviation, since the inequality is loose in a tail that the map has missed.
     spread = (ratio - ratio.median()).abs().median() / stats.norm.ppf(0.75)
+    # The draws that carry an average, by Kish's size, must be enough to show the tail of its weights.
+    overlaps = overlap >= FEWEST_FOR_TAIL and error < _LARGEST_ERROR
     reasons = {
         "The draws fall into separate modes. log Z is right only if the chains gave each its true share, "
         "and missed none. Use tempered_evidence.": find_modes(problem).side.any(),
         "The posterior and its normal approximation hardly overlap, so log Z may be far further off than "
-        "mcse. Draw more, reparameterise, or use tempered_evidence.": not (
-            overlap >= _FEWEST_OVERLAPPING and error < _LARGEST_ERROR
-        ),
+        "mcse. Draw more, reparameterise, or use tempered_evidence.": not overlaps,
         MISMATCH: target.at is None and spread.square() > slack,
     }
     return [reason for reason, holds in reasons.items() if holds]

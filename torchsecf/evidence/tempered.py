@@ -18,11 +18,11 @@ from ..errors import warn
 from ..methods import Auto, Method
 from ..pipeline import integrate, passes_score_check, prepare
 from ..result import Estimate, as_estimate
+from ..uncertainty.autocorrelation import FEWEST_EFFECTIVE
 from ..uncertainty.figures import Figures
 from .density import one_a_draw
 
 _RULES = ("trapezoid", "corrected", "smc")
-_FEWEST_REWEIGHTED = 10  # draws, by Kish's size: fewer give no standard error worth the name
 
 
 @torch.no_grad()
@@ -64,12 +64,8 @@ def tempered_evidence(
     check_method(method, draws)
     problem = prepare(draws, ["the log likelihood"], generator, progress)
     logs = to_float64(one_a_draw(log_likelihood, draws, "log_likelihood"))
-    ladder = _Ladder(
-        *_temperatures(temperatures, extra_temperatures, len(logs)),
-        rule,
-        logs,
-        problem.average(logs[..., None])[:, 0],
-    )
+    rungs, nodes = _temperatures(temperatures, extra_temperatures, len(logs))
+    ladder = _Ladder(rungs, nodes, rule, logs, problem.average(logs[..., None])[:, 0])
 
     columns, doubts = ladder.columns(), []
     first, _ = integrate(problem, columns, method, None, torch.float64)
@@ -81,9 +77,8 @@ def tempered_evidence(
         total, bias = ladder.total(leaf)
         (slopes,) = torch.autograd.grad(total, leaf)
     influence = columns @ slopes[..., None]
-    found, fit = integrate(
-        problem, influence, method, passes_score_check(draws, problem, method), torch.float64
-    )
+    passed = passes_score_check(draws, problem, method)
+    found, fit = integrate(problem, influence, method, passed, torch.float64)
     # A method that tunes itself fits this integrand afresh. For a linear one the correction is zero.
     correction = (found.mean - (slopes * means).sum(1, keepdim=True)).where(~lost, 0).sum()
     mcse = found.mcse.where(~lost, found.mc_mcse).norm()
@@ -97,7 +92,7 @@ def tempered_evidence(
     figures = figures.no_finer_than(torch.finfo(result_dtype(draws.samples)).eps * mean.abs())
 
     weights = columns[..., :: ladder.powers]
-    if lost.any() or (weights.sum(1).square() / weights.square().sum(1)).min() < _FEWEST_REWEIGHTED:
+    if lost.any() or (weights.sum(1).square() / weights.square().sum(1)).min() < FEWEST_EFFECTIVE:
         doubts.append(
             "A few draws carry the step from one temperature to the next, so log Z may be far further off "
             "than mcse. Sample at more temperatures."
@@ -115,10 +110,8 @@ def tempered_evidence(
 
 def _temperatures(given: Any, extra: Any, count: int) -> tuple[Tensor, Tensor]:
     """The rungs (T,), and all the nodes in order, on the CPU."""
-    rungs, extra = (
-        as_tensor(t, name).cpu().double()
-        for t, name in ((given, "temperatures"), (extra, "extra_temperatures"))
-    )
+    rungs = as_tensor(given, "temperatures").cpu().double()
+    extra = as_tensor(extra, "extra_temperatures").cpu().double()
     if rungs.shape != (count,) or rungs[0] != 0 or rungs[-1] != 1 or not (rungs.diff() > 0).all():
         raise ValueError(
             f"temperatures must be {count} numbers, one for each problem, that rise from 0 to 1."
@@ -143,12 +136,10 @@ class _Ladder:
         rung = torch.searchsorted(rungs, nodes, right=rule != "smc") - 1
         place = torch.arange(len(rung), device="cpu") - torch.searchsorted(rung, rung)
         # (T, most nodes at one rung) each δ, padded with zeros.
-        steps = rungs.new_zeros(len(rungs), int(place.max()) + 1).index_put(
-            (rung, place), nodes - rungs[rung]
-        )
-        self.steps, self.widths, self.rung, self.place = (
-            t.to(logs.device) for t in (steps, nodes.diff(), rung, place)
-        )
+        steps = rungs.new_zeros(len(rungs), int(place.max()) + 1)
+        steps[rung, place] = nodes - rungs[rung]
+        self.steps, self.widths = steps.to(logs.device), nodes.diff().to(logs.device)
+        self.rung, self.place = rung.to(logs.device), place.to(logs.device)
         self.top = self.logs.amax(1, keepdim=True)
 
     def columns(self) -> Tensor:
@@ -164,19 +155,13 @@ class _Ladder:
             shifts = self.steps[rung, place] * (centre + self.top[:, 0])[rung]
             return (mass.log() + shifts).sum(), mass.new_zeros(())
         first, second, third = (moment / mass for moment in moments)
-        mean, variance, skew = (
-            centre[rung] + first,
-            second - first.square(),
-            third - 3 * first * second + 2 * first**3,
-        )
+        mean, variance = centre[rung] + first, second - first.square()
+        skew = third - 3 * first * second + 2 * first**3
         trapezoid = (h * (mean[1:] + mean[:-1])).sum() / 2
-        corrected = trapezoid - (h.square() * variance.diff()).sum() / 12
+        correction = (h.square() * variance.diff()).sum()
+        corrected = trapezoid - correction / 12
         if self.rule == "trapezoid":
             return trapezoid, (trapezoid - corrected).detach()
         # Hermite's rule with one more derivative at each node is exact on quintics.
-        quintic = (
-            trapezoid
-            - (h.square() * variance.diff()).sum() / 10
-            + (h**3 * (skew[1:] + skew[:-1])).sum() / 120
-        )
+        quintic = trapezoid - correction / 10 + (h**3 * (skew[1:] + skew[:-1])).sum() / 120
         return corrected, (corrected - quintic).detach()
