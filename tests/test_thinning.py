@@ -9,7 +9,6 @@ from tests.targets import generator, skewed, skewed_mean, stein_matrix
 from torchsecf import MALA, from_pyro
 from torchsecf.draws.draws import Draws
 from torchsecf.kernels import RBFSteinKernel, RQSteinKernel
-from torchsecf.solvers import discrepancy
 from torchsecf.thinning import ksd, thin
 
 

@@ -135,12 +135,8 @@ def _included(sites: Sites, patterns: list[str]) -> Sites:
     """The variables that match, in the file's order, and the single elements that are named."""
     kept, unused = {}, set(patterns)
     for name, site in sites.items():
-        whole = {
-            pattern
-            for pattern in patterns
-            if pattern in (name, re.split("[.:]", name)[0])
-            or ("[" not in pattern and fnmatch.fnmatchcase(name, pattern))
-        }
+        whole = {own for own in patterns if "[" not in own and fnmatch.fnmatchcase(name, own)}
+        whole |= {name, re.split("[.:]", name)[0]}.intersection(patterns)
         labels = scalar_labels({name: site.shape[1:]}, 1)
         single = {pattern for pattern in patterns if pattern.replace(" ", "") in labels}
         unused -= whole | single
@@ -178,11 +174,9 @@ def _check_gpu(options: argparse.Namespace) -> int:
     if options.draws < 200:
         raise ValueError(f"--draws must be at least 200, not {options.draws}.")
     try:
-        device = (
-            device_check.first_gpu()
-            if options.device is None
-            else torch.empty(0, device=options.device).device
-        )
+        device = device_check.first_gpu()
+        if options.device is not None:
+            device = torch.empty(0, device=options.device).device
     except (RuntimeError, AssertionError) as error:
         raise ValueError(
             f"torch cannot use the device {options.device}: {str(error).splitlines()[0]}"
@@ -197,10 +191,8 @@ def _check_gpu(options: argparse.Namespace) -> int:
     for name, n, cpu, seconds, difference, failure, tolerance in device_check.checks(device, options.draws):
         verdict = "ok" if difference <= tolerance else f"FAILED {printable(failure)}"
         failures += verdict != "ok"
-        print(
-            f"{name:22}{n:8,}{cpu:9.3f}{seconds:11.3f}{cpu / seconds:10.1f}{difference:12.1e}  {verdict}",
-            flush=True,
-        )
+        times = f"{cpu:9.3f}{seconds:11.3f}{cpu / seconds:10.1f}"
+        print(f"{name:22}{n:8,}{times}{difference:12.1e}  {verdict}", flush=True)
     return int(failures > 0)
 
 

@@ -16,10 +16,11 @@ from .draws.labels import row_labels
 from .draws.problem import Integrands, Problem
 from .draws.rounding import Rounding
 from .draws.sites import Shapes, Sites, function_values, pack
-from .errors import collected, listed, printable
+from .errors import collected, listed, printable, warn
 from .linalg.tiling import split
 from .methods import Auto, Method
 from .pipeline import integrate, passes_score_check, prepare, slab_width
+from .uncertainty.doubts import named
 
 _ROUNDINGS = 20  # a row whose spread is within so many of its rounding errors has none of its own
 _LONG_TAILED = 4.0  # a kurtosis that 200 normal draws exceed about once in a hundred runs
@@ -200,17 +201,14 @@ def _moments(
     std = mc_square.where(plain_std, variance).clamp_min(0).sqrt()
     error = error.maximum(_unseen_square(problem, z, square_mcse, mc_square_mcse))
     std_mcse = (mc_square_mcse.where(plain_std, error) / (2 * std)).where(std > 0, 0)
-    found = Moments(
-        centre + scale * shift,
-        scale * mcse,
-        scale * std,
-        scale * std_mcse,
-        plain_std,
-        centre,
-        scale * mc_mcse,
-        scale * mc_square.sqrt(),
-        type(method).__name__,
-    )
+    name = type(method).__name__
+    reduced = centre + scale * shift, scale * mcse, scale * std, scale * std_mcse
+    found = Moments(*reduced, plain_std, centre, scale * mc_mcse, scale * mc_square.sqrt(), name)
+    if (unexplained := (plain_std & (full[4, 0] > 0))[None, rows]).any():
+        warn(
+            f"The variance of {named(problem, unexplained.cpu())} could not be told from zero, so std is the "
+            "plain one there. Its mean deserves doubt too. Draw more, or use a simpler method."
+        )
     return found, (~solved | (full[4, 0] > 0)) & ~plain_std
 
 

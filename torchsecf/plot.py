@@ -173,11 +173,8 @@ def cdf(
     values = scalar_values(f, draws, vectorized)
     # Thresholds at evenly spaced ranks, short of the few outermost draws, where nothing can be gained.
     edge = min(max(len(values) // 200, _OUTERMOST), len(values) // 2)
-    at = (
-        values.sort()
-        .values[np.linspace(edge, len(values) - 1 - edge, _THRESHOLDS).round().astype(int)]
-        .unique()
-    )
+    ranks = np.linspace(edge, len(values) - 1 - edge, _THRESHOLDS).round().astype(int)
+    at = values.sort().values[ranks].unique()
     with torch.no_grad():
         found = quantiles.cdf(values, draws, at, method)
     ax, x = _axes(ax, 3.8), at.cpu().numpy()

@@ -62,6 +62,9 @@ def test_every_public_name_takes_the_arguments_that_it_took(release):
         if old is None:
             continue
         new = parameters(thing)
+        # An argument that was required may since have gained a default.
+        required = [p[:2] for p in old if p[2] is None]
+        new = [[*p[:2], None] if p[:2] in required else p for p in new]
         positional = [p for p in old if p[1].startswith("POSITIONAL")]
         assert new[: len(positional)] == positional, path
         assert all(p in new for p in old), path

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from tests.targets import generator
-from torchsecf.linalg import cholesky
 from torchsecf.linalg.cholesky import inverse_blocks, jittered_cholesky
 
 

@@ -51,9 +51,8 @@ class InTurn:
     def run(self, call: Call, particles: Particles) -> Iterable[Traced]:
         """Run all the particles, with their weights."""
         for i, noise in enumerate(particles.noise):
-            yield weighted(
-                self.alone(call, noise), None if particles.weights is None else particles.weights[i]
-            )
+            weight = None if particles.weights is None else particles.weights[i]
+            yield weighted(self.alone(call, noise), weight)
 
 
 class UnderPlate(InTurn):

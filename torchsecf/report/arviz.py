@@ -19,13 +19,8 @@ def rank_diagnostics(chains: Tensor) -> Tensor:
     median = (ordered[len(ordered) // 2 - 1] + ordered[len(ordered) // 2]) / 2
     bulk, folded = _normal_scores(halves), _normal_scores((halves - median).abs())
     tail = torch.fmin(*(effective_sample_size((halves <= end).to(halves)) for end in (low, high)))
-    return torch.stack(
-        [
-            effective_sample_size(bulk),
-            tail,
-            torch.fmax(*(r_hat(torch.cat(t.chunk(2), 1)) for t in (bulk, folded))),
-        ]
-    )
+    worst = torch.fmax(*(r_hat(torch.cat(t.chunk(2), 1)) for t in (bulk, folded)))
+    return torch.stack([effective_sample_size(bulk), tail, worst])
 
 
 def _normal_scores(chains: Tensor) -> Tensor:

@@ -94,22 +94,12 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         lower, upper = list(own)[3:5]
         # ArviZ truncates, so 0.975 is eti97. An older stored table has only its columns' names to go by.
         mass = int(float(upper[:-1]) - float(lower[:-1]) + 1e-9 if self._prob is None else self._prob * 100)
-        columns = {
-            "mean": own["mean"],
-            "sd": own["std"],
-            f"eti{mass}_lb": own[lower],
-            f"eti{mass}_ub": own[upper],
-        }
-        columns |= dict(
-            zip(("ess_bulk", "ess_tail", "r_hat"), self._by_ranks.to(own["mean"].dtype), strict=True)
-        )
-        columns |= {"r_hat": own["r_hat"]} if self._run.lockstep else {}
-        columns |= {
-            "mcse_mean": own["mcse"],
-            "mcse_sd": self._errors[1]
-            .where(~own["std"].isnan().to(self._errors.device), torch.nan)
-            .to(own["mean"].dtype),
-        }
+        columns = {"mean": own["mean"], "sd": own["std"]}
+        columns[f"eti{mass}_lb"], columns[f"eti{mass}_ub"] = own[lower], own[upper]
+        columns["ess_bulk"], columns["ess_tail"], by_ranks = self._by_ranks.to(own["mean"].dtype)
+        columns["r_hat"], columns["mcse_mean"] = own["r_hat"] if self._run.lockstep else by_ranks, own["mcse"]
+        columns["mcse_sd"] = self._errors[1].to(own["std"].dtype).to(own["std"].device)
+        columns["mcse_sd"] = columns["mcse_sd"].masked_fill(own["std"].isnan(), torch.nan)
         columns |= {"reliable": own["reliable"]} if "reliable" in own else {}
         return _frame(columns, arviz_labels(self._shapes, self._run.coordinates))
 

@@ -6,7 +6,7 @@ replaced by the midpoint of the step; for an exact sampler that can only lower i
 small if it is under one, and too large only if the midpoint's is over one. ULA leaves E[u] = 0 exact.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,32 +24,20 @@ _UNLUCKY = 0.7  # the lowest slope that right scores gave by chance, among ten t
 REPEATS = 10  # so many repeated draws show a Metropolis step, and so rule out ULA
 
 
-@dataclass(frozen=True)
-class Identities:
-    """Which identities fail, and the figures that say why. Each field is (B, d).
+class Identities(NamedTuple):
+    """Which identities fail. Each field is (B, d).
 
     Attributes:
+        failed: Whether any does.
         off_centre: The score's mean is not zero.
-        shallow: The slope is under one.
-        steep: The slope is over one, by more than ULA explains.
-        crossed: The score and another coordinate's are not parts of one gradient.
-        constrained: The coordinate is positive, and its score fits its logarithm instead.
-        mean: The score's mean.
+        sloped: The slope is under one, or is over it by more than ULA explains.
         slope: The slope, given the other coordinates where there are draws enough.
     """
 
+    failed: Tensor
     off_centre: Tensor
-    shallow: Tensor
-    steep: Tensor
-    crossed: Tensor
-    constrained: Tensor
-    mean: Average
+    sloped: Tensor
     slope: Average
-
-    @property
-    def failed(self) -> Tensor:
-        """(B, d) whether any test failed."""
-        return self.off_centre | self.shallow | self.steep | self.crossed | self.constrained
 
 
 def check_identities(sample: Sample) -> Identities:
@@ -68,46 +56,34 @@ def check_identities(sample: Sample) -> Identities:
 
     def slopes(points: Tensor, midpoints: Tensor, sizes: Tensor) -> tuple[Average, Tensor, Tensor]:
         """The slope, and whether it is too small and too large, from products (B, k, n) with the gradient."""
-        slope, halfway, k = (
-            sample.average(points, sizes),
-            sample.average(midpoints, 2 * sizes),
-            points.shape[1],
-        )
+        slope, halfway = sample.average(points, sizes), sample.average(midpoints, 2 * sizes)
+        k = points.shape[1]
         # A slope may pass the limit if its midpoint shows ULA: doubled scores would give one plus the memory.
         own = memory if k == d else memory.mean(1, keepdim=True)
         like_ula = ~repeats & (own > 2 / _LARGEST_ULA_SLOPE - 1)
         like_ula &= (halfway.mean - 1).abs() < (3 * halfway.error).minimum(own if k == d else own / 2)
-        return (
-            slope,
-            _too_shallow(slope, sizes, k),
-            _too_steep(halfway, k) | (_too_steep(slope, k, limit) & ~like_ula),
-        )
+        steep = _too_steep(halfway, k) | (_too_steep(slope, k, limit) & ~like_ula)
+        return slope, _too_shallow(slope, sizes, k), steep
 
     midpoint = (z + sample.following) / 2
     slope, shallow, steep = slopes(z * gradient, midpoint * gradient, sizes)
     constrained, crossed = _fits_logarithm(sample, slope), torch.zeros_like(shallow)
     if sample.precision is not None:
-        slope, small, steep = slopes(
-            sample.residual(z) * gradient, sample.residual(midpoint) * gradient, sizes
-        )
+        points, midpoints = (sample.residual(t) * gradient for t in (z, midpoint))
+        slope, small, steep = slopes(points, midpoints, sizes)
         shallow, crossed = shallow | small, _crossed(sample, sample.precision)
     if d > 1:
         # Noise cancels in the trace, so a mistake in every coordinate shows there first. One badly wrong
         # coordinate moves it too, and must not implicate the rest.
         unexplained = ~((shallow | steep) & moves).any(1, keepdim=True)
-        typical = (
-            sizes.where(moves, torch.inf).sort(1).values.gather(1, (moves.sum(1, True) - 1).clamp_min(0) // 2)
-        )
-        points, midpoints = (
-            (t * gradient).sum(1, keepdim=True) / moves.sum(1)[:, None, None] for t in (z, midpoint)
-        )
+        count = moves.sum(1, keepdim=True)
+        typical = sizes.where(moves, torch.inf).sort(1).values.gather(1, (count - 1).clamp_min(0) // 2)
+        points, midpoints = ((t * gradient).sum(1, keepdim=True) / count[..., None] for t in (z, midpoint))
         _, small, large = slopes(points, midpoints, typical)
         shallow, steep = shallow | (small & unexplained), steep | (large & unexplained)
 
-    off_centre, shallow, steep, crossed, constrained = (
-        flag & moves for flag in (off_centre, shallow, steep, crossed, constrained)
-    )
-    return Identities(off_centre, shallow, steep, crossed, constrained, mean, slope)
+    failed = (off_centre | shallow | steep | crossed | constrained) & moves
+    return Identities(failed, off_centre & moves, (shallow | steep) & moves, slope)
 
 
 def _too_shallow(slope: Average, sizes: Tensor, tests: int) -> Tensor:
@@ -166,9 +142,6 @@ def _fits_logarithm(sample: Sample, slope: Average) -> Tensor:
     flux, derivative = (bump - sample.mean(bump)) * sample.gradient, -z * bump
     as_given = sample.average(derivative * slope.mean[..., None] - flux, sample.effective_size)
     as_logarithm = sample.mean(derivative * x - flux)[..., 0]
-    return (
-        positive
-        & (as_given.mean.abs() > as_given.margin(tests))
-        & (as_logarithm.abs() < 3.5 * as_given.error)
-        & ((slope.mean - sample.centre[..., 0]).abs() < 3.5 * slope.error)
-    )
+    fails_as_given = as_given.mean.abs() > as_given.margin(tests)
+    slope_is_mean = (slope.mean - sample.centre[..., 0]).abs() < 3.5 * slope.error
+    return positive & fails_as_given & slope_is_mean & (as_logarithm.abs() < 3.5 * as_given.error)

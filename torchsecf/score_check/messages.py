@@ -72,7 +72,7 @@ def given_by_hand(identities: Identities, failed: Tensor, number: int) -> Sympto
     slope = identities.slope.mean[number]
     if (off_centre := identities.off_centre[number]).any():
         return Symptom(off_centre, f"They do not average to zero. {_SUPPORT}")
-    if (sloped := (identities.shallow | identities.steep)[number] | (failed & (slope < 0))).any():
+    if (sloped := identities.sloped[number] | (failed & (slope < 0))).any():
         return Symptom(
             sloped,
             f"Their slope, -Cov(draw, score), is about {float(slope[sloped].median()):.2g} and should be 1. "

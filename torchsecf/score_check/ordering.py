@@ -22,9 +22,8 @@ def compare_steps(sample: Sample) -> tuple[Tensor, Tensor]:
     Args:
         sample: Consecutive draws.
     """
-    steps, changes = (
-        t.unflatten(-1, (sample.chains, -1)).diff().sign() for t in (sample.residual(sample.z), -sample.s)
-    )
+    moving = sample.residual(sample.z), -sample.s
+    steps, changes = (t.unflatten(-1, (sample.chains, -1)).diff().sign() for t in moving)
     batch, d, _, length = steps.shape
     size = 1 << (length + length // 2).bit_length()
     spectrum = (torch.fft.rfft(steps, size).conj() * torch.fft.rfft(changes, size)).sum(2)

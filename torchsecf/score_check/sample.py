@@ -64,9 +64,8 @@ class Sample:
         rows = (times.new_tensor(kept)[:, None] * length + times).flatten()
         columns = times.new_tensor(coordinates)[:, None]
         x, u = problem.x.detach().mT, problem.u.detach().mT
-        x, following, u = (
-            t.contiguous() for t in (x[:, columns, rows], x[:, columns, rows + 1], u[:, columns, rows])
-        )
+        x, following = (x[:, columns, own].contiguous() for own in (rows, rows + 1))
+        u = u[:, columns, rows].contiguous()
 
         weights = None
         if problem.weights is not None:

@@ -62,11 +62,8 @@ def _fault(target: Target, draws: Draws) -> str:
         # In the same batch, since another may round otherwise.
         check_fixed(values, target.log_density(torch.cat([some, ends]))[: len(some)])
     names, outside = names or [f"x[{j}]" for j in range(x.shape[1])], ~beyond.isfinite()
-    return (
-        _saturation(target, x, names)
-        or _bound(target, starts[outside], ends[outside], names)
-        or _gap(target, first, last)
-    )
+    fault = _saturation(target, x, names) or _bound(target, starts[outside], ends[outside], names)
+    return fault or _gap(target, first, last)
 
 
 def _lines(x: Tensor, names: list[str], count: int) -> tuple[Tensor, Tensor]:
