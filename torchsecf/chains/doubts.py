@@ -25,9 +25,9 @@ _FALSE_ALARMS, _FALSE_ALARMS_IF_UNSETTLED = 1e-4, 0.02
 def described(run: Run, kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] | None) -> Run:
     """The facts of the `run` that the chains started from, brought up to date. The rest is as in `doubts`."""
     batch, kind = kept.batch, "linear" if isinstance(kept.tuning.dynamics.map, LinearMap) else "learned"
-    count, moves = int(batch.ranks.sum(kept.divergences.sum())), kept.moves * batch.total
+    count, moves = kept.divergences()
     note = f"The chains ran for {batch.spent:,} steps, in the {kind} map."
-    note += f" {count:,} of {moves:,} moves diverged." if count else ""
+    note += f" {count:,} of {moves:,} moves diverged, which mcse allows for." if count else ""
     doubt, bias = " ".join(doubts(kept, x, u, labels)), BIAS * count / moves
     return replace(run, divergences=0, lockstep=True, note=note, doubt=doubt, fault=None, bias=bias)
 

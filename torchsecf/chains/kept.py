@@ -16,10 +16,9 @@ _MOVES = 8  # between two looks at the rejections, each of which waits for the d
 # otherwise twice the memory. A cut costs 41% more gradients, so it pays above this share of the memory.
 _WAITING = 0.08
 _CUT, _MOST_CUTS = math.sqrt(2), 5  # no step size is small enough for a wall, so the cuts must end
-#: Against exact answers for funnels, the plain average's bias was about so many standard deviations times the
+#: Against exact answers for funnels, the plain average's bias was mostly 4 to 11 standard deviations times the
 #: share of moves that diverged.
-BIAS = 4
-_USUAL_ERROR = 0.01  # that Stein terms leave. The bias may be half of this, or of a finer precision.
+BIAS = 8
 _SPOILED = 0.015  # with this share of divergences the bias is no longer small, and the draws are doubted
 _BY_CHANCE = 3  # divergences, which say nothing of their rate
 
@@ -30,14 +29,16 @@ class Kept:
     A long run finds stiff tails that warm-up did not. If chains stick or diverge there, the step size is cut.
 
     Attributes:
-        moves, divergences: Of each chain so far; the second is (m,).
+        moves: Of each chain so far.
     """
 
     def __init__(self, batch: Batch, tuning: Tuning, spacing: int, precision: float | None) -> None:
         self.batch, self.tuning, self.spacing, self.moves = batch, tuning, spacing, 0
-        self._allowed = DIVERGENCES if precision is None else min(precision, _USUAL_ERROR) / (2 * BIAS)
+        # The bias may be half of the precision.
+        self._allowed = min(DIVERGENCES, (precision or math.inf) / (2 * BIAS))
         self._rows: list[tuple[Tensor, Tensor]] = []
-        self.divergences, self._wait = batch.state.log_p.new_zeros(2, len(batch.state.x))
+        self._divergences: list[Tensor] = []
+        self._wait = torch.zeros_like(batch.state.log_p)
         # The divergences, the waits beyond `_STUCK` and the acceptances, in the moves since the last cut.
         self._totals, self._since = batch.state.log_p.new_zeros(3), 0
 
@@ -55,16 +56,29 @@ class Kept:
         # A cut comes before a draw, so that the last step size always has some moves to be judged by.
         due = self._since % _MOVES < self.spacing <= self._since
         may_cut = due and tuning.cuts < _MOST_CUTS and steps > 2 * FEWEST * self.cost
-        if may_cut and (self.diverges(self._allowed) or self._rate(1) > _WAITING * max(tuning.memory, 1)):
+        if (
+            may_cut
+            and self.moves < _MOVES + self.spacing
+            and batch.ranks.sum((self._wait >= self.moves).sum())
+        ):
+            self._replace_stranded()
+        elif may_cut and (self.diverges(self._allowed) or self._rate(1) > _WAITING * max(tuning.memory, 1)):
             self._cut()
+        before = self._totals[0].clone()
         for _ in range(self.spacing):
             move = batch.move(self.tuning.step_size, self.tuning.length)
-            self.divergences, self._wait = self.divergences + move.diverged, (self._wait + 1) * ~move.taken
+            self._wait = (self._wait + 1) * ~move.taken
             waits = (self._wait - _STUCK).clamp_min(0)
             self._totals += torch.stack([move.diverged, waits, move.acceptance]).sum(1)
             self.moves, self._since = self.moves + 1, self._since + 1
         dtype = batch.target.like.dtype
         self._rows.append((batch.state.x.to(dtype), batch.state.u.to(dtype)))
+        self._divergences.append(self._totals[0] - before)
+
+    def divergences(self) -> tuple[int, int]:
+        """How many of the moves to the kept draws diverged, and how many there were, on all ranks."""
+        count = self.batch.ranks.sum(torch.stack(self._divergences).sum())
+        return int(count), len(self) * self.spacing * self.batch.total
 
     @property
     def diverging(self) -> float:
@@ -77,7 +91,7 @@ class Kept:
 
     def forget(self, count: int) -> None:
         """Drop the first `count` draws of each chain."""
-        del self._rows[:count]
+        del self._rows[:count], self._divergences[:count]
 
     def points(self) -> tuple[Tensor, Tensor]:
         """Points and scores (m, draws, d), in the target's dtype and on its device."""
@@ -94,9 +108,20 @@ class Kept:
     def _rate(self, total: int) -> float:
         return float(self.batch.ranks.sum(self._totals[total])) / max(self._since * self.batch.total, 1)
 
+    def _replace_stranded(self) -> None:
+        """A chain that has never moved was left by warm-up where this kernel could not have taken it."""
+        stranded, rows = self._wait >= self.moves, torch.arange(len(self._wait), device=self._wait.device)
+        if len(others := rows[~stranded]):
+            self.batch.state = self.batch.state.take(others[rows % len(others)].where(stranded, rows))
+        self.forget(len(self))
+        self._count_afresh()
+
     def _cut(self) -> None:
         old = self.tuning
         self.forget(len(self) * self.diverges(2 * self._allowed))
         length = round(old.length * _CUT)
         self.tuning = old._replace(step_size=old.step_size / _CUT, length=length, cuts=old.cuts + 1)
+        self._count_afresh()
+
+    def _count_afresh(self) -> None:
         self._totals, self._wait, self._since = self._totals * 0, self._wait * 0, 0

@@ -29,6 +29,7 @@ _SPREADING = 0.01  # of the points, beyond the last map's range in a hub: five t
 _MOST_MAPS = 4  # each reaches about half a standard deviation further into a funnel's neck
 _SLOWER = 1.5  # a later map meets harder points than the last one did, so it may seem this much slower
 _STALE = 1.3  # a tuning is out of date once its step size needs a change of this factor
+_AT_A_WALL = 0.95  # moves that diverge at this acceptance rate would do so with any step size
 _FAR = 1.0  # in standard deviations. A posterior that has moved further is approached afresh.
 _MEMORIES = 3  # that the chains run for after the last change, which leaves 5% of any error
 
@@ -85,7 +86,8 @@ def carried_on(batch: Batch, tuning: Tuning, x: Tensor, u: Tensor, rows: Tensor)
     if not tuning.mixed or not moved.max() < _FAR:
         return None
     factor = min(_correction(tuning.acceptance), 1 if tuning.cuts else LARGEST_STEP / tuning.step_size)
-    factor = min(factor, 1 / _STALE) if tuning.diverged > DIVERGENCES / 2 else factor
+    if tuning.diverged > DIVERGENCES / 2 and tuning.acceptance < _AT_A_WALL:
+        factor = min(factor, 1 / _STALE)
     if not 1 / _STALE < factor < _STALE:
         # The new map removes a part of the cause, so the step size gets half of its correction.
         x, u, step_size = join(x), join(u), tuning.step_size * math.sqrt(factor)
@@ -98,7 +100,7 @@ def carried_on(batch: Batch, tuning: Tuning, x: Tensor, u: Tensor, rows: Tensor)
 
 def _tested(trail: Trail, end: int, step_size: float, width: float, moves: int) -> Tuning:
     """Correct one step size for all the chains, for at least so many `moves`, until a window passes it."""
-    batch, memory, done, cut = trail.batch, math.inf, 0, False
+    batch, memory, diverged, done, cut = trail.batch, math.inf, 0.0, 0, False
     while (left := end - batch.spent) > 0 and done < moves + _MOST_TESTS * WINDOW:
         length = min(suitable_length(step_size, width), max(left // 2, 1))
         results = [trail.move(step_size, length) for _ in range(min(WINDOW, left // length))]
@@ -111,7 +113,8 @@ def _tested(trail: Trail, end: int, step_size: float, width: float, moves: int) 
         if 1 / _TOLERATED < factor < _TOLERATED and done >= moves:
             break
         step_size *= factor
-    return Tuning(batch.dynamics, step_size, suitable_length(step_size, width), memory, batch.dynamics.map)
+    length = suitable_length(step_size, width)
+    return Tuning(batch.dynamics, step_size, length, memory, batch.dynamics.map, diverged=diverged)
 
 
 def _correction(acceptance: float) -> float:
@@ -147,9 +150,10 @@ def _with_learned_map(trail: Trail, end: int, linear: Tuning) -> Tuning:
 
 
 def _seconds(batch: Batch, tuning: Tuning) -> float:
-    """About how long the chains take to forget."""
+    """About how long the chains take to forget, if each cut of √2 halves an excess of divergences."""
     cost = step_cost(batch.target, isinstance(tuning.dynamics.map, LearnedMap))
-    return (tuning.memory + 0.5) * tuning.length * cost.seconds(batch.total)
+    length = tuning.length * math.sqrt(max(tuning.diverged / DIVERGENCES, 1))
+    return (tuning.memory + 0.5) * length * cost.seconds(batch.total)
 
 
 def _forget(trail: Trail, end: int, tuning: Tuning) -> int:
