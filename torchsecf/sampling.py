@@ -39,7 +39,7 @@ _FEWEST_STEPS, _FEWEST_CHAINS = 20, 4
 _CPU_CHAINS, _GPU_CHAINS = 1024, 8192
 _COPIES = 12  # of each draw's coordinates and sites, in float64, that a table makes
 _BATCH_COPIES = 100  # of the chains' points: a move's temporaries, the map's, and warm-up's window
-_SHORT_RUN = 100  # steps, beside which the check of the target would be a large cost
+_BRIEF = 100  # steps: too few for a warm-up, and about what the check of the target costs
 _ROUNDINGS = 10  # of the dtype's eps, which is the least error that a table claims
 
 
@@ -168,7 +168,7 @@ def refine(
     with torch.no_grad(), full_precision(target.like.device):
         batch = Batch(target, x, ranks, _generator(x, options.seed, ranks), dynamics)
         if tuning is not None:
-            tuning = carried_on(batch, tuning, draws.samples, draws.scores, rows)
+            tuning = carried_on(batch, tuning, draws.samples, draws.scores, rows, options.brief)
         elif draws._tuning is None or log_prob is not None:
             _check_start(batch, x, scores, log_prob is None)
         return _run("refine", batch, tuning, report, options, draws)
@@ -182,6 +182,10 @@ class _Options:
     compile: bool | None
     progress: bool | None
     seed: int
+
+    @property
+    def brief(self) -> bool:
+        return self.steps is not None and self.steps <= _BRIEF
 
     @classmethod
     def checked(
@@ -245,7 +249,7 @@ def _run(
     assert schedule.kept is not None
     draws = judged.get(schedule.kept.moves) or _as_draws(schedule.kept, report)
     # A short step of a training loop leaves this check to the first call that reports an error.
-    fault = check_target(draws) if tuning is None or batch.spent > _SHORT_RUN else ""
+    fault = check_target(draws) if tuning is None or not options.brief else ""
     found = [doubt for doubt in (fault, draws._run.doubt) if doubt not in shortfall]
     for doubt in filter(None, [*found, shortfall]):
         warn(doubt)

@@ -75,15 +75,17 @@ def warm_up(batch: Batch, steps: int) -> Tuning:
     return best._replace(dynamics=batch.dynamics, settled=arrival.settled)
 
 
-def carried_on(batch: Batch, tuning: Tuning, x: Tensor, u: Tensor, rows: Tensor) -> Tuning | None:
+def carried_on(
+    batch: Batch, tuning: Tuning, x: Tensor, u: Tensor, rows: Tensor, brief: bool
+) -> Tuning | None:
     """The `tuning` that gave points and scores (n, d), for a `batch` that goes on from their `rows`.
 
     The model may have changed. That moves the scores in z by about as many standard deviations as it moves
-    the posterior. If they have moved far, there is no tuning to go on with.
+    the posterior. If they have moved far there is no tuning, unless the run is too `brief` to find another.
     """
     x, u, join = to_float64(x.detach()), to_float64(u.detach()), batch.ranks.join
     moved = join(batch.state.force - batch.dynamics.map(x[rows], u[rows]).scores).abs().median(0).values
-    if not tuning.mixed or not moved.max() < _FAR:
+    if not (brief or (tuning.mixed and moved.max() < _FAR)):
         return None
     factor = min(_correction(tuning.acceptance), 1 if tuning.cuts else LARGEST_STEP / tuning.step_size)
     if tuning.diverged > DIVERGENCES / 2 and tuning.acceptance < _AT_A_WALL:
