@@ -43,6 +43,7 @@ from ..uncertainty.figures import Figures
 from ..uncertainty.tails import FEWEST_FOR_TAIL
 from .density import MISMATCH, Density, read_density
 
+_BRIEF_DRAWS = 16  # a chain. Fewer are a step of a training loop, which a close map would slow tenfold.
 _PROPOSALS = 2000  # for each half, or as many as it has draws; they cost no sampling, only the density
 _TAPER = (0.99, 0.9999)  # the masses of φ inside the radii where w starts to fall, and where it is zero
 _LARGEST_ERROR = 0.25  # beyond this a logarithm is too curved for its error to be normal
@@ -108,7 +109,8 @@ def _log_evidence(
     halves = rows[:, rows.shape[1] % 2 :].unflatten(1, (2, -1)).transpose(0, 1).flatten(1)
     halves = rows[: 2 * chains].view(2, -1) if problem.run.lockstep else halves
     x, u = problem.x[0, halves], problem.u[0, halves]
-    maps = [Transport.learn(x[1 - i], u[1 - i]) for i in range(2)]
+    brief = problem.run.lockstep and rows.shape[1] < _BRIEF_DRAWS
+    maps = [Transport.learn(x[1 - i], u[1 - i], joint=not brief) for i in range(2)]
     both = (own(*half) for own, *half in zip(maps, x, u, strict=True))
     moved = Moved(*map(torch.stack, zip(*both, strict=True)))
     ratio = target.values[halves] - offset + moved.log_volume - _log_normal(moved.z)

@@ -108,14 +108,18 @@ class Transport:
 
     @classmethod
     @torch.no_grad()
-    def learn(cls, x: Tensor, u: Tensor) -> "Transport":
-        """Learn the whole map, from points and scores (n, d) of which no coordinate is constant."""
+    def learn(cls, x: Tensor, u: Tensor, joint: bool = True) -> "Transport":
+        """Learn the map from points and scores (n, d), of which no coordinate is constant.
+
+        The `joint` layers take nine tenths of the time.
+        """
         x, u = _learning_draws(x, u)
         (n, d), found = x.shape, cls._standardiser(x, u)
         # Each draw gives d equations for the d² parameters.
-        small = d <= min(_MOST_JOINT, n // 2 - 1)
+        small = joint and d <= min(_MOST_JOINT, n // 2 - 1)
         found = found._with_units(x, u, 1) if found.hubs or not small else found
-        return found._with_joint(x, u, width) if (width := d if small else len(found.hubs)) else found
+        width = d if small else len(found.hubs) * joint
+        return found._with_joint(x, u, width) if width else found
 
     @classmethod
     @torch.no_grad()
