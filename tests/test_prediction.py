@@ -37,7 +37,7 @@ def assert_near(row, mean, std, tolerance):
     torch.testing.assert_close(row["std"], std, rtol=tolerance, atol=0)
 
 
-@pytest.mark.parametrize("held", [2**24, 2**15])
+@pytest.mark.parametrize("held", [2**29, 2**19])
 def test_the_predictive_mean_and_sd_are_the_negative_binomials(draws, held, monkeypatch):
     monkeypatch.setattr(prediction, "_HELD", held)
     state, table = torch.get_rng_state(), secf.predict(draws, NEW)

@@ -31,7 +31,7 @@ from .report.columns import one_problem, tabulate
 from .target.target import Cost
 from .target.untraced import chunked, untraced
 
-_HELD = 2**24  # draws times rows that one pass over the model keeps, of each of its three outputs
+_HELD = 2**29  # bytes of values, means and variances. A larger table takes several passes over the model.
 _TEMPORARIES = 10  # tensors the size of the sites that a run of the model makes
 _CIRCULAR = dist.VonMises, dist.ProjectedNormal  # whose `mean` is no expectation
 
@@ -71,12 +71,13 @@ def predict(
 
     def slabs() -> Iterator[TableRows]:
         with progress_bar(len(labels), "predict", progress) as advance:
-            for held in split(len(labels), max(_HELD // len(x), 1)):
+            for held in split(len(labels), max(_HELD // (3 * x[:, 0].nbytes), 1)):
                 found = predictor.rows(x, held)
                 for rows in split(held.stop - held.start, slab_width(len(x))):
-                    values, *moments = (own[:, rows].to(draws.samples.device) for own in found)
+                    values, *moments = found[..., rows].to(draws.samples.device, copy=True)
                     yield rows_of(draws, problem, values, labels[held][rows], method, GivenDraw(*moments))
                     advance(values.shape[1])
+                del found
 
     return tabulate(draws, predictor.shapes, slabs(), method, 0.9, "plain")
 
@@ -116,17 +117,19 @@ class _Predictor:
                 "for new units, and wrong for any that the data inform."
             )
 
-    def rows(self, x: Tensor, rows: slice) -> list[Tensor]:
-        """Some `rows` of the simulated values, the means and the variances at points `x`, each (m, k)."""
+    def rows(self, x: Tensor, rows: slice) -> Tensor:
+        """(3, m, k) some `rows` of the simulated values, the means and the variances, at points `x`."""
 
         def at(point: Tensor) -> list[Tensor]:
             nodes = self._run(point)
             parts = zip(*(_with_moments(nodes[name]) for name in self.shapes), strict=True)
-            return [torch.cat([own.flatten() for own in part])[rows].clone() for part in parts]
+            return [torch.cat([own.flatten() for own in part])[rows] for part in parts]
 
+        found, parts = x.new_empty(3, len(x), rows.stop - rows.start), chunked(x, self._cost)
         with isolated(x.device), torch.no_grad():
-            chunks = [untraced(at, part) for part in chunked(x, self._cost)]
-        return [torch.cat(own) for own in zip(*chunks, strict=True)]
+            for part, place in zip(parts, found.split(len(parts[0]), 1), strict=True):
+                place.copy_(torch.stack(untraced(at, part)))
+        return found
 
     def _run(self, point: Tensor) -> Nodes:
         with poutine.trace() as tracer, _Posterior(self._target.values(point)):
