@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from examples import exact_gp, marginal_likelihood, variational
+from examples import empirical_bayes, exact_gp, expected_improvement, variational
 from tests.targets import generator
 
 
@@ -31,9 +31,14 @@ def test_secf_cuts_the_variational_gradients_error_a_hundredfold(capsys, tmp_pat
     assert (tmp_path / "loss.png").stat().st_size > 0
 
 
-def test_fishers_identity_finds_the_maximum_marginal_likelihood(capsys):
-    rows = printed(marginal_likelihood, capsys, width=8)
-    assert float(rows["SECF"][-1]) < min(5e-3, float(rows["plain"][-1]) / 5)
+def test_empirical_bayes_reaches_the_maximiser_of_the_evidence(capsys):
+    rows = printed(empirical_bayes, capsys, width=8)
+    assert float(rows["chains"][2]) < 0.01
+
+
+def test_weights_quarter_the_squared_error_of_expected_improvement(capsys):
+    rows = printed(expected_improvement, capsys, width=8)
+    assert float(rows["weights"][0]) < float(rows["plain"][0]) / 4
 
 
 def test_a_lengthscale_learned_by_a_gp_improves_secf(capsys):
