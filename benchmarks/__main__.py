@@ -7,7 +7,7 @@ import torch
 
 from . import zvcv
 
-SUITES = ("exact", "scale", "solver", "default", "operations", "summary")
+SUITES = ("exact", "scale", "solver", "default", "operations", "summary", "training")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
