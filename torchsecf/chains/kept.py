@@ -16,7 +16,7 @@ _MOVES = 8  # between two looks at the rejections, each of which waits for the d
 # otherwise twice the memory. A cut costs 41% more gradients, so it pays above this share of the memory.
 _WAITING = 0.08
 _CUT, _MOST_CUTS = math.sqrt(2), 5  # no step size is small enough for a wall, so the cuts must end
-#: Against exact answers for funnels, the plain average's bias was mostly 4 to 11 standard deviations times the
+#: Against exact answers for funnels, the bias was mostly 4 to 11 standard deviations times the
 #: share of moves that diverged.
 BIAS = 8
 _SPOILED = 0.015  # with this share of divergences the bias is no longer small, and the draws are doubted
