@@ -102,6 +102,21 @@ def test_chunks_and_a_loop_give_the_same_gradient(prior, monkeypatch):
     torch.testing.assert_close(gradient(branching), whole)
 
 
+def test_a_summed_out_site_passes_on_its_gradient():
+    share, y = torch.tensor(0.3, dtype=torch.float64, requires_grad=True), TOTALS / 4
+
+    def model():
+        shift = pyro.sample("shift", dist.Normal(y.new_zeros(()), 1.0))
+        with pyro.plate("rows", 3):
+            pyro.sample("y", dist.Normal(shift + 2 * pyro.sample("z", dist.Bernoulli(share)), 1.0), obs=y)
+
+    grid = torch.linspace(-7, 7, 701, dtype=torch.float64)
+    first, second = (dist.Normal(grid[:, None] + 2 * z, 1.0).log_prob(y).exp() for z in (0, 1))
+    exact = (torch.lerp(first, second, share).log().sum(1) - grid**2 / 2).softmax(0) @ grid
+    found = secf.estimate(lambda s: s["shift"], secf.sample(model, differentiable=True)).mean
+    torch.testing.assert_close(slope(found, share), slope(exact, share), rtol=0.02, atol=0)
+
+
 def test_a_new_parameter_stays_in_the_store_only_with_the_flag():
     def model():
         start = torch.tensor([2.5, 0.7], dtype=torch.float64)

@@ -98,4 +98,5 @@ def test_a_summed_out_site_that_the_data_inform_is_warned_of():
 
     draws = secf.sample(mixture, torch.tensor(2.0), precision=0.2)
     with pytest.warns(secf.SteinWarning, match="'z' is drawn from its prior"):
-        secf.predict(draws)
+        row = secf.predict(draws)["y"]
+    assert (row["mean"] - secf.summary(draws)["shift"]["mean"] - 0.3).abs() < 4.5 * row["mcse"]

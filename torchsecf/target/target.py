@@ -102,11 +102,11 @@ class Target:
         return []
 
     def attached_log_density(self, x: Tensor) -> Tensor:
-        """The log density (m,) of a `differentiable` target, with its gradient in the `parameters`."""
+        """For a `differentiable` target, numbers (m,) with the log density's gradient in the `parameters`."""
         raise NotImplementedError
 
     def attached_sites(self, x: Tensor) -> Sites:
-        """Likewise, the sites that are computed from the latent ones."""
+        """The sites that are computed from the latent ones, with their gradient in the `parameters`."""
         return {}
 
     def starts(self, count: int, generator: torch.Generator) -> Tensor:

@@ -22,22 +22,27 @@ def chunked(x: Tensor, cost: Cost) -> tuple[Tensor, ...]:
     return tuple(x.split(max(int(_ENTRIES / cost.entries), 1)))
 
 
-def untraced(function: Function, x: Tensor) -> list[Tensor]:
-    """Its outputs (m, *shape) at points `x` (m, d): by `vmap` if that works, and else in a loop."""
+def vmapped(function: Function, x: Tensor) -> list[Tensor]:
+    """Its outputs (m, *shape) at points `x` (m, d). It raises if `vmap` cannot run the function."""
 
-    def mapped(point: Tensor) -> list[Tensor]:
+    def own(point: Tensor) -> list[Tensor]:
         with _OwnBlanks(point):
             return list(function(point))
 
+    with full_precision(x.device), quiet_vmap:
+        return torch.vmap(own, randomness="different")(x)
+
+
+def untraced(function: Function, x: Tensor) -> list[Tensor]:
+    """As `vmapped`, but in a loop if that fails."""
+    try:
+        return vmapped(function, x)
+    except Exception as error:  # vmap fails in many ways, and the loop shows any fault of the function's
+        check_not_memory(error)
+        if len(x) > _QUICK_LOOP:
+            cause = str(error).partition(". ")[0]
+            warn(f"The model cannot run in one batch ({cause:.200}), so it takes one draw at a time.")
     with full_precision(x.device):
-        try:
-            with quiet_vmap:
-                return torch.vmap(mapped, randomness="different")(x)
-        except Exception as error:  # vmap fails in many ways, and the loop shows any fault of the function's
-            check_not_memory(error)
-            if len(x) > _QUICK_LOOP:
-                cause = str(error).partition(". ")[0]
-                warn(f"The model cannot run in one batch ({cause:.200}), so it takes one draw at a time.")
         return [torch.stack(own) for own in zip(*map(function, x), strict=True)]
 
 
@@ -50,7 +55,12 @@ class _OwnBlanks(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # vmap refuses `.data`, which Pyro's enumeration reads at every site.
-        result = args[0].detach() if func == Tensor.data.__get__ else func(*args, **(kwargs or {}))  # type: ignore[attr-defined]
-        if func in _BLANKS and result.is_floating_point():
-            return result + self._point.new_zeros((), dtype=result.dtype, device=result.device)
-        return result
+        if func == Tensor.data.__get__:  # type: ignore[attr-defined]
+            return args[0].detach()
+        # Its rules for these two go wrong if all the points share the first argument.
+        args = (self._own(args[0]), *args[1:]) if func in (torch.bernoulli, torch.binomial) else args
+        result = func(*args, **(kwargs or {}))
+        return self._own(result) if func in _BLANKS and result.is_floating_point() else result
+
+    def _own(self, shared: Tensor) -> Tensor:
+        return shared + self._point.new_zeros((), dtype=shared.dtype, device=shared.device)

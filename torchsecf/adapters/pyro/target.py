@@ -1,20 +1,19 @@
 """A Pyro model as a `Target`. Pyro's machinery runs once, to trace it, and not at every gradient."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from contextlib import AbstractContextManager
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from ...draws.sites import Sites, draw_at, evenly_spaced, num_draws, pack, scalar_labels, unpack
 from ...errors import check_not_memory
 from ...target import Target
+from ...target.attached import attached, attached_scalar
 from ...target.batching import Batched
 from ...target.fingerprint import Fingerprint
-from ...target.program import Function
 from ...target.target import leaves
-from ...target.untraced import chunked, untraced
 from ..assembly import CUT, IMPROPER, NO_MODEL, matching
 from .derived import Derived
 from .isolation import isolated
@@ -77,15 +76,16 @@ class PyroTarget(Target):
 
     def parameters(self) -> list[Tensor]:
         with isolated(self.like.device):
-            return leaves(self._potential(self._one(self.examples[0])))
+            return leaves(self._log_density(self.examples[0]))
 
     def attached_log_density(self, x: Tensor) -> Tensor:
-        return self._attached(lambda point: [-self._potential(self._one(point)).sum()], x)[0]
+        return self._attached(x.detach().to(self.like))
 
     def attached_sites(self, x: Tensor) -> Sites:
         if not isinstance(derived := self.derived, Derived) or not derived.names:
             return {}
-        return matching(x, dict(zip(derived.names, self._attached(derived.at, x), strict=True)))
+        found = attached(derived.at, x.detach().to(self.like), self.cost, self._scene)
+        return matching(x, dict(zip(derived.names, found, strict=True)))
 
     def unnormalised(self) -> str:
         if not isinstance(self.model, Model):
@@ -132,30 +132,27 @@ class PyroTarget(Target):
         return {name: part.view(like.shape[1:]).to(like.dtype, copy=True) for (name, like), part in pairs}
 
     def _with_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value = -self._potential(self._one(leaf := x.detach().requires_grad_())).sum()
+        value = self._log_density(leaf := x.detach().requires_grad_())
         if not value.requires_grad:
             return value, 0 * x
         return value, torch.autograd.grad(value, leaf, materialize_grads=True)[0]
 
-    def _attached(self, function: Function, x: Tensor) -> list[Tensor]:
-        def run(part: Tensor) -> list[Tensor]:
-            with isolated(self.like.device):
-                return untraced(function, part)
+    def _log_density(self, x: Tensor) -> Tensor:
+        return -self._potential(self._one(x)).sum()
 
-        parts = chunked(x.detach().to(self.like), self.cost)
-        # The backward pass makes each part again, so that memory does not grow with the draws.
-        remade = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
-        # An early stop is an exception, which would look like a failure of vmap.
-        with set_checkpoint_early_stop(False):
-            found = list(map(run if len(parts) == 1 else remade, parts))
-        return [torch.cat(own) for own in zip(*found, strict=True)]
+    @cached_property
+    def _attached(self) -> Callable[[Tensor], Tensor]:
+        return attached_scalar(self._log_density, self.examples, self.cost, self._scene, self._live)
+
+    def _scene(self) -> AbstractContextManager[None]:
+        return isolated(self.like.device)
 
     def _fingerprinted(self) -> Fingerprint:
-        with isolated(self.like.device):
-            return Fingerprint(lambda x: [self._potential(self._one(x))], self.examples[0], self._live)
+        with self._scene():
+            return Fingerprint(lambda x: [self._log_density(x)], self.examples[0], self._live)
 
     def _trace(self) -> None:
-        model, scene = self.model, partial(isolated, self.like.device)
+        model, scene = self.model, self._scene
         if self.differentiable and isinstance(model, Model):
             _check_fixed_supports(model)
         try:
@@ -171,7 +168,8 @@ class PyroTarget(Target):
             ) from error
         self.loops, self.cost = self._density.loops, self._density.cost
         self._fingerprint, self.revision = self._fingerprinted(), object()
-        vars(self).pop("derived", None)
+        for stale in "derived", "_attached":
+            vars(self).pop(stale, None)
 
 
 def _check_fixed_supports(model: Model) -> None:
