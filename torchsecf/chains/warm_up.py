@@ -84,7 +84,8 @@ def carried_on(
     the posterior. If they have moved far there is no tuning, unless the run is too `brief` to find another.
     """
     x, u, join = to_float64(x.detach()), to_float64(u.detach()), batch.ranks.join
-    moved = join(batch.state.force - batch.dynamics.map(x[rows], u[rows]).scores).abs().median(0).values
+    now, before = join(batch.state.force), join(batch.dynamics.map(x[rows], u[rows]).scores)
+    moved = (now - before).abs().median(0).values
     if not (brief or (tuning.mixed and moved.max() < _FAR)):
         return None
     factor = min(_correction(tuning.acceptance), 1 if tuning.cuts else LARGEST_STEP / tuning.step_size)
@@ -95,9 +96,11 @@ def carried_on(
         x, u, step_size = join(x), join(u), tuning.step_size * math.sqrt(factor)
         learned = LearnedMap(x, u, tuning.map.hubs) if tuning.map.hubs else None
         batch.use(learned if learned and tuning.dynamics.map is tuning.map else LinearMap(x, u))
-        length = suitable_length(step_size, tuning.length * tuning.step_size / (math.pi / 2))
+        length = suitable_length(step_size, max(tuning.length * tuning.step_size / (math.pi / 2), 1))
         tuning = tuning._replace(step_size=step_size, length=length, map=learned or batch.dynamics.map)
-    return tuning._replace(dynamics=batch.dynamics)
+    # At the same points, the scores' spread follows the precision.
+    narrowing = float((now.var(0).sum() / before.var(0).sum()).nan_to_num(1, 1) ** 0.25)
+    return tuning._replace(dynamics=batch.dynamics, step_size=tuning.step_size / narrowing)
 
 
 def _tested(trail: Trail, end: int, step_size: float, width: float, moves: int) -> Tuning:
