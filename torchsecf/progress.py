@@ -33,7 +33,10 @@ def phased_bar(
         from tqdm.auto import tqdm
     else:
         from tqdm.std import tqdm
-    with tqdm(total=total, desc=description, delay=0 if progress else _PATIENCE, leave=False) as bar:
+    # A log keeps every update, so a bar that nobody asked for writes to one rarely.
+    pause = 0.1 if progress or (sys.stderr and sys.stderr.isatty()) else _PATIENCE
+    delay = 0 if progress else _PATIENCE
+    with tqdm(total=total, desc=description, delay=delay, mininterval=pause, leave=False) as bar:
         yield (
             bar.update,
             lambda text: bar.set_postfix_str(text, bool(progress) or bar.format_dict["elapsed"] > _PATIENCE),
