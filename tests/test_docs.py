@@ -194,5 +194,6 @@ def test_the_shell_commands_work(page, tmp_path, monkeypatch):
 def test_the_changelog_and_the_citation_have_the_version():
     (setup := ConfigParser()).read_string(read("setup.cfg"))
     version = setup["metadata"]["version"]
+    assert secf.__version__ == version
     assert f"\nversion: {version}\n" in read("CITATION.cff")
     assert f"\n## {version}\n" in read("CHANGELOG.md")

@@ -17,7 +17,7 @@ from .samplers import MALA, ULA
 from .sampling import refine, sample
 from .thinning import ksd, thin
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ASECF",
