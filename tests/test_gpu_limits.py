@@ -1,7 +1,5 @@
 """What a GPU would refuse, or be slow at, found by watching the operations on a CPU."""
 
-import ctypes
-import types
 import weakref
 
 import pyro
@@ -172,18 +170,6 @@ def test_a_devices_generator_is_seeded_for_a_model_and_then_restored(monkeypatch
     with isolated(torch.device("cuda")):
         assert torch.equal(states[-1], seeded)
     assert states[-1] is states[0]
-
-
-def test_windows_reports_its_free_memory(monkeypatch):
-    def status(pointer):
-        fields = ctypes.cast(pointer, ctypes.POINTER(ctypes.c_uint64 * 8)).contents
-        fields[1], fields[2] = 16 * 2**30, 5 * 2**30
-        return pointer.contents.length == 64
-
-    kernel32 = types.SimpleNamespace(GlobalMemoryStatusEx=status)
-    monkeypatch.setattr(memory, "sys", types.SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(ctypes, "windll", types.SimpleNamespace(kernel32=kernel32), raising=False)
-    assert memory._host_bytes() == 5 * 2**30
 
 
 def test_a_renamed_field_of_pyros_adapter_fails_loudly(monkeypatch):

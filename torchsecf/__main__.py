@@ -44,9 +44,7 @@ def _parser() -> argparse.ArgumentParser:
         help="output files, or their folder; diagnostic files are found beside them, or may be listed too",
     )
     table.add_argument("--csv", type=Path, metavar="FILE", help="also write every column there, unrounded")
-    table.add_argument(
-        "--prob", type=_probability, default=0.9, help="the mass of the central interval (0.9)"
-    )
+    table.add_argument("--prob", type=float, default=0.9, help="the mass of the central interval (0.9)")
     table.add_argument(
         "-i",
         "--include",
@@ -93,15 +91,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _say(message: str) -> None:
     print(f"torchsecf: {printable(message)}", file=sys.stderr, flush=True)
-
-
-def _probability(text: str) -> float:
-    try:
-        if 0 < float(text) < 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"must lie between 0 and 1, as 0.9 does, not {text}")
 
 
 def _names(text: str) -> list[str]:

@@ -102,9 +102,8 @@ def _check_chains(
     rows = [(own[site], mean) for own in (table, plain) for site, mean in means.items()]
     errors = torch.cat([((row["mean"].cpu() - mean) / row["mcse"].cpu()).flatten() for row, mean in rows])
     difference = torch.nan if doubts else errors.abs().max().item()
-    return Check(
-        name, len(draws.samples), seconds[0], seconds[1], difference, " ".join(doubts), CHAINS_TOLERANCE
-    )
+    cpu, own = seconds
+    return Check(name, len(draws.samples), cpu, own, difference, " ".join(doubts), CHAINS_TOLERANCE)
 
 
 def _log_gamma(n: int) -> Draws:
@@ -133,13 +132,9 @@ def _gradient(method: Method, draws: Draws) -> Tensor:
 
 
 def _refined(n: int, device: torch.device) -> tuple[Draws, Sites]:
-    draws = refine(
-        _log_gamma(n).to(device),
-        lambda x: (2 * x - x.exp()).sum(1),
-        sites=lambda x: {"gamma": x.exp()},
-        progress=False,
-    )
-    return draws, {"gamma": torch.tensor(2.0, device="cpu")}
+    start = _log_gamma(n).to(device)
+    draws = refine(start, lambda x: (2 * x - x.exp()).sum(1), sites=lambda x: {"y": x.exp()}, progress=False)
+    return draws, {"y": torch.tensor(2.0, device="cpu")}
 
 
 def _sampled(compile: bool, device: torch.device) -> tuple[Draws, Sites]:

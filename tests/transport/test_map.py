@@ -72,7 +72,7 @@ def test_it_inverts_and_has_autograds_volume_and_scores_in_both_directions(targe
     torch.testing.assert_close((points, volume, push(u)), (x, log_volume, scores))
     torch.testing.assert_close(torch.autograd.grad((log_prob(points) + volume).sum(), z)[0], scores)
     jacobian = torch.autograd.functional.jacobian(
-        lambda t: transport.inverse(t[None])[0], z[0], vectorize=True
+        lambda t: transport.pull(t[None])[0][0], z[0], vectorize=True
     )
     torch.testing.assert_close(jacobian.slogdet()[1], log_volume[0])
 

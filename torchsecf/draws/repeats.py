@@ -11,7 +11,6 @@ from ..linalg.ranks import Ranks
 from ..linalg.tiling import as_list
 
 _PAPER_FOLDS = 5  # as in the paper's cross-validation
-_FEW = 1024  # up to this many draws, sorting one coordinate is a cheap first test for repeats
 _HASHED_AT_ONCE = 2**20  # entries, which keeps each temporary to 8 MiB
 
 
@@ -93,10 +92,6 @@ def find_distinct(x: Tensor, ranks: Ranks, folds: int = _PAPER_FOLDS, live: Tens
     """
     batch, n, _ = x.shape
     live = None if live is None or live.all() else live
-    # In a training loop the hashing below would cost more than the solve, and one coordinate settles it.
-    if n <= _FEW and not ranks and live is None and x[..., 0].sort().values.diff().all():
-        sizes = torch.full((batch,), n, device=x.device)
-        return Distinct(None, None, None, None, sizes, n, fold_slices(n, folds))
     source = draws = torch.arange(n, device=x.device).expand(batch, n)
     if live is not None:
         source = draws.where(live, live.long().argmax(1, keepdim=True)).cummax(1).values

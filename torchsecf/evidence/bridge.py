@@ -195,7 +195,7 @@ def _ratio(transport: Transport, z: Tensor, target: Density) -> Tensor:
     assert target.at is not None
     points, log_volume, _ = transport.pull(z)
     finite = points.isfinite().all(1)
-    points = points.where(finite[:, None], transport.inverse(0 * z[:1]))
+    points = points.where(finite[:, None], transport.pull(0 * z[:1])[0])
     values = target.at(points) + log_volume - _log_normal(z)
     # Far out, a model's transforms overflow where its density has long been zero.
     return values.where(finite & values.isfinite(), -torch.inf)

@@ -70,13 +70,12 @@ def thin_qr(columns: Tensor) -> tuple[Tensor, Tensor]:
     """
     if len(columns) == 1:
         return tuple(torch.linalg.qr(columns))
-    triangle = None
+    triangle = torch.ones_like(columns[:, 0]).diag_embed()
     for shifted in (True, True, False):
         gram = columns.mT @ columns
         upper = (ridge_factor(gram) if shifted else torch.linalg.cholesky_ex(gram)[0]).mT
         columns = torch.linalg.solve_triangular(upper, columns, upper=True, left=False)
-        triangle = upper if triangle is None else upper @ triangle
-    assert triangle is not None
+        triangle = upper @ triangle
     return columns, triangle
 
 

@@ -1,8 +1,6 @@
 """Refusing work that would not fit in memory, before it starts."""
 
-import ctypes
 import os
-import sys
 from pathlib import Path
 
 import torch
@@ -40,17 +38,7 @@ def _field(path: Path, name: str) -> float:
     return float(dict(line.split()[:2] for line in path.read_text().splitlines())[name])
 
 
-class _WindowsMemory(ctypes.Structure):
-    """MEMORYSTATUSEX. Its sizes start with the total and the available physical memory."""
-
-    _fields_ = (("length", ctypes.c_uint32), ("load", ctypes.c_uint32), ("sizes", ctypes.c_uint64 * 7))
-
-
 def _host_bytes() -> float:
-    if sys.platform == "win32":
-        status = _WindowsMemory(ctypes.sizeof(_WindowsMemory))
-        found = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status))
-        return float(status.sizes[1] if found else "inf")
     try:
         return 1024 * _field(Path("/proc/meminfo"), "MemAvailable:")
     except (OSError, KeyError, ValueError):

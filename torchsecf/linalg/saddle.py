@@ -23,7 +23,7 @@ class Saddle:
     Args:
         factor: (B, n, n) L.
         columns: (B, n, m) P.
-        ridge: (B, m) or (1, 1) a penalty on each coefficient, relative to the norm of its column of L⁻¹P.
+        ridge: (B, m) a penalty on each coefficient, relative to the norm of its column of L⁻¹P.
             With it, P need not have full rank, and a column of zeros gets the coefficient zero.
     """
 
@@ -46,11 +46,6 @@ class Saddle:
         last = torch.zeros_like(self.triangle[..., :1])
         last[:, -1] = -1 / self.triangle[:, -1, -1:]
         return solve_triangular(self.triangle, last, upper=True)  # type: ignore[no-any-return]
-
-    def weight_norm(self) -> Tensor:
-        """(B,) sqrt(w'Kw)."""
-        norm: Tensor = 1 / self.triangle[:, -1, -1].abs()
-        return norm
 
     def solve(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """a (B, n, k) and b (B, m, k) for `values` (B, n, k)."""

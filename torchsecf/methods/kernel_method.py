@@ -75,7 +75,7 @@ class KernelMethod(Method):
             solved = cross_validate(solver, grams, averaged, setting)
         solver.report(solved)
         info = {"order": self.order, "distinct_draws": distinct.sizes, **info, **solved.info}
-        fit = Fit(solved.mean, solved.interpolant, ksd=solved.ksd, bound=solved.bound, info=info)
+        fit = replace(solved, info=info)
         if not diagnostics or solved.control is None or solved.residuals is None:
             return fit
         x, u = distinct.select(problem.x), distinct.select(problem.u)

@@ -29,25 +29,17 @@ class Proposal:
         self.potential_fn = potential_fn
         self._shapes = {name: like[name].shape for name in sorted(like)}
         self._sizes = [shape.numel() for shape in self._shapes.values()]
-        # One vector needs no splitting or joining, which would cost as much as the rest of a step.
-        self._only = next(iter(like)) if [len(shape) for shape in self._shapes.values()] == [1] else None
         self._noise: list[tuple[Tensor, float, float]] = []
 
     def flatten(self, sites: Sites) -> Tensor:
         """One draw of each site, joined in order of name into `(d,)`."""
-        if self._only is not None:
-            return sites[self._only]
         return torch.cat([sites[name].reshape(-1) for name in self._shapes])
 
     def unflatten(self, flat: Tensor) -> Sites:
         """Split `(..., d)` into sites, each `(..., *shape)`."""
-        if self._only is not None:
-            return {self._only: flat}
         batch, parts = flat.shape[:-1], flat.split_with_sizes(self._sizes, -1)
-        return {
-            name: part if len(shape) == 1 else part.reshape(batch + shape)
-            for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
-        }
+        pairs = zip(self._shapes.items(), parts, strict=True)
+        return {name: part.reshape(batch + shape) for (name, shape), part in pairs}
 
     def precondition(self, covariance: Tensor) -> None:
         """Set Σ, given as `(d, d)` or as its diagonal `(d,)`, before the first proposal."""

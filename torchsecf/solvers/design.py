@@ -12,7 +12,6 @@ from ..draws.whitening import Frame
 from ..linalg.cholesky import pivots_exceed
 from ..linalg.memory import require
 from ..linalg.ranks import Ranks
-from ..linalg.tiling import slab_size, split
 from .basis import check_basis, stein_basis
 from .polynomials import Family, count_monomials, stein_monomials
 
@@ -128,19 +127,13 @@ def _orthonormaliser(raw: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple
         unused, inner = None, transform[:, :-1, :-1]
         inner.copy_(torch.linalg.solve_triangular(factor.mT[:, :-1, :-1], inner, upper=True))
     elif torch.isfinite(gram).all():
-        transform[:, :-1, :-1], unused = _by_singular_values(_triangle(raw, norms, ranks))
+        triangle = torch.linalg.qr(raw / norms, mode="r")[1]
+        if ranks:
+            triangle = torch.linalg.qr(ranks.join(triangle[0])[None], mode="r")[1]
+        transform[:, :-1, :-1], unused = _by_singular_values(triangle)
     else:
         raise UndefinedEstimateError(OVERFLOW)
     return transform * (norms[..., -1:] / norms.mT), unused
-
-
-def _triangle(raw: Tensor, norms: Tensor, ranks: Ranks) -> Tensor:
-    """R (B, m, m) from the QR factorisation of `raw / norms`, in slabs several times as tall as R."""
-    batch, n, m = raw.shape
-    triangle = raw.new_zeros(batch, m, m)
-    for rows in split(n, max(slab_size(raw.device) // (batch * m), 4 * m)):
-        triangle = torch.linalg.qr(torch.cat([triangle, raw[:, rows] / norms], 1), mode="r")[1]
-    return torch.linalg.qr(torch.cat(list(ranks.stack(triangle)), 1), mode="r")[1] if ranks else triangle
 
 
 def _by_singular_values(triangle: Tensor) -> tuple[Tensor, Tensor]:

@@ -28,7 +28,8 @@ class Exact(Solver):
             a, b = saddle.solve(values)
             residuals = control = ksd = bound = None
             if setting.diagnostics:
-                square = saddle.weight_norm().square()[:, None] - nugget * weights.square().sum(1, True)
+                # Since Kw + Py = 0 and P'w = e, w'Kw is minus the last of y.
+                square = -saddle.multipliers()[:, -1] - nugget * weights.square().sum(1, True)
                 ksd = square.clamp_min(0).sqrt().expand_as(mean)
                 bound = ksd * (saddle.energy(values) - nugget * a.square().sum(1)).clamp_min(0).sqrt()
                 # With no draw to spare the polynomial alone interpolates, and a = 0 says nothing about f.
@@ -37,7 +38,9 @@ class Exact(Solver):
                 residuals, shifts = saddle.left_out(a, setting.problem.distinct.folds)
                 control = values - residuals - shifts - mean[:, None]
         interpolant = setting.interpolant(gram, setting.x, setting.u, a, b)
-        return Solved(mean, interpolant, info, residuals, control, ksd, bound)
+        return Solved(
+            mean, interpolant, ksd=ksd, bound=bound, info=info, residuals=residuals, control=control
+        )
 
     def weights(self, gram: Gram) -> Tensor:
         return self._factorise(gram)[1]

@@ -90,7 +90,7 @@ class Nystrom(Solver):
             "iterations": solution.iterations[0],
             "residual": solution.residual[0],
         }
-        return Solved(mean, fitted, info, residuals, control)
+        return Solved(mean, fitted, info=info, residuals=residuals, control=control)
 
     def weights(self, gram: Gram) -> Tensor:
         (falkon, penalty), row_weights = self._system(gram, False), self.setting.weights

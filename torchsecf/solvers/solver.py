@@ -10,7 +10,7 @@ from torch import Tensor
 from ..draws.problem import Problem
 from ..draws.whitening import Frame
 from ..kernels.gram import Gram
-from ..uncertainty.fit import Interpolant
+from ..uncertainty.fit import Fit, Interpolant
 from .design import Design
 from .polynomials import Family
 
@@ -65,25 +65,16 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Solved:
-    """One kernel's fit to k integrands. Only `mean` is differentiable.
+class Solved(Fit):
+    """One kernel's fit, whose `info` holds tensors (B, k). Without folds, its own fields are None.
 
     Attributes:
-        mean: (B, k) the estimate.
-        interpolant: The fitted function.
-        info: Tensors (B, k) that say how it went.
-        residuals: (B, m, k) each fold's residuals when it is left out, or None.
-        control: (B, m, k) the control variate fitted without each fold, or None likewise.
-        ksd, bound: As in `Fit`.
+        residuals: (B, m, k) each fold's residuals when it is left out.
+        control: (B, m, k) the control variate fitted without each fold.
     """
 
-    mean: Tensor
-    interpolant: Interpolant
-    info: dict[str, Tensor]
     residuals: Tensor | None = None
     control: Tensor | None = None
-    ksd: Tensor | None = None
-    bound: Tensor | None = None
 
 
 class Solver(ABC):

@@ -92,10 +92,6 @@ class Transport:
         x = self.centre.addcmul(self.spread, torch.cat([h, units.points], 1))
         return x.index_select(1, self.order.argsort()), *self._combined(units, joint)
 
-    def inverse(self, z: Tensor) -> Tensor:
-        """Find the points (n, d) that go to `z`."""
-        return self.pull(z)[0]
-
     def _combined(self, units: Step, joint: Step) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         def push(u: Tensor) -> Tensor:
             u = u.index_select(1, self.order) * self.spread

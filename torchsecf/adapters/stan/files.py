@@ -31,8 +31,6 @@ _HEADER = re.compile(r'(?:^|[,;|\s"])lp(?:_approx)?__"?(?:$|[,;|\s])', re.IGNORE
 _CHAIN = ("chain", "chain__", ".chain", "chain_id")
 _SHORTEST_CHAIN = 10  # draws
 _NUMBER_LIKE = r"\W*[\d.,' \u00a0\u202f]*\d\.?(?:[eE][-+]?\d+)?\W*"  # in any country's style
-# The names that cmdstanpy, under Python's tempfile, and CmdStanR give to data that was passed in memory.
-_TEMPORARY = re.compile(r"(?:^|[\\/])(?:tmp\w{8}[\\/]\w{8}(?:_\d+)?|Rtmp\w+[\\/].+|standata-\w+)\.json$")
 _UNFINISHED = "Let the sampler finish, or copy the file again"
 _OTHER_SEPARATORS = (
     "may have been saved with other separators, such as decimal commas. Use CmdStan's original"
@@ -279,11 +277,6 @@ class StanFile:
         if rows == warm:
             raise self.error("has only warm-up. Run the model with num_samples above zero")
         return warm
-
-
-def is_temporary(path: str) -> bool:
-    """Whether a file in the settings is one that an interface wrote for a single job."""
-    return bool(_TEMPORARY.search(path))
 
 
 def _labels_chains(column: Any) -> bool:

@@ -1,5 +1,6 @@
 """Each chain's output with its gradients, and the checks that they all belong to one run."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import PureWindowsPath
 
@@ -8,12 +9,14 @@ import numpy as np
 from ...errors import printable, warn
 from ...progress import progress_bar
 from .columns import matching
-from .files import Chain, StanFile, is_temporary
+from .files import Chain, StanFile
 from .finding import beside
 
 _READERS = 2  # each holds a few copies of a file's text
 _SAME_LP = 1e-5  # relative: twice the rounding of six figures
 _OTHER_DENSITY = 3.0  # times the gap within a chain; two chains that mix give about one
+# The names that cmdstanpy, under Python's tempfile, and CmdStanR give to data that was passed in memory.
+_TEMPORARY = re.compile(r"(?:^|[\\/])(?:tmp\w{8}[\\/]\w{8}(?:_\d+)?|Rtmp\w+[\\/].+|standata-\w+)\.json$")
 
 
 def read_pairs(
@@ -58,7 +61,7 @@ def _same_data(first: StanFile, other: StanFile) -> bool:
     if not all(paths) or paths[0] == paths[1]:
         return True
     # cmdstanpy writes a dict to a new file for every job.
-    if not any(map(is_temporary, paths)):
+    if not any(map(_TEMPORARY.search, paths)):
         _check_setting("data file", first, other, *names)
     return False
 
