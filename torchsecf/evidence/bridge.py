@@ -40,13 +40,12 @@ from ..result import Estimate, as_estimate
 from ..solvers.polynomials import DRAWS_PER_TERM, count_monomials
 from ..transport.map import Moved, Transport
 from ..uncertainty.figures import Figures
-from ..uncertainty.tails import FEWEST_FOR_TAIL
 from .density import MISMATCH, Density, read_density
 
 _BRIEF_DRAWS = 16  # a chain. Fewer are a step of a training loop, which a close map would slow tenfold.
 _PROPOSALS = 2000  # for each half, or as many as it has draws; they cost no sampling, only the density
 _TAPER = (0.99, 0.9999)  # the masses of φ inside the radii where w starts to fall, and where it is zero
-_LARGEST_ERROR = 0.25  # beyond this a logarithm is too curved for its error to be normal
+_FEWEST_DRAWS = 40  # behind each average; with fewer, its logarithm is too curved for a normal error
 # For N(0, I), Var(r) ≤ E|∇r|² by Poincaré's inequality, and ∇r comes from the scores. This allows for others.
 _POINCARE = 3.0
 
@@ -151,9 +150,9 @@ def _problem(draws: Draws, generator: torch.Generator | None, progress: bool | N
         raise ValueError(
             "A coordinate is the same at every draw, so there is no density to integrate. Drop it."
         )
-    if problem.distinct.fewest < FEWEST_FOR_TAIL or problem.x.shape[1] < 4 * problem.chains:
+    if problem.distinct.fewest < _FEWEST_DRAWS or problem.x.shape[1] < 4 * problem.chains:
         raise ValueError(
-            f"log_evidence needs at least {FEWEST_FOR_TAIL} distinct draws, and four a chain. Draw more."
+            f"log_evidence needs at least {_FEWEST_DRAWS} distinct draws, and four a chain. Draw more."
         )
     return problem
 
@@ -255,8 +254,8 @@ def _doubts(
     slack = _POINCARE * (moved.z + moved.scores).square().sum(2).mean() + (10 * target.rounding) ** 2
     # A robust standard deviation, since the inequality is loose in a tail that the map has missed.
     spread = (ratio - ratio.median()).abs().median() / stats.norm.ppf(0.75)
-    # The draws that carry an average, by Kish's size, must be enough to show the tail of its weights.
-    overlaps = overlap >= FEWEST_FOR_TAIL and error < _LARGEST_ERROR
+    # Kish's size counts the draws as if they were independent, and the error counts them as they are.
+    overlaps = overlap >= _FEWEST_DRAWS and error < _FEWEST_DRAWS**-0.5
     reasons = {
         "The draws fall into separate modes. log Z is right only if the chains gave each its true share, "
         "and missed none. Use tempered_evidence.": find_modes(problem).side.any(),

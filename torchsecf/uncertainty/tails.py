@@ -6,10 +6,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..draws.problem import Problem
+from .autocorrelation import FEWEST_EFFECTIVE
 from .series import Series
 
-#: Draws, below which a tail cannot be judged.
-FEWEST_FOR_TAIL = 40
 _DOMINANT = 0.75  # the share of the variance that two draws almost never hold if the fourth moment is finite
 
 
@@ -32,12 +31,12 @@ def find_tails(problem: Problem, plain: Series) -> Tails:
     """Judge the tails of the integrands that `plain` describes."""
     (_, n, k), total, ranks = plain.series.shape, problem.span[1], problem.ranks
     found = plain.mean.new_zeros(3, *plain.mean.shape)
-    if not problem.integrands.bounded and total >= FEWEST_FOR_TAIL:
+    # As many draws as Pareto-smoothed importance sampling uses.
+    length = int(min(total / 5, 3 * math.sqrt(total))) + 1
+    if not problem.integrands.bounded and length >= FEWEST_EFFECTIVE:
         count = k // problem.integrands.functions
         sizes = (plain.series[..., :count] - plain.mean[:, None, :count]).abs_()
         sizes = sizes if problem.weights is None else sizes * problem.weights[..., None]
-        # As many draws as Pareto-smoothed importance sampling uses.
-        length = int(min(total / 5, 3 * math.sqrt(total))) + 1
         largest = sizes.mT.topk(min(length, n)).values
         if ranks:
             largest = ranks.join(largest.movedim(2, 0)).movedim(0, 2).topk(length).values
