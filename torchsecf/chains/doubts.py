@@ -15,7 +15,7 @@ from ..draws.inputs import to_float64
 from ..errors import listed
 from ..transport.linear import LinearMap
 from ..uncertainty.between_chains import drifts, remembers, significant
-from .kept import BIAS, Kept
+from .kept import Kept
 
 _MOST_DRAWS = 64  # of each chain, evenly spaced, which bounds the cost of the tests
 # For Stein's identity, whose terms are skewed. Chains that were never seen to settle are tested harder.
@@ -28,7 +28,7 @@ def described(run: Run, kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] 
     count, moves = kept.divergences()
     note = f"The chains ran for {batch.spent:,} steps, in the {kind} map."
     note += f" {count:,} of {moves:,} moves diverged, which mcse allows for." if count else ""
-    doubt, bias = " ".join(doubts(kept, x, u, labels)), BIAS * count / moves
+    doubt, bias = " ".join(doubts(kept, x, u, labels)), kept.bias
     return replace(run, divergences=0, lockstep=True, note=note, doubt=doubt, fault=None, bias=bias)
 
 

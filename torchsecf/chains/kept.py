@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .batch import Batch
-from .warm_up import DIVERGENCES, Tuning
+from .warm_up import Tuning
 
 #: Draws a chain, below which nothing shows whether it has forgotten its start.
 FEWEST = 4
@@ -19,6 +19,7 @@ _CUT, _MOST_CUTS = math.sqrt(2), 5  # no step size is small enough for a wall, s
 #: Against exact answers for funnels, the bias was mostly 4 to 11 standard deviations times the
 #: share of moves that diverged.
 BIAS = 8
+_COARSEST = 0.05  # the precision that a run is held to, if it was given none or a coarser one
 _SPOILED = 0.015  # with this share of divergences the bias is no longer small, and the draws are doubted
 _BY_CHANCE = 3  # divergences, which say nothing of their rate
 
@@ -35,7 +36,7 @@ class Kept:
     def __init__(self, batch: Batch, tuning: Tuning, spacing: int, precision: float | None) -> None:
         self.batch, self.tuning, self.spacing, self.moves = batch, tuning, spacing, 0
         # The bias may be half of the precision.
-        self._allowed = min(DIVERGENCES, (precision or math.inf) / (2 * BIAS))
+        self._allowed = min(precision or _COARSEST, _COARSEST) / (2 * BIAS)
         self._rows: list[tuple[Tensor, Tensor]] = []
         self._divergences: list[Tensor] = []
         self._wait = torch.zeros_like(batch.state.log_p)
@@ -55,7 +56,7 @@ class Kept:
         batch, tuning = self.batch, self.tuning
         # A cut comes before a draw, so that the last step size always has some moves to be judged by.
         due = self._since % _MOVES < self.spacing <= self._since
-        may_cut = due and tuning.cuts < _MOST_CUTS and steps > 2 * FEWEST * self.cost
+        may_cut = due and not self.fully_cut and steps > 2 * FEWEST * self.cost
         if (
             may_cut
             and self.moves < _MOVES + self.spacing
@@ -89,6 +90,17 @@ class Kept:
         """Whether that is over a `share`, by more than chance."""
         return self.diverging > share + _BY_CHANCE / max(self._since * self.batch.total, 1)
 
+    @property
+    def bias(self) -> float:
+        """Of the kept draws' plain average, in standard deviations."""
+        count, moves = self.divergences()
+        return BIAS * count / moves
+
+    @property
+    def fully_cut(self) -> bool:
+        """Whether the step size is as small as it will be made."""
+        return self.tuning.cuts >= _MOST_CUTS
+
     def forget(self, count: int) -> None:
         """Drop the first `count` draws of each chain."""
         del self._rows[:count], self._divergences[:count]
@@ -103,7 +115,8 @@ class Kept:
     def outcome(self, doubted: bool) -> Tuning:
         """The tuning for a later run to go on with."""
         mixed = self.tuning.mixed or not doubted
-        return self.tuning._replace(acceptance=self._rate(2), diverged=self.diverging, mixed=mixed)
+        diverged = self.diverging * self.diverges(0)
+        return self.tuning._replace(acceptance=self._rate(2), diverged=diverged, mixed=mixed)
 
     def _rate(self, total: int) -> float:
         return float(self.batch.ranks.sum(self._totals[total])) / max(self._since * self.batch.total, 1)

@@ -82,7 +82,9 @@ class Schedule:
             strikes += (bool(doubts) and error < precision) or (doubled and error > _FALLING * before)
             if error < precision and not doubts:
                 return ""
-            if cause := self._exhausted(kept, strikes):
+            # More draws would only lower the noise, which is already the smaller part of the error.
+            biased = kept.fully_cut and error < math.sqrt(2) * kept.bias
+            if cause := self._exhausted(kept, strikes) or ("kept diverging" if biased and not doubts else ""):
                 break
             needed, before = len(kept) * max((error / (_MARGIN * precision)) ** 2, 1), error
             wanted = 2 * len(kept) if doubts else min(needed, (2 if strikes else _GROWTH) * len(kept))
@@ -98,6 +100,8 @@ class Schedule:
         )
         if doubts:
             return f"{reached}, but is in doubt. {' '.join(doubts)}"
+        if biased:
+            return f"{reached}, which more draws would hardly lower. Write the model non-centred."
         return (
             f"{reached}, and a precision of {precision:g} needs about {(error / precision) ** 2:,.1f} times "
             "as many draws. Allow more, or ask for less."

@@ -19,8 +19,7 @@ from .hmc import LARGEST_STEP, Dynamics, suitable_length, suitable_step
 from .maps import LearnedMap, Map, hubs_among, step_cost
 from .trail import WINDOW, Trail
 
-#: The share of moves that may diverge before a step size is cut, whatever the precision.
-DIVERGENCES = 0.01
+_DIVERGENCES = 0.01  # the share of moves that may diverge before warm-up cuts a step size
 # Above the usual 0.65 to 0.8: the slowest row's error comes from chains that linger in a stiff tail.
 _ACCEPTANCE = 0.82
 _TOLERATED = 1.2  # a step size passes its test if it needs no larger change than this
@@ -88,9 +87,9 @@ def carried_on(
     moved = (now - before).abs().median(0).values
     if not (brief or (tuning.mixed and moved.max() < _FAR)):
         return None
-    factor = min(_correction(tuning.acceptance), 1 if tuning.cuts else LARGEST_STEP / tuning.step_size)
-    if tuning.diverged > DIVERGENCES / 2 and tuning.acceptance < _AT_A_WALL:
-        factor = min(factor, 1 / _STALE)
+    # Too small a step costs less than compiling again would.
+    keep = tuning.cuts or batch.dynamics.compiled
+    factor = min(_correction(tuning.acceptance), 1 if keep else LARGEST_STEP / tuning.step_size)
     if not 1 / _STALE < factor < _STALE:
         # The new map removes a part of the cause, so the step size gets half of its correction.
         x, u, step_size = join(x), join(u), tuning.step_size * math.sqrt(factor)
@@ -98,6 +97,8 @@ def carried_on(
         batch.use(learned if learned and tuning.dynamics.map is tuning.map else LinearMap(x, u))
         length = suitable_length(step_size, max(tuning.length * tuning.step_size / (math.pi / 2), 1))
         tuning = tuning._replace(step_size=step_size, length=length, map=learned or batch.dynamics.map)
+    elif tuning.diverged > _DIVERGENCES / 2 and tuning.acceptance < _AT_A_WALL:
+        tuning = tuning._replace(step_size=tuning.step_size / _TOLERATED)
     # At the same points, the scores' spread follows the precision.
     narrowing = float((now.var(0).sum() / before.var(0).sum()).nan_to_num(1, 1) ** 0.25)
     return tuning._replace(dynamics=batch.dynamics, step_size=tuning.step_size / narrowing)
@@ -113,7 +114,7 @@ def _tested(trail: Trail, end: int, step_size: float, width: float, moves: int) 
         done += len(results)
         memory, width = evidence.memory(trail.window(done + 1)), evidence.width(trail.window(done).z)
         factor = min(_correction(acceptance), 1 if cut else LARGEST_STEP / step_size)
-        if diverged > DIVERGENCES and not cut:
+        if diverged > _DIVERGENCES and not cut:
             factor, cut = min(factor, _TOLERATED**-1.5), True
         if 1 / _TOLERATED < factor < _TOLERATED and done >= moves:
             break
@@ -157,7 +158,7 @@ def _with_learned_map(trail: Trail, end: int, linear: Tuning) -> Tuning:
 def _seconds(batch: Batch, tuning: Tuning) -> float:
     """About how long the chains take to forget, if each cut of √2 halves an excess of divergences."""
     cost = step_cost(batch.target, isinstance(tuning.dynamics.map, LearnedMap))
-    length = tuning.length * math.sqrt(max(tuning.diverged / DIVERGENCES, 1))
+    length = tuning.length * math.sqrt(max(tuning.diverged / _DIVERGENCES, 1))
     return (tuning.memory + 0.5) * length * cost.seconds(batch.total)
 
 
