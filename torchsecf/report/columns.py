@@ -137,8 +137,10 @@ def _mixing(values: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
         return torch.full_like(values[0], torch.nan), torch.full_like(values[0], torch.nan)
     z = values - values[0]
     z = (z / z.abs().amax(0).clamp_min(1e-300)).unflatten(0, (draws.num_chains, -1))
-    # Chains in lockstep get their effective size from the spread between them.
-    return (z[0, 0], lagged_r_hat(z)) if draws._run.lockstep else (effective_sample_size(z), r_hat(z))
+    if draws._run.lockstep:
+        # These chains are independent, so the spread between them gives the effective size.
+        return len(z) * z.var((0, 1)) / z.mean(1).var(0), lagged_r_hat(z)
+    return effective_sample_size(z), r_hat(z)
 
 
 def _columns(
@@ -149,7 +151,7 @@ def _columns(
     rounding = found.mean.to(result_dtype(draws.samples)) - found.mean
     mcse, mc_mcse = found.mcse.hypot(rounding), found.mc_mcse.hypot(rounding)
     n_eff, split_r_hat = _mixing(values, draws)
-    if draws.log_weights is not None or draws._run.lockstep:
+    if draws.log_weights is not None:
         n_eff = (found.mc_std / found.mc_mcse).square()
     # Pyro's names for the ends, with more decimals only where one would make them the same.
     places = max(1, math.ceil(-math.log10(50 * prob)))
