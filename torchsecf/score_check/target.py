@@ -75,7 +75,7 @@ def _lines(x: Tensor, names: list[str], count: int) -> tuple[Tensor, Tensor]:
     # The rest run obliquely. All are long, since along a short line rounding looks like a jump.
     others = torch.arange(count - spanned.shape[1], device=x.device)
     standard = ((x - x.mean(0)) / x.std(0, correction=0)).nan_to_num(0, 0, 0)
-    spanned = torch.cat([spanned, standard @ standard[others * len(x) // len(others)].T], 1)
+    spanned = torch.cat([spanned, standard @ standard[others * len(x) // len(others)].t()], 1)
     first, last = x[spanned.argmin(0)], x[spanned.argmax(0)]
     return first.lerp(last, -_OVERHANG), last.lerp(first, -_OVERHANG)
 
