@@ -54,6 +54,7 @@ def read_model(
     target = PyroTarget(model, examples, transforms, transforms, expected, differentiable)
     if not target.score(target.examples).any(0).all():
         raise ValueError(IGNORED)
+    target.remember()
     return target, target.joined(_stacked(given)) if given else target.like
 
 

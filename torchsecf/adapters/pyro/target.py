@@ -36,6 +36,7 @@ class PyroTarget(Target):
     """
 
     in_torch = traced = True
+    _fingerprint: Fingerprint | None = None
 
     def __init__(
         self,
@@ -96,7 +97,7 @@ class PyroTarget(Target):
         return CUT.format(quoted(cut)) if cut else ""
 
     def refresh(self) -> None:
-        if (changes := self._fingerprint.changes(self._fingerprinted())) == []:
+        if (changes := self._fingerprint and self._fingerprint.changes(self._fingerprinted())) == []:
             return
         # What has changed once will most likely change again, as a parameter does.
         self._live = [] if changes is None else self._live + changes
@@ -105,6 +106,11 @@ class PyroTarget(Target):
                 self.model = self.model.again()
                 warn_if_not_onto(self.model.latent, self._transforms, draw_at(self._examples, 0))
         self._trace()
+        self.remember()
+
+    def remember(self) -> None:
+        """Note what the model does now, so that `refresh` can keep the trace for as long as that holds."""
+        self._fingerprint = self._fingerprinted()
 
     def named(self, x: Tensor) -> Sites:
         """Points (m, d) as unconstrained sites (m, *shape)."""
@@ -167,7 +173,7 @@ class PyroTarget(Target):
                 "Whatever it uses must not have changed since it was sampled."
             ) from error
         self.loops, self.cost = self._density.loops, self._density.cost
-        self._fingerprint, self.revision = self._fingerprinted(), object()
+        self.revision = object()
         for stale in "derived", "_attached":
             vars(self).pop(stale, None)
 
