@@ -1,5 +1,6 @@
 """Simulating under `vmap`, where each point must get its own noise and its own parameters."""
 
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
@@ -28,7 +29,8 @@ def test_simulated_values_have_their_own_points_moments(family):
         fn = FAMILIES[family](point[0]).expand([3])
         return [(fn() - fn.mean) / fn.variance.sqrt()]
 
-    with torch.random.fork_rng():
+    # As in the library's own calls: an older torch cannot validate a distribution under vmap.
+    with torch.random.fork_rng(), pyro.validation_enabled(False):
         torch.manual_seed(0)
         (z,) = vmapped(standardised, torch.tensor([1.0, 3.0]).repeat(3001)[:, None])
     for half in z[::2], z[1::2]:
