@@ -1,6 +1,6 @@
 """The chance of being at or below a threshold, as the mean of an indicator.
 
-A Stein term that jumps with the indicator leaves a continuous function, which the method then fits.
+Stein terms that jump with the indicator leave a continuous function, which the method then fits.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from ..transport.map import FEWEST_DRAWS
 from ..uncertainty.series import Series, slowest_effective_size
 from ..uncertainty.standard_error import assess
 from .empirical import Empirical
-from .jump_terms import cancel_jumps
+from .jump_terms import fit_jump_terms
 from .surrogate import fit_surrogate, linear_surrogate
 
 _FEWEST_BEYOND = 5  # draws; with fewer, a fitted tail would be invented
@@ -77,7 +77,7 @@ def chance_below(problem: Problem, empirical: Empirical, thresholds: Tensor, met
 
 def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below, method: Method) -> Below:
     plan, n, shape = fold_plan(problem), problem.x.shape[1], found.at.shape
-    rows = plan.select(empirical.values)
+    rows, below = plan.select(empirical.values), plan.select(plain.series).unflatten(2, shape[1:])
     order = empirical.order if plan.draws is None else rows.mT.contiguous().argsort(2).mT
     y, misfit, densities = rows.clone(), torch.ones_like(found.at), rows.new_ones(*shape, 3)
     if problem.map is None:
@@ -88,10 +88,10 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
         surrogates = {0: linear_surrogate(x, z, score, rows[0], order[0])}
     for b, surrogate in surrogates.items():
         y[b], misfit[b] = surrogate.y, surrogate.misfit
-    y, control = plan.expand(y), rows.new_full((*rows.shape[:2], *shape[1:]), torch.nan)
+    y, control = plan.expand(y), torch.full_like(below, torch.nan)
     at = empirical.transform(y, found.at)
     for b, surrogate in surrogates.items():
-        control[b], densities[b] = cancel_jumps(surrogate, at[b])
+        control[b], densities[b] = fit_jump_terms(surrogate, below[b], at[b])
     (density, variance, size), factor = densities.unbind(3), _slow_chain_factor(problem)[..., None]
     reduced = found.reduced & control.sum(1).isfinite()
     rest = plain.series - plan.expand(control.masked_fill_(~reduced[:, None], 0).flatten(2))

@@ -9,7 +9,7 @@ from torchsecf.draws.folds import Rows
 from torchsecf.draws.whitening import Frame
 from torchsecf.methods.auto.polynomials import pairs
 from torchsecf.methods.auto.unit_terms import hermite_terms
-from torchsecf.quantiles.jump_terms import jump_term
+from torchsecf.quantiles.jump_terms import jump_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsecf.SteinWarning")
 
@@ -39,10 +39,10 @@ def line():
 
 
 @pytest.mark.parametrize("cut", [-9.0, -1.3, 0.4, 7.0])
-def test_the_term_that_jumps(cut):
+def test_the_terms_that_jump(cut):
     z, score, weights = line()
-    term, _ = jump_term(z, score, torch.tensor(cut, dtype=torch.float64))
-    assert_mean_zero(term, weights)
+    terms = jump_terms(z, score, torch.tensor(cut, dtype=torch.float64))[0]
+    assert_mean_zero(torch.stack(terms, 1), weights)
 
 
 def test_the_polynomials_that_stop_growing():
