@@ -136,9 +136,8 @@ def rows_of(
     rounding = Rounding(draws, problem, values[None], stored=stored)
     if (coarse := rounding.coarse[0] & finite).any():
         doubts.append(rounding.doubt(listed(list(itertools.compress(labels, coarse.tolist())))))
-    mcse, mc_mcse, std_mcse = (
-        e.maximum(rounding.of_mean[0]) for e in (found.mcse, found.mc_mcse, found.std_mcse)
-    )
+    least = rounding.of_mean[0]
+    mcse, mc_mcse, std_mcse = (e.maximum(least) for e in (found.mcse, found.mc_mcse, found.std_mcse))
     found = replace(found, mcse=mcse, mc_mcse=mc_mcse, std_mcse=std_mcse)
     return TableRows(labels, problem, values, finite, found, reliable & ~coarse, rounding, doubts)
 

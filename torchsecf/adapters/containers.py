@@ -65,11 +65,10 @@ def arrays(trace: Any, name: str) -> dict[str, Any]:
     # Users often thin or trim the posterior alone.
     first = next(iter(kept.values()))
     labels = {dim: first[dim].values for dim in ("chain", "draw")}
+    if all(np.array_equal(next(iter(found.values()))[dim], labels[dim]) for dim in labels):
+        return found
     try:
-        return {
-            key: a if all(np.array_equal(a[dim], labels[dim]) for dim in labels) else a.sel(labels)
-            for key, a in found.items()
-        }
+        return {key: array.sel(labels) for key, array in found.items()}
     except KeyError:
         return {}
 

@@ -46,13 +46,10 @@ def inference_data(groups: Mapping[str, Sites], chains: int, coordinates: Mappin
         coords = lead | {f"{name}_dim_{i}": axis for i, axis in enumerate(axes)}
         return xarray.DataArray(site.numpy().copy(), coords, list(coords))
 
-    datasets: dict[str, Any] = {
-        group: xarray.Dataset(
-            {name: array(name, site, group != "observed_data") for name, site in own.items()}
-        )
-        for group, own in groups.items()
-        if own
-    }
+    datasets: dict[str, Any] = {}
+    for group, own in groups.items():
+        arrays = {name: array(name, site, group != "observed_data") for name, site in own.items()}
+        datasets |= {group: xarray.Dataset(arrays)} if arrays else {}
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)

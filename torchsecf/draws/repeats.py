@@ -11,7 +11,6 @@ from ..linalg.ranks import Ranks
 from ..linalg.tiling import as_list
 
 _PAPER_FOLDS = 5  # as in the paper's cross-validation
-_HASHED_AT_ONCE = 2**20  # entries, which keeps each temporary to 8 MiB
 
 
 @dataclass(frozen=True)
@@ -138,11 +137,8 @@ def _hash(x: Tensor) -> Tensor:
     """A 64-bit key for each row. Adding zero makes -0.0 equal to 0.0."""
     generator = torch.Generator().manual_seed(0)
     factors = (torch.randint(2**62, x.shape[-1:], generator=generator, device="cpu") * 2 + 1).to(x.device)
-    keys = []
-    for rows in x.split(max(1, _HASHED_AT_ONCE // (x.shape[0] * x.shape[2])), 1):
-        bits = (rows + 0.0).contiguous().view(torch.int64)
-        keys.append((bits ^ (bits >> 29)).mul_(factors).sum(-1))
-    return torch.cat(keys, 1)
+    bits = (x + 0.0).contiguous().view(torch.int64)
+    return bits.bitwise_xor_(bits >> 29).mul_(factors).sum(-1)
 
 
 def _across_ranks(

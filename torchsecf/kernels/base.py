@@ -16,6 +16,8 @@ from ..linalg.tiling import wants_gradient
 from .gram import FEWEST_ROWS, Gram, with_diagonal
 from .radial import Profile, RadialGram
 
+_SCORES = "Give it log_prob=, or packed=True and inputs torch.cat([samples, scores], -1)."
+
 
 class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
     """A kernel whose functions all integrate to zero under the target: a base kernel under a Stein operator.
@@ -80,10 +82,7 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
         # gpytorch's own would compare ard_num_dims with the packed width, and would mistake the diagonals
         # of a batch of n kernels for one n × n matrix.
         if self.log_prob is None and not self.packed:
-            raise ValueError(
-                f"{type(self).__name__} needs scores when it is called directly. Give it log_prob=, or "
-                "packed=True and inputs torch.cat([samples, scores], -1)."
-            )
+            raise ValueError(f"{type(self).__name__} needs scores when it is called directly. {_SCORES}")
         first = self._active(x1)
         second = first if x2 is None or x2 is x1 else self._active(x2)
         if first.shape[-1] != second.shape[-1]:
@@ -105,10 +104,8 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
         if self.log_prob is not None:
             return inputs, gradient(partial(log_density_of, self.log_prob), inputs)
         if not self.packed or inputs.shape[-1] % 2:
-            raise ValueError(
-                f"{type(self).__name__} got {inputs.shape[-1]} columns and no log_prob. Give it log_prob=, "
-                "or packed=True and inputs torch.cat([samples, scores], -1)."
-            )
+            name = type(self).__name__
+            raise ValueError(f"{name} got {inputs.shape[-1]} columns and no log_prob. {_SCORES}")
         half = inputs.shape[-1] // 2
         return inputs[..., :half], inputs[..., half:]
 

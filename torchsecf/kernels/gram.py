@@ -15,17 +15,17 @@ class Gram(ABC):
     """k0 as a function of points `x`, `y` and their scores `u`, `v`, each (B, rows, d)."""
 
     @property
-    @abstractmethod
     def parameters(self) -> tuple[Tensor, ...]:
-        """The tensors that the kernel depends on."""
+        """The tensors that gradients should reach. A fixed kernel has none, and cannot be tuned."""
+        return ()
 
-    @abstractmethod
     def using(self, parameters: Sequence[Tensor]) -> "Gram":
         """The same kernel with other `parameters`."""
+        return self
 
-    @abstractmethod
     def at(self, lengthscale: Tensor, paper: bool = False) -> "Gram":
         """The kernel at `lengthscale` (B or 1, 1, 1), which is the paper's λ if `paper`."""
+        raise NotImplementedError
 
     @abstractmethod
     def block(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
@@ -36,8 +36,8 @@ class Gram(ABC):
         """(B, n) values of k0(x, x), exactly and differentiably."""
 
     def tuned_lengthscale(self) -> Tensor:
-        """(B or 1,) the lengthscale that `at` set, in gpytorch's convention; NaN if the kernel cannot say."""
-        return self.parameters[0].new_full((1,), torch.nan)
+        """(B or 1,) the lengthscale that `at` set, in gpytorch's convention."""
+        raise NotImplementedError
 
     def detach(self) -> "Gram":
         """The kernel cut off from the graph, and from later steps of an optimiser."""

@@ -38,8 +38,7 @@ class Saddle:
 
     def weights(self) -> Tensor:
         """(B, n) w, such that b[-1] = w'f."""
-        last = self.basis[..., -1:] / self.triangle[..., -1:, -1:]
-        return self._back(last)[..., 0]
+        return self._back(self.basis[..., -1:] / self.triangle[..., -1:, -1:])[..., 0]
 
     def multipliers(self) -> Tensor:
         """(B, m, 1) y, such that Kw + Py = 0."""

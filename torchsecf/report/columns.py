@@ -186,9 +186,8 @@ def _notes(
     draws: Draws, method: Method, reduced: bool, found: Moments, labels: list[str], flags: Tensor
 ) -> list[str]:
     """The sentences under the table. `flags` (4, k) begin with the rows that are finite and reliable."""
-    finite, reliable, plain_ends, beyond, constant, plain_std = (
-        torch.cat([flags, torch.stack([found.mc_std == 0, found.plain_std])]).cpu().numpy()
-    )
+    flags = torch.cat([flags, torch.stack([found.mc_std == 0, found.plain_std])])
+    finite, reliable, plain_ends, beyond, constant, plain_std = flags.cpu().numpy()
 
     def where(mask: Any) -> str:
         return listed(list(itertools.compress(labels, mask)))
@@ -196,14 +195,11 @@ def _notes(
     kind = "draws" if draws.log_weights is None else "weighted draws"
     chains = f" in {draws.num_chains} chains" if draws.num_chains > 1 else ""
     columns = "Every column is plain."
+    by = f"are variance-reduced by {found.method}"
     if reduced and not plain_ends.all():
-        columns = (
-            f"mean, std and the quantiles are variance-reduced by {found.method}; n_eff and r_hat are plain."
-        )
+        columns = f"mean, std and the quantiles {by}; n_eff and r_hat are plain."
     elif method._uses_scores:
-        columns = (
-            f"mean and std are variance-reduced by {found.method}; the quantiles, n_eff and r_hat are plain."
-        )
+        columns = f"mean and std {by}; the quantiles, n_eff and r_hat are plain."
     notes = [f"{len(draws.samples):,} {kind}{chains}. {columns}", *_about_refine(draws, method, found)]
     if draws._run.native_index != draws._run.first_index and any("[" in label for label in labels):
         notes.append("Elements count from 0 here, as tensors do, and from 1 in the model.")

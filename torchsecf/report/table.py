@@ -49,10 +49,8 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         self._errors, self._labels = errors, scalar_labels(shapes, self._run.first_index)
         self._sizes = [shape.numel() for shape in shapes.values()]
         stops = itertools.accumulate(self._sizes)
-        self._spans = {
-            name: range(stop - size, stop)
-            for name, size, stop in zip(shapes, self._sizes, stops, strict=True)
-        }
+        spans = (range(stop - size, stop) for size, stop in zip(self._sizes, stops, strict=True))
+        self._spans = dict(zip(shapes, spans, strict=True))
 
     def __getstate__(self) -> dict[str, Any]:
         # A stored table keeps what `to_arviz` needs of the draws, and not the draws.

@@ -59,10 +59,6 @@ class Chain(NamedTuple):
     marks: NDArray[np.float64]
     divergent: NDArray[np.float64]
 
-    def last(self, n: int) -> "Chain":
-        """The last `n` draws."""
-        return self.rows(slice(-n, None))
-
     def rows(self, index: Any) -> "Chain":
         """The draws that `index` picks."""
         return Chain(self.file, self.names, self.values[index], self.marks[index], self.divergent[index])

@@ -41,9 +41,9 @@ def read_pairs(
             raise _unpaired(output.file, outputs, diagnostics)
         if match in taken:
             raise output.file.error(f"has the same draws as {taken[match].path}. Pass each chain once")
-        taken[match], n = output.file, _shared_rows(output, latent[match])
+        taken[match], last = output.file, slice(-_shared_rows(output, latent[match]), None)
         diagnostic = _in_order_of(pairs[0][1] if pairs else latent[match], latent[match])
-        pairs.append((output.last(n), diagnostic.last(n)))
+        pairs.append((output.rows(last), diagnostic.rows(last)))
         _check_pair(*pairs[-1], pairs[0][0])
     if others := [own.file for own, its in pairs if own.file in unsure and _other_density(pairs[0][1], its)]:
         warn(

@@ -95,15 +95,10 @@ def fit_out_of_fold(pair: list[Columns], rows: Rows) -> Fit:
     """
     even, odd = (fit(columns, rows) for columns in pair)
     assert even.held_out is not None and odd.held_out is not None
-    held_out = torch.stack([by_fold(odd.held_out)[:, 0::2], by_fold(even.held_out)[:, 1::2]], 2)
-    first, second = even.interpolant, odd.interpolant
-    return Fit(
-        (even.mean + odd.mean) / 2,
-        lambda x, u: (first(x, u) + second(x, u)) / 2,
-        held_out.flatten(1, 3),
-        (even.jackknife + odd.jackknife) / 2,
-        (even.extrapolation + odd.extrapolation) / 2,
-    )
+    held_out = torch.stack([by_fold(odd.held_out)[:, 0::2], by_fold(even.held_out)[:, 1::2]], 2).flatten(1, 3)
+    first, second, mean = even.interpolant, odd.interpolant, (even.mean + odd.mean) / 2
+    errors = (even.jackknife + odd.jackknife) / 2, (even.extrapolation + odd.extrapolation) / 2
+    return Fit(mean, lambda x, u: (first(x, u) + second(x, u)) / 2, held_out, *errors)
 
 
 def jackknife(means: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """A Stein kernel flexible enough to be worth learning."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -57,16 +56,6 @@ class WarpedGram(Gram):
 
     theta: Tensor
     lengthscale: Tensor
-
-    @property
-    def parameters(self) -> tuple[Tensor, ...]:
-        return self.theta, self.lengthscale
-
-    def using(self, parameters: Sequence[Tensor]) -> Gram:
-        return WarpedGram(*parameters)
-
-    def at(self, lengthscale: Tensor, paper: bool = False) -> Gram:
-        return replace(self, lengthscale=lengthscale)
 
     def resolvable(self, d: int) -> "WarpedGram":
         """Widen each λⱼ where the kernel could hide a needle in a gap between draws.
