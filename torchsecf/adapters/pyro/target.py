@@ -97,7 +97,8 @@ class PyroTarget(Target):
         return CUT.format(quoted(cut)) if cut else ""
 
     def refresh(self) -> None:
-        if (changes := self._fingerprint and self._fingerprint.changes(self._fingerprinted())) == []:
+        changes = None if self._fingerprint is None else self._fingerprint.changes(self._fingerprinted())
+        if changes == []:
             return
         # What has changed once will most likely change again, as a parameter does.
         self._live = [] if changes is None else self._live + changes
