@@ -87,7 +87,7 @@ def objects():
             for parameter in module.parameters():
                 parameter.add_(0.25)
     named = secf.Draws({"a": x[:, 0], "b": x[:, 1:]}, {"a": u[:, 0], "b": u[:, 1:]})
-    stan = secf.from_cmdstan(STAN)
+    stan, run = secf.from_cmdstan(STAN), secf.sample(model, precision=None, steps=90, chains=16)
     return modules | {
         "draws": secf.Draws(x, u),
         "draws, named": named,
@@ -99,6 +99,8 @@ def objects():
         "draws, sites": secf.Draws(x, u, sites={"rate": x.exp()}),
         "draws, stan": stan,
         "draws, refined": secf.refine(secf.Draws(x, u), log_prob, steps=60, chains=16),
+        "draws, sampled": run,
+        "summary, sampled": secf.summary(run),
         "estimate": secf.estimate(torch.sin, secf.Draws(x, u), secf.SECF(nugget=1e-6)),
         "estimate, bare": secf.estimate(torch.sin, secf.Draws(x, u), secf.ZV(), diagnostics=False),
         "estimate, quantile": secf.quantile(x, secf.Draws(x, u), [0.25, 0.5]),
