@@ -83,7 +83,7 @@ def test_products_are_not_left_to_tf32_and_changed_data_are_followed():
     data += 1
     with collected() as said:
         refined = secf.refine(draws, steps=40, chains=9)
-    assert set(precisions) == {"highest"} and jax.config.jax_default_matmul_precision is None
+    assert set(precisions) == {"float32"} and jax.config.jax_default_matmul_precision is None
     assert any("have changed" in text for text in said)
     torch.testing.assert_close(refined.scores, 4 - 3 * refined.samples)
     torch.testing.assert_close(refined.sites["residual"], 4 - refined.sites["a"])
@@ -96,7 +96,7 @@ def test_a_run_that_used_tf32_is_not_said_to_have_changed(fields):
 
     def model():
         factors = design, numpyro.sample("a", dist.Normal(0.0, 30.0))
-        if jax.config.jax_default_matmul_precision != "highest":
+        if jax.config.jax_default_matmul_precision != "float32":
             factors = (
                 own + jax.lax.stop_gradient(jax.lax.reduce_precision(own, 8, 10) - own) for own in factors
             )

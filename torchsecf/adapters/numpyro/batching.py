@@ -80,5 +80,5 @@ def precision(sites: Any, exact: bool = True) -> Iterator[None]:
 
     switch = importlib.import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64
     wide = any(site.dtype == torch.float64 for site in sites.values())
-    with switch(wide), jax.default_matmul_precision("highest") if exact else nullcontext():
+    with switch(wide), jax.default_matmul_precision("float32") if exact else nullcontext():
         yield
