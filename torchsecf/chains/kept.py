@@ -37,6 +37,9 @@ class Kept:
         self.batch, self.tuning, self.spacing, self.moves = batch, tuning, spacing, 0
         # The bias may be half of the precision.
         self._allowed = min(precision or _COARSEST, _COARSEST) / (2 * BIAS)
+        if precision is None and tuning.mixed:
+            # A tuning that has served one run is kept, unless it would spoil this one.
+            self._allowed = _SPOILED
         self._rows: list[tuple[Tensor, Tensor]] = []
         self._divergences: list[Tensor] = []
         self._wait = torch.zeros_like(batch.state.log_p)
