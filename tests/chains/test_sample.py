@@ -107,6 +107,7 @@ def two_modes(log_weight):
     return model
 
 
+@pytest.mark.slow
 def test_two_unequal_modes_are_named():
     table, text = quiet_summary(two_modes(-1.5), chains=53)
     assert "separate modes" in text
