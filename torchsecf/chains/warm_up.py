@@ -87,8 +87,8 @@ def carried_on(
     moved = (now - before).abs().median(0).values
     if not (brief or (tuning.mixed and moved.max() < _FAR)):
         return None
-    # Too small a step costs less than compiling again would.
-    keep = tuning.cuts or batch.dynamics.compiled
+    # Too small a step costs less than more divergences, or than compiling again.
+    keep = tuning.cuts or tuning.diverged or batch.dynamics.compiled
     factor = min(_correction(tuning.acceptance), 1 if keep else LARGEST_STEP / tuning.step_size)
     if not 1 / _STALE < factor < _STALE:
         # The new map removes a part of the cause, so the step size gets half of its correction.
