@@ -56,11 +56,13 @@ def mismatch(
     def nudged(value: Tensor) -> Tensor:
         if not value.is_floating_point():
             return value
-        uniform = torch.rand(value.shape, generator=generator, device="cpu").to(value)
-        return value * (1 - _ROUNDINGS * eps * uniform)
+        return value * (
+            1 - _ROUNDINGS * eps * torch.rand(value.shape, generator=generator, device="cpu").to(value)
+        )
 
-    rough = rough or log_density
-    nearby = torch.stack([rough({k: nudged(v) for k, v in some.items()}) for _ in range(_NUDGES)])
+    nearby = torch.stack(
+        [(rough or log_density)({k: nudged(v) for k, v in some.items()}) for _ in range(_NUDGES)]
+    )
     noise = (nearby.cpu() - found).abs().nan_to_num(torch.inf).amax(0).where(found.isfinite(), 0.0)
     wrong = gaps > allowed + _MARGIN * noise.maximum(noise.median())
     if wrong.double().mean() <= _TOLERATED:

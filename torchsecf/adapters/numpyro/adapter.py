@@ -92,8 +92,9 @@ def _check_record(block: Block, latent: Sites, scores: Sites, energies: list[Any
 
     fault = None
     if energies:
-        recorded = -torch.from_numpy(np.array(energies[0]))
-        fault = mismatch(recorded, latent, log_density, rough=block.as_sampled)
+        fault = mismatch(
+            -torch.from_numpy(np.array(energies[0])), latent, log_density, rough=block.as_sampled
+        )
     elif hasattr(block.state, "potential_energy"):
         # Only each chain's last state is kept. That is too little to find a constant from, but if the
         # gradient there is unchanged, a constant is all that the two differ by.

@@ -51,8 +51,9 @@ class Block:
         return jax.value_and_grad(self.log_density)(point, draw)
 
     def _arguments(self, draw: Any) -> Any:
-        given = {name: draw[name] for name in self._given}
-        return {**self.kwargs, "_gibbs_sites": given} if given else self.kwargs
+        return (
+            {**self.kwargs, "_gibbs_sites": {k: draw[k] for k in self._given}} if self._given else self.kwargs
+        )
 
     def _one(self, draw: Any) -> Any:
         from numpyro import handlers

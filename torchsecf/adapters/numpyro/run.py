@@ -83,7 +83,8 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     elif value is not None:
         parts = value._asdict() if hasattr(value, "_asdict") else value
         if not isinstance(parts, Mapping):
-            parts = parts if isinstance(parts, list | tuple) else jax.tree_util.tree_leaves(parts)
-            parts = dict(enumerate(parts))
+            parts = dict(
+                enumerate(parts if isinstance(parts, list | tuple) else jax.tree_util.tree_leaves(parts))
+            )
         for key, part in parts.items():
             yield from _leaves(f"{name}.{key}", part)

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...draws.sites import Sites, draw_at, pack, unpack
+from ...draws.sites import Sites, pack, unpack
 from ...errors import listed
 from ...target import Target
 from ...target.chunks import bisecting, no_score
@@ -23,7 +23,9 @@ class NumPyroTarget(Target):
 
     def __init__(self, block: Block, points: Sites, latent: Sites, reported: Collection[str]) -> None:
         self._block, self._reported = block, list(reported)
-        self._like, self._draw = draw_at(points, slice(1)), draw_at(latent, slice(1))
+        self._like, self._draw = (
+            {name: site[:1].clone() for name, site in own.items()} for own in (points, latent)
+        )
         super().__init__(pack(self._like, 1))
         held = {name: site[0].numpy() for name, site in self._draw.items()}
         self._with_score = Mapped(lambda point: block.with_score(point, held))
@@ -53,8 +55,10 @@ class NumPyroTarget(Target):
         self._sites.refresh(self._like)
 
     def _named(self, x: Tensor) -> Sites:
-        parts = unpack(x.detach().cpu(), self._like)
-        return {name: part.to(self._like[name].dtype) for name, part in parts.items()}
+        return {
+            name: part.to(self._like[name].dtype)
+            for name, part in unpack(x.detach().cpu(), self._like).items()
+        }
 
 
 def _improper(block: Block, draw: Sites) -> list[str]:
@@ -74,8 +78,11 @@ def _improper(block: Block, draw: Sites) -> list[str]:
     def look(values: Any) -> None:
         model = handlers.substitute(handlers.seed(block.model, 0), values)
         sites = handlers.trace(model).get_trace(*block.args, **block.kwargs)
-        latent = [site for site in sites.values() if site["type"] == "sample" and not site["is_observed"]]
-        names.extend(site["name"] for site in latent if is_flat(site["fn"]))
+        names.extend(
+            name
+            for name, site in sites.items()
+            if site["type"] == "sample" and not site["is_observed"] and is_flat(site["fn"])
+        )
 
     with precision(draw):
         jax.eval_shape(look, {name: site[0].numpy() for name, site in draw.items()})

@@ -13,7 +13,7 @@ from ...errors import check_progress, listed
 from ...target import Target
 from .. import containers
 from ..assembly import assemble, comes_from
-from ..supports import warn_if_cut, warn_if_wrapped
+from ..supports import warn_if_cut, warn_if_periodic
 from . import priors, sampled
 from .compiled import Compiled
 from .layout import Layout
@@ -66,9 +66,11 @@ def from_pymc(trace: Any, model: Any = None, *, progress: bool | None = None) ->
         points, scores = stats["unconstrained_draw"], stats["gradient"]
         draws = assemble(points, scores, sites, Source.SAVED, run, _NEEDS_MODEL)
         stored_points = containers.arrays(trace, "sample_stats")["unconstrained_draw"]
-        for j, label in enumerate(map(str, stored_points[stored_points.dims[-1]].values)):
-            if "_circular__" in label:
-                warn_if_wrapped(label.partition("_circular__")[0], draws.samples[:, j], _ON_AN_INTERVAL)
+        names = [
+            str(label).partition("_circular__")[0] for label in stored_points[stored_points.dims[-1]].values
+        ]
+        if len(names) == draws.samples.shape[-1]:
+            warn_if_periodic(draws.samples, draws.scores, names, _ON_AN_INTERVAL)
         return draws
 
     layout = Layout(model, {k: array.dims[2:] for k, array in containers.arrays(trace, "posterior").items()})

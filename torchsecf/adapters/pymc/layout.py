@@ -9,7 +9,6 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,7 +58,9 @@ class Layout:
     def to_trace(self, values: Sites) -> Sites:
         """The inverse of `to_model`, which keeps the offsets."""
         values = values | {name: values[name] - shift for name, shift in self._shifts(values).items()}
-        back = {name: np.argsort(order).tolist() for name, order in self._orders.items()}
+        back = {
+            name: sorted(range(len(order)), key=order.__getitem__) for name, order in self._orders.items()
+        }
         return {k: v.permute(back[k]) if k in back else v for k, v in values.items()}
 
     def _shifts(self, values: Sites) -> Sites:
@@ -68,7 +69,9 @@ class Layout:
         for name, (terms, means) in self._centred.items():
             if {name, *terms} <= values.keys():
                 like = values[name]
-                slopes = torch.cat([values[k].reshape(len(like), -1, like[0].numel()) for k in terms], 1)
+                slopes = torch.cat(
+                    [values[term].reshape(len(like), -1, like[0].numel()) for term in terms], 1
+                )
                 shifts[name] = (means.to(slopes) @ slopes).reshape(like.shape)
         return shifts
 

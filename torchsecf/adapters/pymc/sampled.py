@@ -54,8 +54,11 @@ def _kept_data(compiled: Compiled, trace: Any) -> dict[Any, Any]:
     """The trace's values for the model's shared variables."""
     model = compiled.model
     lengths, constant = containers.sizes(trace), containers.data(trace, "constant_data")
-    dims = model.dim_lengths.items()
-    kept = {length: torch.tensor(lengths[dim], device="cpu") for dim, length in dims if dim in lengths}
+    kept = {
+        model.dim_lengths[dim]: torch.tensor(lengths[dim], device="cpu")
+        for dim in model.dim_lengths
+        if dim in lengths
+    }
     for name, value in containers.data(trace, "observed_data").items():
         if name in model.named_vars and model[name] in model.observed_RVs:
             source = model.rvs_to_values[model[name]]

@@ -9,6 +9,7 @@ import torch
 from ...draws.draws import Draws, Run, Source
 from ...errors import check_progress
 from ..assembly import assemble, comes_from
+from ..supports import warn_if_periodic
 from .columns import as_variables
 from .finding import find_files
 from .pairing import read_pairs
@@ -38,8 +39,7 @@ def from_cmdstan(source: Any, diagnostic_files: Any = None, *, progress: bool | 
         source, own = _files_of(source)
         diagnostic_files = own if diagnostic_files is None else diagnostic_files
     files = find_files(source, () if diagnostic_files is None else diagnostic_files)
-    pairs = read_pairs(*files, progress)
-    outputs, diagnostics = zip(*pairs, strict=True)
+    outputs, diagnostics = zip(*read_pairs(*files, progress), strict=True)
     values, latent = (torch.from_numpy(np.stack([c.values for c in kind])) for kind in (outputs, diagnostics))
     # The diagnostic file mislabels arrays, so its coordinates stay anonymous. It holds minus the score.
     points, gradients = latent.chunk(2, -1)
@@ -48,7 +48,12 @@ def from_cmdstan(source: Any, diagnostic_files: Any = None, *, progress: bool | 
             "has every draw rounded to the same point. Sample again with sig_figs=15, or centre the "
             "parameters near zero"
         )
-    counted = all(any("save_warmup" in chain.file.settings for chain in pair) for pair in pairs)
+    variables = [name.partition(".")[0] for name in diagnostics[0].names]
+    warn_if_periodic(points.flatten(0, 1), gradients.flatten(0, 1), variables, "declare it as unit_vector[2]")
+    counted = all(
+        any("save_warmup" in chain.file.settings for chain in pair)
+        for pair in zip(outputs, diagnostics, strict=True)
+    )
     # Either file may have lost the column.
     divergences = max(sum(int(c.divergent.sum()) for c in kind) for kind in (outputs, diagnostics))
     kind, run = Source.STAN if counted else Source.STAN_SAVED, Run(divergences, native_index=1)

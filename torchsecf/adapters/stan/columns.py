@@ -65,11 +65,17 @@ def as_variables(names: list[str], table: Tensor) -> Sites:
     groups: dict[str, dict[tuple[int, ...], int]] = {}
     for column, name in enumerate(names):
         groups.setdefault(_INDEX.sub("", name), {})[tuple(map(int, _INDEX.findall(name)))] = column
-    sites, lead = {}, table.shape[:2]
+    sites = {}
     for name, columns in groups.items():
         shape = tuple(map(max, zip(*columns, strict=False)))
         if math.prod(shape) == len(columns) and all(len(i) == len(shape) and all(i) for i in columns):
-            sites[name] = table[..., [columns[index] for index in sorted(columns)]].reshape(*lead, *shape)
+            # Where the columns lie side by side, as CmdStan writes them, this copies nothing.
+            order = [columns[i] for i in sorted(columns, key=lambda index: index[::-1])]
+            whole = order == list(range(order[0], order[0] + len(order)))
+            block = table[..., slice(order[0], order[-1] + 1) if whole else order]
+            sites[name] = block.reshape(*table.shape[:2], *shape[::-1]).permute(
+                0, 1, *range(len(shape) + 1, 1, -1)
+            )
         else:
             # Some elements were cut from the file, so each keeps its own name.
             sites |= {names[column]: table[..., column] for column in columns.values()}

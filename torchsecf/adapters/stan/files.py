@@ -31,10 +31,8 @@ _HEADER = re.compile(r'(?:^|[,;|\s"])lp(?:_approx)?__"?(?:$|[,;|\s])', re.IGNORE
 _CHAIN = ("chain", "chain__", ".chain", "chain_id")
 _SHORTEST_CHAIN = 10  # draws
 _NUMBER_LIKE = r"\W*[\d.,' \u00a0\u202f]*\d\.?(?:[eE][-+]?\d+)?\W*"  # in any country's style
-_UNFINISHED = "Let the sampler finish, or copy the file again"
-_OTHER_SEPARATORS = (
-    "may have been saved with other separators, such as decimal commas. Use CmdStan's original"
-)
+# The names that cmdstanpy, under Python's tempfile, and CmdStanR give to data that was passed in memory.
+_TEMPORARY = re.compile(r"(?:^|[\\/])(?:tmp\w{8}[\\/]\w{8}(?:_\d+)?|Rtmp\w+[\\/].+|standata-\w+)\.json$")
 _OUTPUT_ONLY = ("Adaptation terminated", "Step size")
 
 
@@ -58,6 +56,10 @@ class Chain(NamedTuple):
     values: NDArray[np.float64]
     marks: NDArray[np.float64]
     divergent: NDArray[np.float64]
+
+    def last(self, n: int) -> "Chain":
+        """The last `n` draws."""
+        return self.rows(slice(-n, None))
 
     def rows(self, index: Any) -> "Chain":
         """The draws that `index` picks."""
@@ -91,9 +93,11 @@ class StanFile:
         self._gradients = find_gradients(self.names)
         others = sum(map(is_variable, self.names)) - 3 * len(self._gradients)
         # A model may itself have parameters called x, p_x and g_x, and a user may have added columns.
-        likely = others <= len(self._gradients) or "diagnostic" in path.name.lower()
-        adapted = any(mark in comment for comment in self._comments for mark in _OUTPUT_ONLY)
-        self.is_diagnostic = bool(self._gradients) and likely and not adapted
+        self.is_diagnostic = (
+            bool(self._gradients)
+            and (others <= len(self._gradients) or "diagnostic" in path.name.lower())
+            and not any(mark in comment for comment in self._comments for mark in _OUTPUT_ONLY)
+        )
         self._check_names()
 
     def error(self, cause: str, kind: type[ValueError] = ValueError) -> ValueError:
@@ -245,8 +249,15 @@ class StanFile:
             width = len(self.names)
             # Counting is quick, and is wrong only if a quoted cell holds a separator, or cells are padded.
             if line.count(self._separator) + 1 != width and (count := len(self._fields(line))) != width:
-                cause = _OTHER_SEPARATORS if count > width else f"was cut off in mid-row. {_UNFINISHED}"
-                raise self.error(f"has {count} fields on line {number} for {width} columns, so it {cause}")
+                cause = "was cut off in mid-row. Let the sampler finish, or copy the file again"
+                if count > width:
+                    cause = (
+                        "may have been saved with other separators, such as decimal commas. Use "
+                        "CmdStan's original"
+                    )
+                raise self.error(
+                    f"has {count} fields on line {number} and {width} in its header, so it {cause}"
+                )
             yield number, line
 
     def _warm_up(self, rows: int, ended: bool) -> int:
@@ -264,7 +275,10 @@ class StanFile:
             ) from None
         finished = any("Elapsed Time" in comment for comment in self._comments)
         if not finished and kept and (rows < warm + kept or not ended):
-            raise self.error(f"was cut off at row {rows:,} of {warm + kept:,}. {_UNFINISHED}")
+            raise self.error(
+                f"was cut off at row {rows:,} of {warm + kept:,}. Let the sampler finish, or copy "
+                "the file again"
+            )
         if warm and rows != warm + kept:
             raise self.error(
                 f"has {rows:,} rows where its comments promise {warm + kept:,}, so the warm-up cannot be "
@@ -273,6 +287,11 @@ class StanFile:
         if rows == warm:
             raise self.error("has only warm-up. Run the model with num_samples above zero")
         return warm
+
+
+def is_temporary(path: str) -> bool:
+    """Whether a file in the settings is one that an interface wrote for a single job."""
+    return bool(_TEMPORARY.search(path))
 
 
 def _labels_chains(column: Any) -> bool:

@@ -1,6 +1,7 @@
 """Each chain's output with its gradients, and the checks that they all belong to one run."""
 
-import re
+import filecmp
+import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import PureWindowsPath
 
@@ -9,14 +10,12 @@ import numpy as np
 from ...errors import printable, warn
 from ...progress import progress_bar
 from .columns import matching
-from .files import Chain, StanFile
+from .files import Chain, StanFile, is_temporary
 from .finding import beside
 
 _READERS = 2  # each holds a few copies of a file's text
 _SAME_LP = 1e-5  # relative: twice the rounding of six figures
 _OTHER_DENSITY = 3.0  # times the gap within a chain; two chains that mix give about one
-# The names that cmdstanpy, under Python's tempfile, and CmdStanR give to data that was passed in memory.
-_TEMPORARY = re.compile(r"(?:^|[\\/])(?:tmp\w{8}[\\/]\w{8}(?:_\d+)?|Rtmp\w+[\\/].+|standata-\w+)\.json$")
 
 
 def read_pairs(
@@ -41,29 +40,48 @@ def read_pairs(
             raise _unpaired(output.file, outputs, diagnostics)
         if match in taken:
             raise output.file.error(f"has the same draws as {taken[match].path}. Pass each chain once")
-        taken[match], last = output.file, slice(-_shared_rows(output, latent[match]), None)
-        diagnostic = _in_order_of(pairs[0][1] if pairs else latent[match], latent[match])
-        pairs.append((output.rows(last), diagnostic.rows(last)))
-        _check_pair(*pairs[-1], pairs[0][0])
-    if others := [own.file for own, its in pairs if own.file in unsure and _other_density(pairs[0][1], its)]:
-        warn(
-            f"The log densities of {printable(f'{outputs[0].path} and {others[0].path}')} do not agree, so "
-            "their data files probably differed. Pass only the chains of one data set."
+        taken[match], n = output.file, _shared_rows(output, latent[match])
+        output, diagnostic = (
+            output.last(n),
+            _in_order_of(pairs[0][1] if pairs else latent[match], latent[match]),
         )
+        pairs.append((output, diagnostic.last(n)))
+        _check_pair(*pairs[-1], pairs[0][0])
+    for output, diagnostic in pairs:
+        if output.file in unsure and _other_density(pairs[0][1], diagnostic):
+            warn(
+                printable(
+                    f"The log densities of {outputs[0].path} and {output.file.path} do not agree, so their "
+                    "temporary data files probably differed. Pass only the chains of one data set."
+                )
+            )
+            break
     return pairs
 
 
 def _same_data(first: StanFile, other: StanFile) -> bool:
-    """Refuse another model or other data. False if the data files' names cannot tell."""
+    """Refuse another model or other data. False if the data went to temporary files that are gone."""
     models, paths = ([file.settings.get(key, "") for file in (first, other)] for key in ("model", "data"))
     names = [PureWindowsPath(path).name for path in paths]
     _check_setting("model", first, other, *models)
     if not all(paths) or paths[0] == paths[1]:
         return True
-    # cmdstanpy writes a dict to a new file for every job.
-    if not any(map(_TEMPORARY.search, paths)):
-        _check_setting("data file", first, other, *names)
-    return False
+    readable = all(
+        os.path.isabs(path) and os.path.isfile(path) and os.access(path, os.R_OK) for path in paths
+    )
+    if readable and filecmp.cmp(paths[0], paths[1], shallow=False):
+        return True
+    # cmdstanpy writes a dict to a new file for every job, in the order of its keys.
+    if any(map(is_temporary, paths)):
+        return False
+    _check_setting("data file", first, other, *names)
+    warn(
+        printable(
+            f"{first.path} and {other.path} read their data from different folders. Check that the data "
+            "were the same."
+        )
+    )
+    return True
 
 
 def _check_setting(name: str, first: StanFile, other: StanFile, ours: str, theirs: str) -> None:
