@@ -49,11 +49,11 @@ def said(call):
 def test_a_row_rounded_near_its_spread_is_doubted_with_the_remedy(name, steps):
     keep, spacing, remedy = FORMATS[name]
     draws = named(*map(keep, exact(steps * spacing)))
-    with pytest.warns(secf.SteinWarning, match=f"Rounding is near the posterior spread of .*date,.*{remedy}"):
+    with pytest.warns(secf.SteinWarning, match=f"Rounding is near the posterior spread of date,.*{remedy}"):
         slope, row = secf.summary(draws, secf.ZV(2)).values()
-    # Rounding adds to the date's variance, which any row may feel.
-    assert slope["reliable"] == (steps > 1)
+    assert slope["reliable"]
     assert abs(slope["mean"] - LOG_GAMMA.mean()) < 4 * slope["mcse"]
+    assert slope["gain"] > 20
     assert not row["reliable"]
     assert abs(row["mean"].item() - CENTRE - steps * spacing * LOG_GAMMA.mean()) < 3 * row["mcse"]
     assert abs(row["std"] - steps * spacing * LOG_GAMMA.std()) < 3 * row["mcse_std"]
@@ -124,9 +124,9 @@ def test_rounded_values_at_exact_points_are_doubted(dtype, centre):
 def test_a_long_run_and_a_batch_are_judged_problem_by_problem(weighted):
     x, u = (torch.stack(pair).float() for pair in zip(exact(0.002, 5000), exact(1.0, 5000), strict=True))
     logs = torch.zeros(2, 5000).masked_fill(torch.arange(5000) % 3 == 0, -math.inf) if weighted else None
-    with pytest.warns(secf.SteinWarning, match=r"entries 0, 1 of f in problem\(s\) 0 of"):
+    with pytest.warns(secf.SteinWarning, match=r"entry 1 of f in problem\(s\) 0 of"):
         result = secf.estimate(x, secf.Draws(x, u, log_weights=logs), secf.ZV())
-    assert result.reliable.tolist() == [[False, False], [True, True]]
+    assert result.reliable.tolist() == [[True, False], [True, True]]
 
 
 def test_rounded_scores_limit_an_exact_fit():

@@ -8,7 +8,7 @@ they are never assumed to average out. With s the standard deviation of the inte
 - A function of a rounded site inherits the site's δ, times the slope of f against the site.
 - A coordinate is rounded by the share ρ = δ sd(u) of its spread, where u is its score. By Stein's identity a
   shift of δ moves E[f] by δ Cov(f, u), which is s ρ corr(f, u). Rounding also adds δ² to the coordinate's
-  variance (Sheppard 1898), which costs up to s ρ² in any estimate, and ρ² in log Z.
+  variance (Sheppard 1898), which costs s ρ² where f depends on it in any way, and ρ² in log Z.
 - Rounded scores move a control variate by the same share of its size, which is s.
 
 The grid is read from the numbers themselves, so it is found after any change of dtype, and in any file.
@@ -21,17 +21,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.tiling import slab_size
 from .draws import Draws, integrand_argument
 from .inputs import to_float64
 from .problem import Problem, once
 
 _COARSE = 0.05  # of the spread: the plain error of 400 draws, so rounding now matters as much as sampling
 _MOST_DRAWS = 2048  # enough for a spread or a correlation, whatever the size of the problem
+_MOST_PAIRS = 2**22  # of a site and an integrand, compared at once
 _ROWS = 64  # enough that all of them never lie on a grid by chance
-_COARSEST = 32  # coordinates that are compared with f, which is taken to depend on the next
+_COORDINATES = 32  # the coarsest are compared with f, which is taken to depend wholly on the next
+_CHANCE = 4.0  # standard errors, within which a correlation shows no dependence
 _FEWEST_FIGURES = 4  # numbers with fewer are exact, such as 0.25, unless a sampler wrote them
 _MOST_FIGURES = 14  # beyond this, float64 cannot tell a decimal from any other number
+_SAME = 1e-9  # of their spread: two columns that differ by less are one
 _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 _FLOAT32, _FLOAT64 = torch.finfo(torch.float32).eps, torch.finfo(torch.float64).eps
 
@@ -63,7 +65,7 @@ class Rounding:
     Attributes:
         of_mean: The least error of a mean or a standard deviation.
         of_evidence: The least error of log Z, if the values are the log density.
-        coarse: Where rounding is near the spread of the integrand, or of what it may depend on.
+        coarse: Where rounding is near the spread of the integrand, or of a coordinate that it depends on.
         coarse_points: (B,) where it is near the spread of any coordinate.
     """
 
@@ -75,17 +77,28 @@ class Rounding:
         self._own = self._grid_of(values)
         z, self._spread = _standardised(problem, values)
         own, constant = problem.average(self._own.error(values)), self._spread == 0
-        passed_on = _through_points(problem, z, rho.clamp_max(1))
-        passed_on = passed_on if stored else passed_on.maximum(self._inherited(draws, z))
-        self._share = passed_on.maximum(torch.maximum(*self._grid_of(problem.u)).amax(2) / math.sqrt(12))
+        inherited, is_site = torch.zeros_like(own), torch.ones_like(constant)
+        if not stored:
+            inherited, is_site = self._inherited(draws, values, z)
+
+        shown, possible = _through_points(problem, z, rho.clamp_max(1))
+        scores = torch.maximum(*self._grid_of(problem.u)).amax(2) / math.sqrt(12)
+        # A stored site is right but for its own rounding, whatever it may depend on too weakly to show.
+        self._share = shown.where(is_site, possible).maximum(inherited).maximum(scores)
         self.of_mean = own.maximum(self._share * self._spread)
         self.of_evidence = own.maximum(rho.square().sum(1, keepdim=True))
 
         # A norm, a sum of shares or a correlation's diagonal is one, and varies by rounding alone.
         unit = (problem.average(values) - 1).abs().maximum(self._spread) <= 10 * own
+        # Nothing can be seen to depend on a coordinate that was rounded to a constant.
+        lost = ((rho > _COARSE) & torch.eq(*problem.ranks.bounds(problem.x))).any(1, keepdim=True)
         self.coarse_points = (rho > _COARSE).any(1)
-        self.coarse = ((own > _COARSE * self._spread) & ~constant & ~unit) | (passed_on > _COARSE)
-        self.coarse |= constant & self.coarse_points[:, None]
+        self.coarse = (
+            ((own > _COARSE * self._spread) & ~constant & ~unit)
+            | (shown.maximum(inherited) > _COARSE)
+            | (lost & ~is_site)
+            | (constant & self.coarse_points[:, None])
+        )
 
     def of_quantile(self, quantiles: Tensor, plain_error: Tensor) -> Tensor:
         """The least errors of `quantiles` (B, m, k), whose plain standard errors are `plain_error`."""
@@ -103,8 +116,9 @@ class Rounding:
 
     def doubt(self, names: str) -> str:
         """Why the estimates of `names` are doubted, and the remedy."""
-        grids = zip(self._points, self._own, strict=True)
-        binary, decimal = (float(torch.cat(pair, 2).max()) for pair in grids)
+        binary, decimal = (
+            float(torch.cat(pair, 2).max()) for pair in zip(self._points, self._own, strict=True)
+        )
         cause = "to float32 or less. Sample in float64 and keep the draws so"
         # Any float32 is also a decimal of seven to nine figures.
         if decimal > 10 * binary:
@@ -116,19 +130,6 @@ class Rounding:
             f"Rounding is near the posterior spread of {names}, or of a parameter behind it, so the estimate "
             f"and its mcse may be wrong. The input was rounded {cause}, or centre the parameter near zero."
         )
-
-    def _inherited(self, draws: Draws, z: Tensor) -> Tensor:
-        """(B, k) the share of their spread that standardised `z` (B, n, k) get from the nearest site."""
-        given, problem = integrand_argument(draws), self._problem
-        tensors = [site for site in (given.values() if isinstance(given, dict) else [given]) if site.numel()]
-        parts = [self._pick(to_float64(t.real).reshape(len(z), draws.samples.shape[-2], -1)) for t in tensors]
-        sites = torch.cat(parts or [problem.x], 2).nan_to_num(0, 0, 0)
-        standard, spread = _standardised(problem, sites)
-        rho = (problem.average(self._grid_of(sites).error(sites)) / spread).nan_to_num(0, 0).repeat(1, 2)
-        terms = torch.cat([standard, _standardised(problem, standard.square())[0]], 2)
-        slabs = z.split(max(slab_size(z.device) // rho.numel(), 1), 2)
-        nearest = (_correlations(problem, terms, slab).max(1) for slab in slabs)
-        return torch.cat([closeness * rho.gather(1, place) for closeness, place in nearest], 1)
 
     def _grid_of(self, values: Tensor) -> _Grid:
         """The grid of values which, unlike points, may be discrete or constant, and so exact."""
@@ -143,6 +144,31 @@ class Rounding:
         counts = (fractions == 0) & whole
         exact = counts | ((low == high) & (points.binary + points.decimal == 0))
         return _Grid(*(field.masked_fill(exact, 0) for field in found))
+
+    def _inherited(self, draws: Draws, values: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """(B, k) the share of their spread that `values` get from the nearest site, and if they are it.
+
+        `z` is the values, standardised.
+        """
+        given, problem = integrand_argument(draws), self._problem
+        parts = [
+            self._pick(to_float64(site.real).reshape(len(z), draws.samples.shape[-2], -1))
+            for site in (given.values() if isinstance(given, dict) else [given])
+            if site.numel()
+        ]
+        sites = torch.cat(parts or [problem.x], 2).nan_to_num(0, 0, 0)
+        standard, spread = _standardised(problem, sites)
+        rho = (problem.average(self._grid_of(sites).error(sites)) / spread).nan_to_num(0, 0)
+        squares, means = _standardised(problem, standard.square())[0], problem.average(sites)[..., None]
+        shares, is_site, width = [], [], max(_MOST_PAIRS // rho.numel(), 1)
+        for part, mean in zip(z.split(width, 2), problem.average(values).split(width, 1), strict=True):
+            linear = _correlations(problem, standard, part)
+            closeness, nearest = linear.maximum(_correlations(problem, squares, part)).max(1)
+            shares.append(closeness * rho.gather(1, nearest))
+            # Copies of a site at another scale are as near as it is, so the mean tells which one this is.
+            same_mean = (means - mean[:, None]).abs() <= _SAME * spread[..., None]
+            is_site.append(((linear > 1 - _SAME) & same_mean).any(1))
+        return torch.cat(shares, 1), torch.cat(is_site, 1)
 
 
 @once
@@ -206,18 +232,25 @@ def _grid(problem: Problem, columns: Tensor, fewest: int, points: _Grid | None =
     return _Grid(binary, decimal.expand_as(binary))
 
 
-def _through_points(problem: Problem, z: Tensor, rho: Tensor) -> Tensor:
-    """(B, k) the share of its spread that `z` (B, n, k) loses to coordinates rounded by `rho` (B, d)."""
-    rho, order = torch.nn.functional.pad(rho, (0, 1)).topk(min(_COARSEST, rho.shape[1]) + 1)
-    scores = _standardised(problem, problem.u.take_along_dim(order[:, None, :-1] % problem.u.shape[2], 2))[0]
-    shifts: Tensor = (_correlations(problem, scores, z) * rho[:, :-1, None]).norm(dim=1)
-    return shifts.hypot(rho[:, :1].square()).maximum(rho[:, -1:])
+def _through_points(problem: Problem, z: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, k) the share of its spread that `z` (B, n, k) loses to coordinates rounded by `rho` (B, d).
 
-
-def _correlations(problem: Problem, a: Tensor, b: Tensor) -> Tensor:
-    """(B, j, k) the sizes of those between standardised columns `a` (B, n, j) and `b` (B, n, k)."""
-    weights = 1 / problem.span[1] if problem.weights is None else problem.weights[..., None]
-    return problem.ranks.sum((a * weights).mT @ b).abs()
+    The first counts only the dependence that is beyond chance, and the second all of it.
+    """
+    rho, order = torch.nn.functional.pad(rho, (0, 1)).topk(min(_COORDINATES, rho.shape[1]) + 1)
+    rest, rho = rho[:, -1:], rho[:, :-1, None]
+    index = order[:, None, :-1].clamp_max(problem.x.shape[2] - 1)
+    linear = _standardised(
+        problem, torch.cat([t.take_along_dim(index, 2) for t in (problem.u, problem.x)], 2)
+    )[0]
+    terms = torch.cat([linear, _standardised(problem, linear.square())[0]], 2)
+    found = _correlations(problem, terms, z).unflatten(1, (4, -1))
+    chance = min(_CHANCE / math.sqrt(problem.span[1]), 0.5)
+    shown, possible = (
+        (rho * corr[:, 0]).hypot(rho.square() * corr.amax(1)).norm(dim=1).maximum(rest)
+        for corr in (found * (found > chance), found)
+    )
+    return shown, possible
 
 
 def _standardised(problem: Problem, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -225,3 +258,9 @@ def _standardised(problem: Problem, columns: Tensor) -> tuple[Tensor, Tensor]:
     centred, _, scale = problem.standardise(columns)
     spread = problem.average(centred.square()).sqrt()
     return centred.div_(spread.masked_fill(spread == 0, 1)[:, None]), scale * spread
+
+
+def _correlations(problem: Problem, a: Tensor, b: Tensor) -> Tensor:
+    """(B, j, k) the sizes of those between standardised columns `a` (B, n, j) and `b` (B, n, k)."""
+    weights = 1 / problem.span[1] if problem.weights is None else problem.weights[..., None]
+    return problem.ranks.sum((a * weights).mT @ b).abs()
