@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..draws.draws import Draws, Source
-from ..draws.scores import summed
+from ..draws.scores import log_density_of
 from ..draws.sites import Sites, function_values, pack, unpack
 from ..linalg.tiling import full_precision
 from ..target import Target
@@ -31,7 +31,7 @@ def target_of(draws: Draws, log_prob: Any) -> Target:
     """The target of `log_prob`, or else the draws' own, as it is now."""
     own = target = draws._target
     if isinstance(log_prob, Distribution):
-        log_prob = partial(_summed, log_prob)
+        log_prob = partial(log_density_of, log_prob)
     if callable(log_prob):
         target = LogProbTarget(log_prob, draws.samples, own.original if isinstance(own, Target) else None)
     elif log_prob is not None:
@@ -68,11 +68,8 @@ class Reporter:
             sites = self.sites(x.flatten(0, 1).clone())
         sites = {name: site.unflatten(0, x.shape[:2]) for name, site in sites.items()}
         draws = Draws(x, u, sites=sites or None, group_by_chain=True, process_group=group)
-        draws.labels, draws._original, draws._sites_at = (
-            self.labels,
-            self.target.original(draws.samples),
-            self.sites,
-        )
+        draws.labels, draws._sites_at = self.labels, self.sites
+        draws._original = self.target.original(draws.samples)
         if self.source is not None:
             draws._names, draws._run = self.source._names, self.source._run
         return draws
@@ -95,10 +92,6 @@ def reporter(
     with full_precision(examples.device):
         rows = sum(site[0].numel() for site in function(examples.clone()).values())
     return Reporter(target, function, labels, source, rows or examples.shape[1])
-
-
-def _summed(distribution: Distribution, points: Tensor) -> Tensor:
-    return summed(distribution, points, points.shape[:-1])
 
 
 def _own_sites(draws: Draws) -> Callable[[Tensor], Sites]:
