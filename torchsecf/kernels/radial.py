@@ -19,6 +19,7 @@ from .gram import Gram
 
 FARTHEST = 200.0  # exp(-200) is negligible beside the diagonal; smaller values lead to slow subnormal numbers
 NEAREST = 1e-30  # the least z, so that 1 / √z is finite where two points coincide
+_ROUNDINGS = 16  # of |x|², which z = |x|² - 2 x·y + |y|² may be off by
 
 
 class Profile(ABC):
@@ -72,7 +73,10 @@ class RadialGram(Gram):
         # The points are centred, or the squared distances would cancel.
         metric, centre = self._metric(x), y.detach().mean(-2, keepdim=True)
         x, y, trace = x - centre, y - centre, metric.sum(-1, keepdim=True)
-        z = _squared_distances(x, y, metric).clamp_min_(NEAREST)
+        z = _squared_distances(x, y, metric)
+        # Where two points coincide, a rough profile would take the square root of z's rounding error.
+        noise = _ROUNDINGS * torch.finfo(z.dtype).eps * (x.square() * metric).sum(-1, keepdim=True)
+        z.masked_fill_(z <= noise + NEAREST, NEAREST)
         a, b = _along(u * metric, x, y, trace), _along(v * metric, y, x, trace, transposed=True)
         psi, both = self.profile.derivatives(z, 2 * self.order), a + b
         isotropic = self.lengthscale.shape[-1] == 1
