@@ -41,7 +41,7 @@ class AutoZV(Method):
                 break
             # By symmetry one order may add nothing, so look past it where that is cheap.
             rising = order - best_order <= (2 if _DRAWS_PER_COLUMN * size <= draws else 1)
-            lower = None if best is None else best.mean
+            lower = best.mean if best and order > 2 else None
             for penalty in None, "lasso":
                 active, fit = rising & (least > floor), None
                 # The lasso at the first order is always defined. It spends no time on an integrand of zeros.
@@ -54,8 +54,8 @@ class AutoZV(Method):
                 better = active & (error < least)
                 least, best_order = error.where(better, least), best_order.masked_fill(better, order)
                 info = {"order": best_order, "lasso": torch.full_like(better, penalty is not None)}
-                # What a high order leaves lies beyond the draws, where no fold sees it. As in any series, the
-                # last term stands for that remainder.
+                # What a cubic or more leaves lies beyond the draws, where no fold sees it. As in any series,
+                # the last term stands for that remainder.
                 last = 0 if lower is None else (fit.mean - lower).square() * (error > floor)
                 best = merged(better, replace(fit, jackknife=fit.jackknife + last, info=info), best)
         assert best is not None
