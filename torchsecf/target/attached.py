@@ -1,21 +1,17 @@
 """A function of one point at many, with a gradient in the parameters that it uses."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from ..errors import check_not_memory
-from .batching import Batched
+from .batching import Batched, Scene
 from .program import Function
 from .target import Cost, leaves
 from .untraced import chunked, untraced, vmapped
-
-Scene = Callable[[], AbstractContextManager[Any]]
 
 
 def attached(function: Function, x: Tensor, cost: Cost, scene: Scene) -> list[Tensor]:

@@ -21,6 +21,8 @@ from .rewrites import REWRITES
 from .simplifying import simplified
 from .target import Cost
 
+Scene = Callable[[], AbstractContextManager[Any]]
+
 _COMPARED = 3  # points, spread over the examples
 _LOST_DIGITS = 0.6  # the share that summing in another order may cost; another code path costs more
 _RARE = (
@@ -44,7 +46,7 @@ class Batched:
         self,
         function: Function,
         examples: Tensor,
-        scene: Callable[[], AbstractContextManager[Any]] = nullcontext,
+        scene: Scene = nullcontext,
         live: Sequence[Tensor] = (),
     ) -> None:
         self._function, self._scene, self._live, self.ragged = function, scene, live, set[int]()
