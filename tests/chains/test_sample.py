@@ -9,6 +9,7 @@ import torch
 from pyro.infer.autoguide import AutoDelta, AutoNormal
 
 import torchsecf as secf
+from benchmarks.models import MODELS, pyro_language
 from tests.targets import generator
 
 from .test_models import centred_schools, schools_without_the_neck
@@ -118,6 +119,12 @@ def test_two_unequal_modes_are_named():
 @pytest.mark.parametrize("log_weight", [-20.0, -300.0])
 def test_no_chain_stays_in_a_mode_without_mass(log_weight):
     assert_right(secf.summary(secf.sample(two_modes(log_weight), chains=53))["x"], 6.0)
+
+
+def test_a_chain_that_sticks_on_its_way_in_does_not_slow_the_rest():
+    # With this seed, one chain of 128 starts where hardly any move is accepted.
+    draws = secf.sample(MODELS["robust"](pyro_language()), precision=0.01, steps=1500, compile=False)
+    assert "diverged" not in str(secf.summary(draws, sites=["sigma"]))
 
 
 def test_a_precision_beyond_float32_is_refused_before_the_work():

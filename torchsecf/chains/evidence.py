@@ -15,6 +15,7 @@ from .hmc import ChainState
 # A region with e⁻¹⁰ of the mass moves no estimate. Its log mass, from n moves, is known to about 2 √(d / n).
 _NEGLIGIBLE, _NOISE = 10.0, 10.0
 _REJECTED = 0.2  # by how much, in each coordinate, a window with repeated points overstates the log volume
+_OUTLYING = 0.03  # of the values at each end, or one chain that is far out would decide every variance
 _FALSE_ALARMS = 0.02  # the chance that a settled batch fails a test, which only costs one more window
 
 
@@ -33,6 +34,12 @@ def lagging(window: ChainState) -> Tensor:
     )
 
 
+def stuck(window: ChainState) -> Tensor:
+    """Say (m,) which chains move under half as often as most, as where the way in is too stiff for them."""
+    moves = window.x.diff(dim=0).any(2).sum(0)
+    return 2 * moves < moves.median()
+
+
 def settled(window: ChainState) -> bool:
     """Whether nothing drifts, and Stein's identity E[(z - E z)·score] = -d holds across the chains."""
     centred = window.z - window.z.mean((0, 1))
@@ -45,6 +52,8 @@ def settled(window: ChainState) -> bool:
 def memory(window: ChainState) -> float:
     """The moves in which the slowest statistic's autocorrelation falls by e, from that of one move."""
     values = _statistics(window)
+    ordered = values.flatten(0, 1).sort(0).values
+    values = values.clamp(ordered[int(_OUTLYING * len(ordered))], ordered[-1 - int(_OUTLYING * len(ordered))])
     jumps = values.diff(dim=0).square().mean((0, 1)) / (2 * values.var((0, 1)))
     return -1 / math.log1p(-float(jumps.nan_to_num(0).min().clamp(1e-6, 0.95)))
 

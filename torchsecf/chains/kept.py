@@ -60,13 +60,7 @@ class Kept:
         # A cut comes before a draw, so that the last step size always has some moves to be judged by.
         due = self._since % _MOVES < self.spacing <= self._since
         may_cut = due and not self.fully_cut and steps > 2 * FEWEST * self.cost
-        if (
-            may_cut
-            and self.moves < _MOVES + self.spacing
-            and batch.ranks.sum((self._wait >= self.moves).sum())
-        ):
-            self._replace_stranded()
-        elif may_cut and (self.diverges(self._allowed) or self._rate(1) > _WAITING * max(tuning.memory, 1)):
+        if may_cut and (self.diverges(self._allowed) or self._rate(1) > _WAITING * max(tuning.memory, 1)):
             self._cut()
         before = self._totals[0].clone()
         for _ in range(self.spacing):
@@ -124,20 +118,9 @@ class Kept:
     def _rate(self, total: int) -> float:
         return float(self.batch.ranks.sum(self._totals[total])) / max(self._since * self.batch.total, 1)
 
-    def _replace_stranded(self) -> None:
-        """A chain that has never moved was left by warm-up where this kernel could not have taken it."""
-        stranded, rows = self._wait >= self.moves, torch.arange(len(self._wait), device=self._wait.device)
-        if len(others := rows[~stranded]):
-            self.batch.state = self.batch.state.take(others[rows % len(others)].where(stranded, rows))
-        self.forget(len(self))
-        self._count_afresh()
-
     def _cut(self) -> None:
         old = self.tuning
         self.forget(len(self) * self.diverges(2 * self._allowed))
         length = round(old.length * _CUT)
         self.tuning = old._replace(step_size=old.step_size / _CUT, length=length, cuts=old.cuts + 1)
-        self._count_afresh()
-
-    def _count_afresh(self) -> None:
         self._totals, self._wait, self._since = self._totals * 0, self._wait * 0, 0

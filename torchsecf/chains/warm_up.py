@@ -65,6 +65,8 @@ def warm_up(batch: Batch, steps: int) -> Tuning:
         arrival = approach(trail, end - (end - batch.spent) // 3)
         linear = _tested(trail, end, arrival.step_size, arrival.width, trail.moves_to_learn)
         best = _with_learned_map(trail, end, linear)
+        stuck = evidence.stuck(trail.window(4 * WINDOW + 1))
+        trail.replace(stuck, (~stuck).nonzero()[:, 0])
         moves = _forget(trail, end, best)
         # This longer window weighs a minor mode more closely than those of the approach could.
         behind = evidence.lagging(trail.window(max(moves, 1)))
