@@ -1,16 +1,13 @@
-"""The fold plan: each problem's distinct draws as F contiguous folds of equal length.
+"""The rows that the default is fitted to: the distinct draws in F folds of equal length, with their masses."""
 
-Folds are contiguous because neighbouring draws predict each other too well, and are of distinct draws because
-a repeat predicts its twin. A fold that is short of draws is filled up with copies that have no mass.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..linalg.columns import running_sum, take_rows
 from .problem import Problem, once
+from .repeats import Distinct
 
 FOLDS = 10  # a fit to nine tenths of the draws is nearly the whole fit
 
@@ -69,53 +66,19 @@ class Rows:
         return Rows(x, u, values, self.mass.gather(1, index.flatten(1)) * weight.view(batch, -1))
 
 
-@dataclass(frozen=True)
-class Plan:
-    """Where the n draws sit among the m rows.
-
-    Attributes:
-        layout: The rows, with no values.
-        draws: (B, m) the draw in each row; or None if they are the same.
-        places: (B, n) the row of each draw; or None likewise.
-    """
-
-    layout: Rows
-    draws: Tensor | None
-    places: Tensor | None
-
-    def rows(self, problem: Problem, values: Tensor) -> Rows:
-        """With `values` (B, n, k), which are averaged over repeats since they may be noisy."""
-        distinct = problem.distinct
-        return replace(self.layout, values=self.select(distinct.expand(distinct.average(values))))
-
-    def select(self, tensor: Tensor) -> Tensor:
-        """(B, n, k) to (B, m, k)."""
-        return take_rows(tensor, self.draws)
-
-    def expand(self, tensor: Tensor) -> Tensor:
-        """(B, m, k) to (B, n, k)."""
-        return take_rows(tensor, self.places)
+@once
+def fold_plan(problem: Problem) -> Distinct:
+    """Say where the draws sit among the rows, for every stage of a call."""
+    return problem.distinct.in_equal_folds(problem.x.shape[1], FOLDS)
 
 
 @once
-def fold_plan(problem: Problem) -> Plan:
-    """The plan that every stage of a call shares."""
-    (batch, n, _), distinct, device = problem.x.shape, problem.distinct, problem.x.device
+def fold_rows(problem: Problem) -> Rows:
+    """Give the rows, with no values."""
+    plan, n = fold_plan(problem), problem.x.shape[1]
     mass = torch.full_like(problem.x[..., 0], 1 / n) if problem.weights is None else problem.weights
-    if distinct.slot is None and n % FOLDS == 0:
-        return Plan(Rows(problem.x, problem.u, problem.x[..., :0], mass), None, None)
-    numbers = torch.arange(n, device=device).expand(batch, n)
-    first = distinct.expand(distinct.select(numbers[..., None]))[..., 0]
-    rank = (first == numbers).cumsum(1) - 1
-    # Fold f has the distinct draws from f N / F on, spread evenly over its rows.
-    edges = torch.arange(FOLDS + 1, device=device) * distinct.sizes[:, None] // FOLDS
-    length = -(-distinct.folds[-1].stop // FOLDS)
-    offsets = torch.arange(length, device=device) * edges.diff()[..., None] // length
-    ranks = (edges[:, :-1, None] + offsets).flatten(1)
-    draws, places = torch.searchsorted(rank, ranks), torch.searchsorted(ranks, rank.gather(1, first))
-    mass = mass.new_zeros(ranks.shape).scatter_add(1, places, mass)
-    x, u = take_rows(problem.x, draws), take_rows(problem.u, draws)
-    return Plan(Rows(x, u, x[..., :0], mass), draws, places)
+    x, u = plan.select(problem.x), plan.select(problem.u)
+    return Rows(x, u, x[..., :0], plan.total(mass[..., None])[..., 0])
 
 
 def _systematic(priority: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,8 @@
-"""The distinct draws of each problem, laid out in contiguous folds."""
+"""The one fold plan: each problem's distinct draws, in contiguous folds.
+
+Folds are contiguous because neighbouring draws predict each other too well, and are of distinct draws because
+a repeat predicts its twin.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
@@ -17,8 +21,8 @@ _PAPER_FOLDS = 5  # as in the paper's cross-validation
 class Distinct:
     """Where each problem's distinct draws sit in a (B, m) layout, in order of first appearance.
 
-    Problems with fewer distinct draws than the largest are padded at the end of each fold, so that one
-    slice is the same fold in all of them.
+    A fold that is short of draws is padded with copies of its own, so that one slice is the same fold in
+    every problem.
 
     Attributes:
         index: (B, m) the first draw of each slot, or None if no draw repeats.
@@ -67,6 +71,15 @@ class Distinct:
         shared = self.expand((weights / self._members())[..., None])[..., 0]
         return shared if self.live is None else shared * self.live
 
+    def in_equal_folds(self, n: int, count: int) -> "Distinct":
+        """Lay the same n draws out again, in `count` folds of one length."""
+        folds = fold_slices(-(-self.folds[-1].stop // count) * count, count)
+        if self.slot is None and n == folds[-1].stop:
+            return replace(self, folds=folds)
+        numbers = torch.arange(n, device=self.sizes.device).expand(len(self.sizes), n)
+        index, slot, counts = _laid_out(self.expand(self.select(numbers[..., None]))[..., 0], folds)
+        return replace(self, index=index, slot=slot, counts=counts, mask=counts > 0, folds=folds)
+
     def _members(self) -> Tensor:
         assert self.counts is not None
         if self.live is None:
@@ -113,24 +126,22 @@ def find_distinct(x: Tensor, ranks: Ranks, folds: int = _PAPER_FOLDS, live: Tens
     whole = Distinct(None, None, None, None, sizes, fewest, fold_slices(most, folds), live)
     if fewest == n:
         return whole
-    widths = (sizes[:, None] + folds - 1 - torch.arange(folds, device=x.device)) // folds
-    fold = torch.searchsorted(widths.cumsum(1), kept.cumsum(1) - 1, right=True)
-    index, slot, counts = _padded(first, fold, widths, most, x.dtype)
+    index, slot, counts = _laid_out(first, whole.folds)
     return replace(whole, index=index, slot=slot, counts=counts, mask=counts > 0 if fewest < most else None)
 
 
-def _padded(
-    first: Tensor, fold: Tensor, widths: Tensor, size: int, dtype: torch.dtype
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`index`, `slot` and `counts` of a layout of `size` slots, with each fold as wide as its widest.
-
-    `first` (B, n) is each draw's first appearance, `fold` (B, n) its fold, and `widths` (B, folds) how many
-    distinct draws each fold has.
-    """
-    kept, padding = first == torch.arange(first.shape[1], device=first.device), widths.amax(0) - widths
-    slot = (kept.cumsum(1) - 1 + (padding.cumsum(1) - padding).gather(1, fold)).gather(1, first)
-    index = slot.new_zeros(len(slot), size).scatter_(1, slot, first)
-    return index, slot, torch.zeros_like(index).scatter_add_(1, slot, torch.ones_like(slot)).to(dtype)
+def _laid_out(first: Tensor, folds: list[slice]) -> tuple[Tensor, Tensor, Tensor]:
+    """Give the `index`, `slot` and `counts` of draws that `first` (B, n) appear at those places."""
+    rank = (first == torch.arange(first.shape[1], device=first.device)).cumsum(1) - 1
+    # Each fold takes its share of the distinct draws, and spreads them evenly over its slots.
+    widths = (rank[:, -1:] + len(folds) - torch.arange(len(folds), device=first.device)) // len(folds)
+    lengths = torch.tensor([fold.stop - fold.start for fold in folds], device=first.device)
+    slots = torch.arange(folds[-1].stop, device=first.device)
+    fold = torch.searchsorted(lengths.cumsum(0), slots, right=True)
+    offsets = (slots - (lengths.cumsum(0) - lengths)[fold]) * widths[:, fold] // lengths[fold]
+    held = ((widths.cumsum(1) - widths)[:, fold] + offsets).minimum(rank[:, -1:]).contiguous()
+    index, slot = torch.searchsorted(rank, held), torch.searchsorted(held, rank.gather(1, first))
+    return index, slot, torch.zeros_like(index).scatter_add_(1, slot, torch.ones_like(slot)).double()
 
 
 def _hash(x: Tensor) -> Tensor:
@@ -149,7 +160,7 @@ def _across_ranks(
     # A share with no weight at all has one slot, which is masked in the same way.
     weightless = live is not None and not live.any()
     continues = int((ranks.rank > 0 and torch.equal(previous, x[:, 0])) or weightless)
-    index, slot, counts = _padded(first, torch.zeros_like(first), kept.sum(1, True), size, x.dtype)
+    index, slot, counts = _laid_out(first, [slice(0, size)])
     mask = (torch.arange(size, device=x.device) >= continues)[None]
     start, total = ranks.span(size - continues)
     slices = fold_slices(size, folds, start - continues, total)

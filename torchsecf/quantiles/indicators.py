@@ -78,7 +78,7 @@ def chance_below(problem: Problem, empirical: Empirical, thresholds: Tensor, met
 def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below, method: Method) -> Below:
     plan, n, shape = fold_plan(problem), problem.x.shape[1], found.at.shape
     rows, below = plan.select(empirical.values), plan.select(plain.series).unflatten(2, shape[1:])
-    order = empirical.order if plan.draws is None else rows.mT.contiguous().argsort(2).mT
+    order = empirical.order if plan.index is None else rows.mT.contiguous().argsort(2).mT
     y, misfit, densities = rows.clone(), torch.ones_like(found.at), rows.new_ones(*shape, 3)
     if problem.map is None:
         views = enumerate(conditionals(problem))

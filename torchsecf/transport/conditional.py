@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..draws.folds import fold_plan
+from ..draws.folds import fold_rows
 from ..draws.problem import Problem, once
 from ..linalg.columns import orthonormal
 from .basis import HubBasis, HubTable
@@ -73,7 +73,7 @@ class Conditional:
 @once
 def conditionals(problem: Problem) -> list[Conditional | None]:
     """Send each problem's rows through a map of its own, or give None if it has too few."""
-    layout, found = fold_plan(problem).layout, list[Conditional | None]()
+    layout, found = fold_rows(problem), list[Conditional | None]()
     for x, u, present in zip(layout.x, layout.u, layout.present, strict=True):
         count = problem.distinct.fewest if len(layout.x) == 1 else int(present.sum())
         size = learning_size(count)

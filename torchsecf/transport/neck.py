@@ -8,7 +8,7 @@ more draws belong beyond the last one. For a sample of the target, that number i
 import torch
 from torch import Tensor
 
-from ..draws.folds import fold_plan
+from ..draws.folds import fold_rows
 from ..draws.problem import Problem, once
 from ..uncertainty.autocorrelation import effective_sample_size
 from .conditional import Conditional, conditionals
@@ -25,7 +25,7 @@ _LOOKS_MIXED = 40
 def missed_neck(problem: Problem) -> Tensor:
     """Say (B, 1) whether a hub mixes well, though its density is still high where it stops at a neck."""
     found = torch.zeros_like(problem.x[:, 0, :1], dtype=torch.bool)
-    for b, (view, mass) in enumerate(zip(conditionals(problem), fold_plan(problem).layout.mass, strict=True)):
+    for b, (view, mass) in enumerate(zip(conditionals(problem), fold_rows(problem).mass, strict=True)):
         # Weighted draws need not follow the target's density.
         if view and view.transport.hubs and problem.weights is None:
             hubs = problem.x[b, :, view.transport.hubs].unflatten(0, (problem.chains, -1))

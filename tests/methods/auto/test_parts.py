@@ -5,7 +5,7 @@ import torch
 
 import torchsecf as secf
 from tests.targets import dense_secf, design, generator, integrands, skewed, skewed_log_prob
-from torchsecf.draws.folds import FOLDS, Rows, by_fold, fold_plan
+from torchsecf.draws.folds import FOLDS, Rows, by_fold, fold_plan, fold_rows
 from torchsecf.draws.problem import Problem
 from torchsecf.draws.whitening import Frame
 from torchsecf.linalg.ridge import regress
@@ -131,9 +131,8 @@ def test_the_folds_are_contiguous_and_no_draw_or_its_repeat_is_in_two(n):
     x, u = skewed(n, 1, batch=(2,))
     x[0, :60], u[0, :60], x[0, -1], u[0, -1] = x[0, 60], u[0, 60], x[0, 70], u[0, 70]
     problem = Problem.of(secf.Draws(x, u))
-    plan = fold_plan(problem)
-    rows = plan.rows(problem, x)
-    torch.testing.assert_close(rows.average(rows.values), x.mean(1))
+    plan, rows = fold_plan(problem), fold_rows(problem)
+    torch.testing.assert_close(rows.average(rows.x), x.mean(1))
     assert torch.equal(plan.expand(rows.x), x)
     for own, folds in zip(x[..., 0], by_fold(rows.x[..., 0]), strict=True):
         in_order = [value for fold in folds for value in dict.fromkeys(fold.tolist())]

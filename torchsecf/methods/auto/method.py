@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...draws.folds import fold_plan
+from ...draws.folds import fold_plan, fold_rows
 from ...draws.modes import find_modes
 from ...draws.problem import Problem
 from ...draws.whitening import whitened
@@ -57,21 +57,21 @@ class Auto(Method):
         work = f"Auto on {batch:,} problem(s) of {m:,} draws, {d:,} coordinate(s) and {k:,} integrand(s)"
         entries = batch * (20 * m * (d + k) + 8 * min(m, 2048) * min(m, 1024))
         require(entries, values.device, work, "Pass fewer problems, draws or integrands in each call.")
-        plan = fold_plan(problem)
-        rows = plan.rows(problem, values)
+        plan, distinct = fold_plan(problem), problem.distinct
+        rows = replace(fold_rows(problem), values=plan.select(distinct.expand(distinct.average(values))))
         with progress_bar(3, "Auto", problem.progress) as advance:
             stack = candidates(problem, rows, advance)
         weights = stack.weights(find_modes(problem).valley[:, None])
         found = stack.combined(weights)
         held_out = found.held_out if diagnostics else None
-        if held_out is not None and plan.places is not None:
+        if held_out is not None and plan.slot is not None:
             # The values of a noisy integrand may differ between repeats of a draw.
             held_out = values.detach() - plan.expand(rows.values.detach() - held_out)
         used = HIERARCHICAL in stack.fits
         info = {
             "chosen": _described(list(stack.fits), weights.movedim(0, -1)),
             "hubs": _hubs(problem, used),
-            "distinct_draws": problem.distinct.sizes,
+            "distinct_draws": distinct.sizes,
         }
         return replace(
             found, held_out=held_out, missed_neck=diagnostics and used and missed_neck(problem), info=info
