@@ -7,7 +7,9 @@ import torchsecf as secf
 from benchmarks.operations import count
 from tests.targets import funnels, generator, hierarchy, hierarchy_mean, random_walk, skewed
 from tests.test_devices import NoMeta
-from torchsecf.transport.conditional import Conditional
+from torchsecf.draws.folds import fold_rows
+from torchsecf.draws.problem import Problem
+from torchsecf.transport.conditional import Conditional, conditionals
 from torchsecf.transport.coupling import blocks, neighbourly_order, sparse_fit
 from torchsecf.transport.map import Transport
 
@@ -52,6 +54,14 @@ def test_the_hubs_held_out_score_obeys_steins_identity():
     # Each of a unit's parameters that has seen the draws adds 39 / 300 to the exact score's slope.
     unseen, seen = (torch.stack(own).median() / (39 / 300) for own in excess.values())
     assert -1 < unseen < 0.25 and seen > 1
+
+
+@pytest.mark.parametrize("n", [235, 4311])
+def test_the_map_learns_equally_from_each_fold_and_from_no_copy(n):
+    problem = Problem.of(secf.Draws(*hierarchy(n, 5)))
+    rows, layout = conditionals(problem)[0].learning_rows, fold_rows(problem)
+    assert layout.present[0, rows].all()
+    assert (rows.view(10, -1) * 10 // layout.mass.shape[1] == torch.arange(10)[:, None]).all()
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..draws.folds import fold_rows
+from ..draws.folds import FOLDS, by_fold, fold_rows
 from ..draws.problem import Problem, once
 from ..linalg.columns import orthonormal
 from .basis import HubBasis, HubTable
@@ -76,10 +76,12 @@ def conditionals(problem: Problem) -> list[Conditional | None]:
     layout, found = fold_rows(problem), list[Conditional | None]()
     for x, u, present in zip(layout.x, layout.u, layout.present, strict=True):
         count = problem.distinct.fewest if len(layout.x) == 1 else int(present.sum())
-        size = learning_size(count)
-        rows = (~present).byte().argsort(stable=True)[torch.arange(size, device=x.device) * count // size]
         if count < FEWEST_DRAWS:
             found.append(None)
-        else:
-            found.append(Conditional(Transport.of_units(x[rows], u[rows], problem.varying), x, u, rows, True))
+            continue
+        # Equally many come from each fold, or a map that leaves one out would still see some of its draws.
+        each, numbers = learning_size(count) // FOLDS, by_fold(torch.arange(len(x), device=x.device), 0)
+        distinct = numbers.gather(1, by_fold(~present, 0).byte().argsort(stable=True))
+        rows = distinct[:, numbers[0, :each] * (count // FOLDS) // each].flatten()
+        found.append(Conditional(Transport.of_units(x[rows], u[rows], problem.varying), x, u, rows, True))
     return found
