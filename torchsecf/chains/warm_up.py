@@ -20,6 +20,7 @@ from .maps import LearnedMap, Map, hubs_among, step_cost
 from .trail import WINDOW, Trail
 
 _DIVERGENCES = 0.01  # the share of moves that may diverge before warm-up cuts a step size
+_HARMLESS = 0.002  # the share whose bias a usual precision allows, so that later cuts go on down to it
 # Above the usual 0.65 to 0.8: the slowest row's error comes from chains that linger in a stiff tail.
 _ACCEPTANCE = 0.82
 _TOLERATED = 1.2  # a step size passes its test if it needs no larger change than this
@@ -160,7 +161,7 @@ def _with_learned_map(trail: Trail, end: int, linear: Tuning) -> Tuning:
 def _seconds(batch: Batch, tuning: Tuning) -> float:
     """About how long the chains take to forget, if each cut of √2 halves an excess of divergences."""
     cost = step_cost(batch.target, isinstance(tuning.dynamics.map, LearnedMap))
-    length = tuning.length * math.sqrt(max(tuning.diverged / _DIVERGENCES, 1))
+    length = tuning.length * math.sqrt(max(tuning.diverged / _HARMLESS, 1))
     return (tuning.memory + 0.5) * length * cost.seconds(batch.total)
 
 
