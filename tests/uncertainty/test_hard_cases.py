@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 import torch
+from scipy import signal
 
 import torchsecf as secf
 from tests.targets import generator, skewed
@@ -132,3 +133,13 @@ def test_the_standard_deviation_of_a_long_tailed_scale_is_within_its_error_or_do
             row = secf.summary(secf.Draws(x, u, sites={"scale": precision[:, 0].rsqrt()}))["scale"]
         misses += bool(row["reliable"] and abs(row["std"] - truth) > 4 * row["mcse_std"])
     assert not misses
+
+
+def test_a_stuck_coordinate_puts_a_well_mixed_quantity_in_doubt():
+    noise = torch.randn(1013, 2, generator=generator(), dtype=torch.float64)
+    # The first coordinate is a standard normal chain with about ten effective draws.
+    slow = torch.from_numpy(signal.lfilter([0.199], [1, -0.98], noise[:, 0]))
+    x = torch.stack([slow, noise[:, 1]], 1)
+    with pytest.warns(secf.SteinWarning, match="too few effective draws"):
+        assert not secf.estimate(x[:, 1].sign(), secf.Draws(x, -x)).reliable
+    assert secf.estimate(x[:, 1].sign(), secf.Draws(x, -x), secf.MC()).reliable

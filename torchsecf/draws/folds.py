@@ -1,4 +1,4 @@
-"""The rows that the default is fitted to: the distinct draws in F folds of equal length, with their masses."""
+"""The rows that the default is fitted to: the distinct draws, in F folds of equal length."""
 
 from dataclasses import dataclass
 

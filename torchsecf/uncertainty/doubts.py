@@ -15,6 +15,8 @@ from .tails import find_tails
 
 # Stan asks for so many effective draws. Fewer are doubted where the chain has ten draws for each.
 _ENOUGH_EFFECTIVE = 100
+# Effective draws of the slowest coordinate. With fewer, a seventh of the other estimates missed their bars.
+_FEWEST_CROSSINGS = 20
 _R_HAT = 1.1  # Gelman and Rubin's own limit
 _HIDDEN = 6.0  # times mcse. The flux overstates an error: at kinks, no fit below this was five mcse out.
 #: Of the variance. A fit that leaves less is precise enough, and was seen to follow the tail too.
@@ -78,13 +80,16 @@ def _within_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict
     """Test for the reasons that a few long chains show, or weighted draws."""
     _, plain, rest, _ = found
     remedy = "Run the sampler for longer, or tune it."
-    few = (plain.effective_size < FEWEST_EFFECTIVE) | _barely_mixes(problem, rest, inexact)
+    fewest_left = rest.effective_size.where(inexact, torch.inf)
+    few = torch.minimum(plain.effective_size, fewest_left) < FEWEST_EFFECTIVE
     if problem.weights is not None:
         remedy = "Draw more, from a proposal closer to the target if the log_weights are very uneven."
     else:
-        # A fit given a hub that is stuck leaves little, and that mixes well, but it is the wrong fit.
-        stuck = slowest_effective_size(problem) < min(FEWEST_EFFECTIVE, problem.span[1] / 10)
-        few |= stuck & inexact & (rest.variance_of_mean < plain.variance_of_mean)
+        most = problem.span[1] / 10
+        few |= fewest_left < min(_ENOUGH_EFFECTIVE, most)
+        # A quantity can look well mixed given a coordinate that is stuck, and a fit then follows it there.
+        stuck = slowest_effective_size(problem) < min(_FEWEST_CROSSINGS, most)
+        few |= stuck & inexact & (rest.variance != plain.variance)
     return {
         "The chains disagree about {} (R-hat is above 1.1), so the estimate and its mcse may both be wrong. "
         "Run the chains for longer, drop their warm-up, or reparameterise the model.": _chains_disagree(
@@ -96,23 +101,6 @@ def _within_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict
         ),
         "There are too few effective draws for {}, so the error may be far larger than mcse. " + remedy: few,
     }
-
-
-def _barely_mixes(problem: Problem, rest: Series, inexact: Tensor) -> Tensor:
-    """Say (B, k) whether what the fit leaves has too few effective draws, or follows something that has.
-
-    A faint slow part can hold most of the error, and still be lost in the noise of the autocorrelations. It
-    shows in a regression on the slowest series.
-    """
-    sizes = rest.effective_size.where(inexact, torch.inf)
-    enough = min(_ENOUGH_EFFECTIVE, problem.span[1] / 10) if problem.weights is None else 0
-    slow = sizes < max(enough, FEWEST_EFFECTIVE)
-    slowest = sizes.argmin(1, keepdim=True)
-    series = rest.series.take_along_dim(slowest[:, None], 2)
-    mean, variance, error = (t.gather(1, slowest) for t in (rest.mean, rest.variance, rest.variance_of_mean))
-    slopes = problem.average(rest.series * (series - mean[:, None])) / variance
-    follows = 2 * slopes.square() * error > rest.variance_of_mean
-    return slow | (slow.any(1, keepdim=True) & inexact & follows)
 
 
 def _chains_disagree(problem: Problem, values: Tensor) -> Tensor:

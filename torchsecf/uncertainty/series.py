@@ -60,9 +60,4 @@ class Series:
 @torch.no_grad()
 def slowest_effective_size(problem: Problem) -> Tensor:
     """Give the effective size (B, 1) of the slowest coordinate, which counts crossings of the posterior."""
-    x = problem.x.detach()
-    x = x - problem.average(x)[:, None]
-    # The mean squared step is quick to find, and smallest where the first autocorrelation is largest.
-    steps = problem.ranks.sum(x.diff(dim=1).square_().sum(1)) / problem.average(x.square())
-    slowest = x.take_along_dim(steps.nan_to_num(torch.inf).argmin(1)[:, None, None], 2)
-    return Series(problem, slowest).effective_size.clamp_min(SHORTEST)
+    return Series(problem, problem.x.detach()).effective_size.amin(1, keepdim=True).clamp_min(SHORTEST)
