@@ -76,7 +76,7 @@ def chance_below(problem: Problem, empirical: Empirical, thresholds: Tensor, met
 
 
 def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below, method: Method) -> Below:
-    plan, n, shape = fold_plan(problem), problem.x.shape[1], found.at.shape
+    plan, shape = fold_plan(problem), found.at.shape
     rows, below = plan.select(empirical.values), plan.select(plain.series).unflatten(2, shape[1:])
     order = empirical.order if plan.index is None else rows.mT.contiguous().argsort(2).mT
     y, misfit, densities = rows.clone(), torch.ones_like(found.at), rows.new_ones(*shape, 3)
@@ -97,15 +97,13 @@ def _reduced(problem: Problem, empirical: Empirical, plain: Series, found: Below
     rest = plain.series - plan.expand(control.masked_fill_(~reduced[:, None], 0).flatten(2))
     problem = problem.about(Integrands(smooth=False))
     fit = method._fit(problem, rest.sub_(plain.mean[:, None]), True)
-    # The surrogate may put a draw on the wrong side too rarely for the residuals to show it.
-    crossings = (n * density.abs() * misfit.sqrt()).clamp_max(1).flatten(1) / n**2
     error, _, left, _ = assess(problem, plain, fit)
     # Where the fit does not promise to beat the count, the count stands.
     reduced &= (left.variance_of_mean < plain.variance_of_mean).view(shape)
     return replace(
         found,
         chance=(plain.mean + fit.mean).view(shape).clamp(0, 1).where(reduced, found.plain),
-        error=(factor * (error.square() + crossings).view(shape)).sqrt().where(reduced, found.plain_error),
+        error=(factor.sqrt() * error.view(shape)).where(reduced, found.plain_error),
         reduced=reduced,
         # A slow scale moves the density, and so the spacings, even where the indicator mixes well.
         size=(found.size.fmin(size) / factor).where(reduced, found.size),
