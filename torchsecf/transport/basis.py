@@ -10,9 +10,8 @@ from torch import Tensor
 
 from ..linalg.columns import normalised, orthonormal, partial_out, standardised
 from ..linalg.ridge import solve_ridge
+from ..uncertainty.series import SIGNIFICANT
 
-#: The t-statistic that the largest of a few hundred rarely reaches by chance.
-SIGNIFICANT = 3.5
 _DEGREE = 6  # in one hub alone, since a scale may change a precision a hundredfold
 _FACTORS = 3  # hubs in one product: a group's score has σ_group β / σ_noise²
 # A term's noise reaches the hubs' scores through its gradient, whose square grows with the degree. So it must

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ..linalg.cg import conjugate_gradients
 from ..linalg.columns import strongest
 from ..linalg.ridge import solve_ridge
-from .basis import SIGNIFICANT
+from ..uncertainty.series import SIGNIFICANT
 
 #: Coordinates that are treated densely. It bounds the cubic work, so that the cost is linear in d.
 LARGEST_BLOCK = 256

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..linalg.columns import orthonormal, partial_out, screening_product, standardised
-from .basis import SIGNIFICANT, HubBasis, hermite, row_weights
+from ..uncertainty.series import SIGNIFICANT
+from .basis import HubBasis, hermite, row_weights
 from .coupling import blocks, sparse_fit
 from .varying import MOST_TERMS, Varying
 

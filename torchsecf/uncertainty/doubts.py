@@ -9,19 +9,18 @@ from ..draws.problem import Problem
 from ..errors import listed, warn
 from .autocorrelation import FEWEST_EFFECTIVE, SHORTEST, r_hat
 from .between_chains import drifts
-from .series import EXACT, Series, slowest_effective_size
+from .series import EXACT, SIGNIFICANT, Series, slowest_effective_size
 from .standard_error import Assessment
 from .tails import find_tails
 
 # Stan asks for so many effective draws. Fewer are doubted where the chain has ten draws for each.
 _ENOUGH_EFFECTIVE = 100
 # Effective draws of the slowest coordinate. With fewer, a seventh of the other estimates missed their bars.
-_FEWEST_CROSSINGS = 20
+_STUCK = 20
 _R_HAT = 1.1  # Gelman and Rubin's own limit
 _HIDDEN = 6.0  # times mcse. The flux overstates an error: at kinks, no fit below this was five mcse out.
 #: Of the variance. A fit that leaves less is precise enough, and was seen to follow the tail too.
 CLOSE = 1e-5
-_SIGNIFICANT = 3.0  # standard errors; a table has hundreds of rows, and a false alarm in any one is a warning
 
 
 @torch.no_grad()
@@ -58,7 +57,7 @@ def _beyond_the_draws(problem: Problem, found: Assessment) -> dict[str, Tensor |
         "outliers, leftover warm-up or a rare event, and draw more.": tails.dominated,
         "The tail of {} is so heavy (its Pareto index may be above 1/2) that its variance may be infinite, "
         "and mcse far too small. Report a quantile or a logarithm, or use a lighter prior.": unseen_tail
-        | (tails.heaviness > _SIGNIFICANT),
+        | (tails.heaviness > SIGNIFICANT),
         "The draws stop where the density is still high, as at the neck of a funnel, so the estimate of {} "
         "may be far further off than mcse. Write the model non-centred.": fit.missed_neck,
         "The fit to {} grows so fast at the outermost draws that it may hide an error far larger than mcse. "
@@ -88,7 +87,7 @@ def _within_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict
         most = problem.span[1] / 10
         few |= fewest_left < min(_ENOUGH_EFFECTIVE, most)
         # A quantity can look well mixed given a coordinate that is stuck, and a fit then follows it there.
-        stuck = slowest_effective_size(problem) < min(_FEWEST_CROSSINGS, most)
+        stuck = slowest_effective_size(problem) < min(_STUCK, most)
         few |= stuck & inexact & (rest.variance != plain.variance)
     return {
         "The chains disagree about {} (R-hat is above 1.1), so the estimate and its mcse may both be wrong. "
@@ -109,7 +108,7 @@ def _chains_disagree(problem: Problem, values: Tensor) -> Tensor:
     apart = torch.zeros_like(values[:, 0], dtype=torch.bool)
     # Weighted groups of draws may come from different proposals, and then need not agree.
     if problem.chains > 1 and chains.shape[2] >= SHORTEST and problem.weights is None:
-        apart = r_hat(chains).square() > _R_HAT**2 + _SIGNIFICANT**2 / chains.shape[2]
+        apart = r_hat(chains).square() > _R_HAT**2 + SIGNIFICANT**2 / chains.shape[2]
     return problem.ranks.max(apart.to(values.dtype)) > 0
 
 
@@ -118,7 +117,7 @@ def _modes_guessed(problem: Problem, plain: Series, rest: Series) -> Tensor:
     side = find_modes(problem).side[..., None].to(plain.mean)
     share = problem.average(side)
     between = (problem.average(plain.series * side) - plain.mean * share).square() / (share * (1 - share))
-    moved = (rest.mean - plain.mean).square() > _SIGNIFICANT**2 * plain.variance_of_mean
+    moved = (rest.mean - plain.mean).square() > SIGNIFICANT**2 * plain.variance_of_mean
     return (between > plain.variance / 10) & ((rest.variance < between / 2) | moved)
 
 

@@ -9,6 +9,8 @@ from .autocorrelation import SHORTEST, variance_of_mean
 
 #: A fit that leaves less of the variance leaves rounding, which says nothing about the chain.
 EXACT = 1e-8
+#: The t-statistic that the largest of a few hundred, such as a table's rows, rarely reaches by chance.
+SIGNIFICANT = 3.5
 
 
 def variance_of_average(problem: Problem, series: Tensor) -> Tensor:

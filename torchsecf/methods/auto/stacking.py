@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...draws.folds import Rows
-from ...transport.basis import SIGNIFICANT
 from ...uncertainty.autocorrelation import variance_of_mean
 from ...uncertainty.fit import Fit
+from ...uncertainty.series import SIGNIFICANT
 from .fitting import plain
 
 PLAIN = "plain average"
