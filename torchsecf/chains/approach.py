@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..transport.linear import LinearMap
 from . import evidence
 from .hmc import LARGEST_STEP, ChainState, suitable_length, suitable_step
+from .metric import LinearMap
 from .trail import WINDOW, Trail
 
 _MOST_WINDOWS = 100

@@ -12,9 +12,9 @@ from ..linalg.ranks import Ranks
 from ..linalg.tiling import is_gpu
 from ..target import Target
 from ..target.compiling import least_seconds, recorded
-from ..transport.linear import LinearMap
 from .hmc import ChainState, Dynamics, Move, move
 from .maps import Map, step_cost
+from .metric import LinearMap
 
 # The spread of 64 chains gives an error to 9%. Half as many must do where every chain's warm-up is slow.
 ENOUGH_CHAINS, _CHAINS_IF_SLOW, _SLOW_SECONDS = 64, 32, 0.01

@@ -13,9 +13,9 @@ from torch import Tensor
 from ..draws.draws import Run
 from ..draws.inputs import to_float64
 from ..errors import listed
-from ..transport.linear import LinearMap
 from ..uncertainty.between_chains import drifts, remembers, significant
 from .kept import Kept
+from .metric import LinearMap
 
 _MOST_DRAWS = 64  # of each chain, evenly spaced, which bounds the cost of the tests
 # For Stein's identity, whose terms are skewed. Chains that were never seen to settle are tested harder.

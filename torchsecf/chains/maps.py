@@ -8,8 +8,8 @@ from torch import Tensor
 from ..linalg.ridge import solve_ridge
 from ..target.target import Cost, Target
 from ..transport.hubs import find_hubs
-from ..transport.linear import LinearMap
 from ..transport.map import FEWEST_DRAWS, Moved, Transport
+from .metric import LinearMap
 
 _LINEAR_COST, _LEARNED_COST = Cost(15, 30), Cost(150, 150)  # counted, with the entries for each coordinate
 # The map stops varying with a scale beyond this share of the points. Further out its polynomials would go

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ..draws.inputs import to_float64
-from ..transport.linear import LinearMap
 from . import evidence
 from .approach import approach
 from .batch import Batch
 from .hmc import LARGEST_STEP, Dynamics, suitable_length, suitable_step
 from .maps import LearnedMap, Map, hubs_among, step_cost
+from .metric import LinearMap
 from .trail import WINDOW, Trail
 
 _DIVERGENCES = 0.01  # the share of moves that may diverge before warm-up cuts a step size

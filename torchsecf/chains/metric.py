@@ -12,8 +12,8 @@ from torch import Tensor
 from ..draws.problem import Problem
 from ..draws.whitening import whitening
 from ..linalg.columns import orthonormal
-from .coupling import LARGEST_BLOCK
-from .map import Moved
+from ..transport.coupling import LARGEST_BLOCK
+from ..transport.map import Moved
 
 _RANK = 24  # directions of the points, and as many of the scores, that a wider map corrects
 _OUTLYING = 2.0  # times the median length, to which a score is cut so that a stiff corner cannot set the map
