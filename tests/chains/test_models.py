@@ -40,7 +40,7 @@ def schools_without_the_neck(n):
 def test_a_pyro_funnel_gets_the_neck_that_its_draws_lack():
     samples, grid, mass = schools_without_the_neck(400)
     draws = secf.from_pyro(centred_schools, samples)
-    refined = secf.refine(draws)
+    refined = secf.refine(draws, steps=1500)
     assert (list(refined.sites), refined.labels) == (list(draws.sites), draws.labels)
     table = secf.summary(refined, secf.MC())
     for name, exact in {"tau": mass @ grid, "small": mass[grid < 0.5].sum()}.items():

@@ -22,7 +22,7 @@ from tests.targets import (
 from tests.test_devices import MPS, FakeMPS, NoMeta, OnMPS
 
 pytestmark = pytest.mark.filterwarnings("error::torchsecf.SteinWarning")
-D, CHAINS, STEPS = 5, 200, 150
+D, CHAINS, STEPS = 5, 200, 300
 HUB = stats.loggamma(8, loc=-math.log(8))
 
 
