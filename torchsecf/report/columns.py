@@ -71,23 +71,24 @@ def tabulate(
 ) -> Summary:
     """The table of sites with these `shapes`, whose rows come in `slabs` so that one at a time is held."""
     reduced = quantiles == "reduced" and method._uses_scores and draws.log_weights is None
-    parts, doubts, labels = [], list[str](), row_labels(shapes, draws._run)
-    dtype = result_dtype(draws.samples)
+    parts, all_errors, flags, doubts = [], [], [], list[str]()
+    labels, dtype = row_labels(shapes, draws._run), result_dtype(draws.samples)
     for rows in slabs:
         ends, shortfalls = _central_interval(rows, prob, method if reduced else MC(), dtype)
         columns, errors = _columns(rows.values, rows.moments, ends, draws, prob)
         columns = {k: v.where(rows.finite.to(v.device), torch.nan) for k, v in columns.items()}
         columns = dict(list(columns.items())[: PRINTED if quantiles == "plain" else None])
         columns["reliable"] = as_result(rows.reliable & rows.finite, draws.samples)
-        flags = torch.stack([rows.finite, rows.reliable, *shortfalls])
-        parts.append((columns, vars(rows.moments), {"errors": errors, "flags": flags}))
+        parts.append((columns, vars(rows.moments)))
+        all_errors.append(errors)
+        flags.append(torch.stack([rows.finite, rows.reliable, *shortfalls]))
         doubts += rows.doubts
     for doubt in dict.fromkeys(doubts):
         warn(doubt)
-    columns, moments, rest = map(_joined, zip(*parts, strict=True))
-    notes = _notes(draws, method, reduced, found := Moments(**moments), labels, rest["flags"])
+    columns, moments = map(_joined, zip(*parts, strict=True))
+    notes = _notes(draws, method, reduced, found := Moments(**moments), labels, torch.cat(flags, 1))
     chains = rows.values.unflatten(0, (draws.num_chains, -1)) if len(parts) == 1 else None
-    return Summary(shapes, columns, rest["errors"], found, notes, draws._run, chains, prob)
+    return Summary(shapes, columns, torch.cat(all_errors, 1), found, notes, draws._run, chains, prob)
 
 
 def _joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:

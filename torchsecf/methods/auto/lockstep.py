@@ -17,7 +17,7 @@ from ...transport.units import REACH
 from ...uncertainty import between_chains
 from ...uncertainty.fit import Fit
 from .polynomials import MOST_COLUMNS
-from .stacking import PLAIN, SHARPNESS
+from .stacking import PLAIN, SHARPNESS, described
 from .unit_terms import hermite_terms
 
 _MOST_TERMS = 500  # beyond the scores themselves, since the cost grows with their square
@@ -121,9 +121,8 @@ def fit_lockstep(problem: Problem, values: Tensor) -> Fit:
         whole.append(torch.nn.functional.pad(slopes[-1].detach(), (0, 0, 0, design.shape[1] - width)))
     series = torch.stack([*held_out.values()])
     errors = between_chains.variance_of_mean(series.detach(), problem.chains, problem.ranks)
-    weights = (-SHARPNESS * errors.nan_to_num(torch.inf, torch.inf).clamp_min(1e-100).log()).softmax(0)[
-        :, None
-    ]
+    errors = errors.nan_to_num(torch.inf, torch.inf).clamp_min(1e-100)
+    weights = (-SHARPNESS * errors.log()).softmax(0)[:, None]
     rest, slopes = ((weights * own).where(weights > 0, 0).sum(0) for own in (series, torch.stack(whole)))
     mean, terms, transform = rest.mean(0, keepdim=True), blocks.terms, problem.map
     level = mean.detach()
@@ -132,6 +131,5 @@ def fit_lockstep(problem: Problem, values: Tensor) -> Fit:
         assert transform is not None
         return (level + terms(*transform(x[0], u[0])[:2])[:, 1:] @ slopes)[None]
 
-    return Fit(
-        mean, interpolant, rest.detach()[None], info={"weights": (list(held_out), weights.movedim(0, -1))}
-    )
+    chosen = described(list(held_out), weights.movedim(0, -1))
+    return Fit(mean, interpolant, rest.detach()[None], info={"chosen": chosen})

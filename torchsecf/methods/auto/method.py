@@ -24,7 +24,7 @@ from ..mc import MC
 from .candidates import HIERARCHICAL, candidates
 from .lockstep import fit_lockstep
 from .pooling import across_ranks
-from .stacking import PLAIN
+from .stacking import PLAIN, described
 
 _RIDGES = 12  # stand-in integrands. The weights average their fits, so more would change little.
 
@@ -49,7 +49,7 @@ class Auto(Method):
         if problem.map is not None:
             found = fit_lockstep(problem, values)
             hubs = [j if problem.labels is None else problem.labels[j] for j in problem.map.hubs]
-            return replace(found, info={"chosen": _described(*found.info["weights"]), "hubs": hubs})
+            return replace(found, info=found.info | {"hubs": hubs})
         (batch, _, k), m, d = values.shape, problem.distinct.folds[-1].stop, problem.x.shape[2]
         if m < FEWEST_EFFECTIVE:
             info = {"chosen": PLAIN, "hubs": _hubs(problem, used=False)}
@@ -69,7 +69,7 @@ class Auto(Method):
             held_out = values.detach() - plan.expand(rows.values.detach() - held_out)
         used = HIERARCHICAL in stack.fits
         info = {
-            "chosen": _described(list(stack.fits), weights.movedim(0, -1)),
+            "chosen": described(list(stack.fits), weights.movedim(0, -1)),
             "hubs": _hubs(problem, used),
             "distinct_draws": distinct.sizes,
         }
@@ -111,14 +111,3 @@ def _hubs(problem: Problem, used: bool) -> Any:
     hubs = [[] if view is None else view.transport.hubs for view in views]
     named = [[j if problem.labels is None else problem.labels[j] for j in own] for own in hubs]
     return named[0] if len(named) == 1 else named
-
-
-def _described(names: list[str], weights: Tensor) -> Any:
-    """Describe each integrand's `weights` (B, k, C) in a line, and do so for each problem of a batch."""
-
-    def line(shares: list[float]) -> str:
-        ranked = sorted(zip(shares, names, strict=True), reverse=True)
-        return ", ".join(f"{name} {share:.0%}" for share, name in ranked if share >= 0.005)
-
-    lines = [[line(shares) for shares in problem] for problem in weights.tolist()]
-    return lines[0] if len(lines) == 1 else lines

@@ -78,3 +78,14 @@ def _squared_error(fit: Fit, rows: Rows) -> Tensor:
     terms = (fit.held_out - average[:, None]).mul_(rows.mass[..., None] * rows.mass.shape[1])
     total = variance_of_mean(terms) + (average - fit.mean).square() + fit.jackknife + fit.extrapolation
     return total.nan_to_num(torch.inf, torch.inf)
+
+
+def described(names: list[str], weights: Tensor) -> Any:
+    """Describe each integrand's `weights` (B, k, C) in a line, and do so for each problem of a batch."""
+
+    def line(shares: list[float]) -> str:
+        ranked = sorted(zip(shares, names, strict=True), reverse=True)
+        return ", ".join(f"{name} {share:.0%}" for share, name in ranked if share >= 0.005)
+
+    lines = [[line(shares) for shares in problem] for problem in weights.tolist()]
+    return lines[0] if len(lines) == 1 else lines
