@@ -260,11 +260,8 @@ def _as_draws(kept: Kept, report: Reporter) -> Draws:
     (x, u), batch = kept.points(), kept.batch
     draws = report(x, u, batch.ranks.group)
     draws._run = described(draws._run, kept, x, u, draws.labels)
-    draws._source, draws._target, draws._tuning = (
-        Source.RUN,
-        batch.target,
-        kept.outcome(bool(draws._run.doubt)),
-    )
+    draws._source, draws._target = Source.RUN, batch.target
+    draws._tuning = kept.outcome(bool(draws._run.doubt))
     return draws
 
 

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from ..draws.draws import Draws, Source
 from ..draws.scores import log_density_of
 from ..draws.sites import Sites, function_values, pack, unpack
-from ..linalg.tiling import full_precision
+from ..linalg.settings import full_precision
 from ..target import Target
 from ..target.log_prob import LogProbTarget
 
@@ -81,13 +81,9 @@ def reporter(
     """With the user's `sites`, or else those of the `source` draws. They are tried at `examples` (n, d)."""
     if sites is not None and not callable(sites):
         raise TypeError(f"sites must be a function from points (m, d) to a dict, not {type(sites).__name__}.")
-    function = (
-        target.sites
-        if source is None
-        else (lambda x: function_values(sites, x, x))
-        if sites
-        else _own_sites(source)
-    )
+    function: Callable[[Tensor], Sites] = target.sites
+    if source is not None:
+        function = (lambda x: function_values(sites, x, x)) if sites else _own_sites(source)
     # A mistake in `sites` should show before the work.
     with full_precision(examples.device):
         rows = sum(site[0].numel() for site in function(examples.clone()).values())

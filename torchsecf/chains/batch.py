@@ -23,9 +23,7 @@ _MOST_ON_CPU, _MOST_ON_GPU = 512, 4096  # beyond these, a batch is no cheaper fo
 _SHARED_OVER_OWN = 30 / 800
 _COARSEST = 0.02  # a coarser precision saves no draws, since the doubts need them
 _GPU_WIDTH = 100  # how many times more entries a GPU gets through in the time of a call
-_JITTER = (
-    1e-3  # of a coordinate's size, or of one: it spreads a single start, so that its scores give a scale
-)
+_JITTER = 1e-3  # of a coordinate's size, or of one. It spreads a lone start, whose scores then give a scale.
 
 
 def suitable_chains(target: Target, precision: float | None) -> int:

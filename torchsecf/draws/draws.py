@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 from ..errors import check_flag, check_integer
 from ..linalg.ranks import Ranks
-from ..linalg.tiling import full_precision
+from ..linalg.settings import full_precision
 from ..target import Target
 from ..target.log_prob import LogProbTarget
 from .export import inference_data, resampled, sampled_sites

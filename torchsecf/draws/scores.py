@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints
 
 from ..errors import check_not_memory
-from ..linalg.tiling import full_precision
+from ..linalg.settings import full_precision
 from ..target.log_prob import NO_GRADIENT
 from .inputs import as_tensor
 from .sites import Sites, each_draw, unpack

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .tiling import full_precision, slab_size
+from .settings import full_precision
+from .tiling import slab_size
 
 _FAILED = 1e150  # a diagonal that solves to zero, and whose square is finite
 # Relative to a Gram matrix's diagonal: a hundred times its rounding error, so that Cholesky succeeds.

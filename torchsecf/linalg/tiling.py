@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from . import memory
-from .settings import full_precision as full_precision
 
 _WIDEST_CPU_TILE = 1024  # columns; any wider and a tile that fits the cache would have few rows
 # A tile with its graph takes some forty copies, and all of those may have a quarter of the free memory.

@@ -25,9 +25,8 @@ Scene = Callable[[], AbstractContextManager[Any]]
 
 _COMPARED = 3  # points, spread over the examples
 _LOST_DIGITS = 0.6  # the share that summing in another order may cost; another code path costs more
-_RARE = (
-    0.25  # of the points. A rarer branch, such as a second try at a Cholesky factor, is not worth a warning.
-)
+# Of the points. A rarer branch, such as a second try at a Cholesky factor, is not worth a warning.
+_RARE = 0.25
 
 
 class Batched:

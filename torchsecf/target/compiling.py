@@ -7,7 +7,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..linalg.tiling import full_precision
+from ..linalg.settings import full_precision
 from .batching import agree
 from .program import Function
 from .recording import record

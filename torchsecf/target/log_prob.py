@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import check_not_memory
-from ..linalg.tiling import full_precision
+from ..linalg.settings import full_precision
 from .chunks import in_chunks, no_score
 from .recording import record
 from .target import Cost, Target

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.fx import Graph, Node
@@ -83,9 +84,7 @@ class _Builder:
             # A distribution broadcasts its scale to every observation, and only then takes its logarithm.
             args, kwargs = map_arg((node.args, node.kwargs), self._narrowed)
             shapes = [self._narrowed(own).meta["shape"] for own in node.all_input_nodes]
-            shape = torch.broadcast_tensors(*(torch.empty((), device="cpu").expand(s) for s in shapes))[
-                0
-            ].shape
+            shape = torch.Size(np.broadcast_shapes(*shapes))
             self._broadcast(node, self._call(target, args, kwargs, node.meta | {"shape": shape}))
         else:
             self._moved[node] = self._call(target, *map_arg((node.args, node.kwargs), self.place), node.meta)
