@@ -16,7 +16,7 @@ __all__ = ["as_draws", "from_cmdstan", "from_numpyro", "from_pymc", "from_pyro"]
 
 
 def as_draws(draws: Any, progress: bool | None = None) -> Draws:
-    """`draws` itself, or the draws of a finished run. Every entry point starts here."""
+    """Read a finished run as `Draws`, or pass `Draws` through. Every entry point starts here."""
     if isinstance(draws, Draws):
         return draws
     if isinstance(draws, MCMC | StreamingMCMC):

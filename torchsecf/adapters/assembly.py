@@ -29,7 +29,7 @@ def assemble(
     run: Run,
     target: Target | str,
 ) -> Draws:
-    """Draws from arrays, or dicts of them, that each start with (chains, n)."""
+    """Build and check `Draws` from arrays, or dicts of them, that each start with (chains, n)."""
     draws = Draws(points, scores, sites=sites, group_by_chain=True)
     draws._source, draws._run, draws._target = source, run, target
     if fault := check_target(draws):
@@ -45,10 +45,10 @@ def assemble(
 
 
 def matching(points: Tensor, sites: Sites) -> Sites:
-    """`sites` on the device of `points`, and in their dtype unless they are whole numbers."""
+    """Move `sites` to the device of `points`, and to their dtype unless they are whole numbers."""
     return {k: v.to(points) if v.is_floating_point() else v.to(points.device) for k, v in sites.items()}
 
 
 def comes_from(thing: object, package: str) -> bool:
-    """Whether `thing` is of a class of that package, or a subclass of one. It imports nothing."""
+    """Say whether the class of `thing`, or one of its bases, is from `package`. It imports nothing."""
     return any(kind.__module__.partition(".")[0] == package for kind in type(thing).__mro__)

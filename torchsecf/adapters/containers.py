@@ -13,22 +13,22 @@ _KINDS = {"arviz.InferenceData", "xarray.DataTree", "datatree.DataTree", "xarray
 
 
 def is_container(thing: object) -> bool:
-    """Whether `thing` is one of them."""
+    """Say whether `thing` is an `InferenceData`, a `DataTree` or a bare posterior."""
     return any(f"{k.__module__.partition('.')[0]}.{k.__name__}" in _KINDS for k in type(thing).__mro__)
 
 
 def group(trace: Any, name: str) -> Sites:
-    """The numeric variables of a group, each (chains, n, *shape); none if there is no such group."""
+    """Read a group's numeric variables, each (chains, n, *shape). A missing group has none."""
     return _tensors(arrays(trace, name))
 
 
 def data(trace: Any, name: str) -> Sites:
-    """The numeric variables of a group that has no draws, such as `observed_data`."""
+    """Read the numeric variables of a group that has no draws, such as `observed_data`."""
     return _tensors(_numeric(trace, name))
 
 
 def posterior(trace: Any) -> tuple[Sites, Run]:
-    """The posterior's variables, each (chains, n, *shape), and what the container says of the run."""
+    """Read the posterior's variables, each (chains, n, *shape), and what the trace says of the run."""
     if not (variables := arrays(trace, "posterior")):
         raise ValueError(
             "The trace has no posterior group with chain and draw dimensions. Pass what the sampler "
@@ -40,19 +40,19 @@ def posterior(trace: Any) -> tuple[Sites, Run]:
 
 
 def attributes(trace: Any) -> Mapping[str, Any]:
-    """What the sampler noted about the posterior, such as `inference_library`."""
+    """Read what the sampler noted about the posterior, such as `inference_library`."""
     return getattr(_groups(trace).get("posterior"), "attrs", {})
 
 
 def sizes(trace: Any) -> dict[str, int]:
-    """The length of each dimension of the posterior and of the data that it was sampled with."""
+    """Read the length of each dimension of the posterior and of the data that it was sampled with."""
     groups = _groups(trace)
     names = [name for name in ("constant_data", "observed_data", "posterior") if name in groups]
     return {dim: size for name in names for dim, size in groups[name].sizes.items()}
 
 
 def arrays(trace: Any, name: str) -> dict[str, Any]:
-    """The variables of `group` as labelled arrays."""
+    """Read the variables that `group` does, but as labelled arrays."""
     found = {}
     for key, array in _numeric(trace, name).items():
         # Selecting one chain leaves it as a label, and not a dimension.

@@ -28,7 +28,7 @@ _STAN = (
 
 
 def target_of(draws: Draws, log_prob: Any) -> Target:
-    """The target of `log_prob`, or else the draws' own, as it is now."""
+    """Make a target of `log_prob`, or else take the draws' own, and bring it up to date."""
     own = target = draws._target
     if isinstance(log_prob, Distribution):
         log_prob = partial(log_density_of, log_prob)
@@ -61,7 +61,7 @@ class Reporter:
     rows: int
 
     def __call__(self, x: Tensor, u: Tensor, group: Any) -> Draws:
-        """From points and scores (chains, n, d)."""
+        """Make `Draws` from points and scores (chains, n, d)."""
         if self.source is not None:
             x, u = (own.to(self.source.samples) for own in (x, u))
         with full_precision(x.device):
@@ -78,7 +78,7 @@ class Reporter:
 def reporter(
     target: Target, labels: list[str] | None, examples: Tensor, source: Draws | None = None, sites: Any = None
 ) -> Reporter:
-    """With the user's `sites`, or else those of the `source` draws. They are tried at `examples` (n, d)."""
+    """Make a `Reporter` of the user's `sites`, or else the `source` draws'. Try it at `examples` (n, d)."""
     if sites is not None and not callable(sites):
         raise TypeError(f"sites must be a function from points (m, d) to a dict, not {type(sites).__name__}.")
     function: Callable[[Tensor], Sites] = target.sites

@@ -27,7 +27,7 @@ def mismatch(
     shifted: bool = True,
     rough: Callable[[Sites], Tensor] | None = None,
 ) -> str | None:
-    """The start of a refusal if `log_density` is not what the sampler `recorded`, but for rounding.
+    """Word the start of a refusal if `log_density` is not what the sampler `recorded`, but for rounding.
 
     Args:
         recorded: (n,) log densities. Those that are not finite are passed over.
@@ -76,7 +76,7 @@ def mismatch(
 
 
 def changed_data(recorded: Mapping[str, Tensor], current: Mapping[str, Tensor]) -> list[str]:
-    """The names under which both have data, but not the same. A copy in float32 counts as the same."""
+    """List the names under which both have data, but not the same. A copy in float32 counts as the same."""
 
     def same(a: Tensor, b: Tensor) -> bool:
         a, b = (t.detach().cpu().double().flatten() for t in (a, b))

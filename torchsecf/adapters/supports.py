@@ -30,9 +30,10 @@ def warn_if_cut(name: str, angles: Tensor, remedy: str) -> None:
 
 
 def warn_if_periodic(points: Tensor, scores: Tensor, names: Sequence[str], remedy: str) -> None:
-    """As `warn_if_wrapped`, with no model to say which of the d `names` are angles. Both are (n, d).
+    """Warn as `warn_if_wrapped` does, with no model to say which of the d `names` are angles.
 
-    An angle's score is close to a sinusoid. Fitted near the median, that predicts the scores beyond.
+    `points` and `scores` are (n, d). An angle's score is close to a sinusoid. Fitted near the median,
+    that predicts the scores beyond.
     """
     step = -(-len(points) // _COMPARED)
     x, u = points[::step].mT.double(), scores[::step].mT.double()

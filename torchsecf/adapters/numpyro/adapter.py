@@ -30,7 +30,7 @@ _UNWRAPPED = "_unwrapped"  # ends the name under which CircularReparam samples a
 
 
 def from_numpyro(mcmc: Any, *, progress: bool | None = None) -> Draws:
-    """The draws of a finished `numpyro.infer.MCMC`, which needs no extra fields.
+    """Read the draws of a finished `numpyro.infer.MCMC`, which needs no extra fields.
 
     The model is run again, so its arguments must be as they were. It is refused if its potential is not the
     one that the sampler recorded. Under a Gibbs kernel, the scores are those of the continuous sites given
@@ -77,7 +77,7 @@ def from_numpyro(mcmc: Any, *, progress: bool | None = None) -> Draws:
 
 
 def _conditional_fault(block: Block, points: Sites, scores: Sites, latent: Sites) -> str:
-    """What is wrong with one block's density, given the first draw of the other sites."""
+    """Say what is wrong with one block's density, given the first draw of the other sites."""
     own = {name: points[name] for name in block.names}
     draws = Draws(own, {name: scores[name] for name in own})
     draws._target = NumPyroTarget(block, own, latent, ())

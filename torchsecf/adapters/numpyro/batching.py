@@ -75,7 +75,7 @@ class Mapped:
 
 @contextmanager
 def precision(sites: Any, exact: bool = True) -> Iterator[None]:
-    """A context in which JAX works in the dtype of `sites`, with `exact` matrix products."""
+    """Make JAX work in the dtype of `sites` inside this context, with `exact` matrix products."""
     import jax
 
     switch = importlib.import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental").enable_x64

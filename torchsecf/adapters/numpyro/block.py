@@ -29,21 +29,21 @@ class Block:
         self._as_sampled = Mapped(lambda draw: self._one(draw)[1], exact=False)
 
     def rebuild(self, draws: Sites) -> tuple[Sites, Tensor, Sites]:
-        """The unconstrained points of `draws`, and the log density and scores there."""
+        """Recover the unconstrained points of `draws`, and the log density and scores there."""
         return self._rebuild(draws)  # type: ignore[no-any-return]
 
     def as_sampled(self, draws: Sites) -> Tensor:
-        """Their log density, with matrix products as rough as the sampler's may have been."""
+        """Evaluate the log density, with matrix products as rough as the sampler's may have been."""
         return self._as_sampled(draws)  # type: ignore[no-any-return]
 
     def log_density(self, point: Any, draw: Any = None) -> Any:
-        """At one unconstrained `point`, in JAX, given the other sites in `draw`."""
+        """Evaluate the log density in JAX at an unconstrained `point`, given the other sites in `draw`."""
         if getattr(self.kernel, "_potential_fn_gen", None) is not None:
             return -self.kernel._potential_fn_gen(*self.args, **self._arguments(draw))(point)
         return -self.kernel._potential_fn(point if isinstance(self.state.z, Mapping) else point["x"])
 
     def with_score(self, point: Any, draw: Any = None) -> Any:
-        """That, and its gradient."""
+        """Evaluate `log_density` and its gradient."""
         import jax
 
         if getattr(self.kernel, "_forward_mode_differentiation", False):
@@ -73,7 +73,7 @@ def _is_simplex(site: Tensor) -> bool:
 
 
 def _unbroken(shares: Any) -> Any:
-    """The inverse of stick-breaking. NumPyro's subtracts from one, which wipes out small float32 shares."""
+    """Invert stick-breaking. NumPyro's inverse subtracts from one, which wipes out small float32 shares."""
     import jax.numpy as jnp
 
     left = jnp.cumsum(shares[..., :0:-1], -1)[..., ::-1]

@@ -29,7 +29,10 @@ def check(mcmc: Any) -> None:
 
 
 def blocks(kernel: Any, state: Any) -> Iterator[tuple[Any, Any]]:
-    """Each kernel that moves continuous sites on a potential, with its last state. Gibbs may hold several."""
+    """Yield each kernel that moves continuous sites on a potential, with its last state.
+
+    A Gibbs kernel may hold several.
+    """
     if type(kernel).__name__ == "HMCECS":
         raise ValueError("HMCECS subsamples the data, so there are no exact scores. Sample with NUTS.")
     if hasattr(state, "block_states"):
@@ -45,7 +48,7 @@ def blocks(kernel: Any, state: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def named(state: Any) -> Mapping[str, Any]:
-    """A sampler's position by site. A lone array is the site `x`."""
+    """Name the sites of a sampler's position. A lone array is the site `x`."""
     sites = state if isinstance(state, Mapping) else {"x": state}
     if not all(hasattr(value, "shape") for value in sites.values()):
         raise TypeError(
@@ -55,23 +58,23 @@ def named(state: Any) -> Mapping[str, Any]:
 
 
 def flattened(samples: Any) -> dict[str, Any]:
-    """One array a name. The parts of a site that is a dict or a tuple are called `site.key` and `site.0`."""
+    """Flatten `samples` to one array a name. A dict's or tuple's parts become `site.key` and `site.0`."""
     return dict(_leaves("", samples if isinstance(samples, Mapping) else {"x": samples}))
 
 
 def tensors(arrays: Mapping[str, Any]) -> Sites:
-    """Copies of JAX's arrays."""
+    """Copy JAX's arrays into tensors."""
     return {name: torch.from_numpy(np.array(value)) for name, value in arrays.items()}
 
 
 def extra_fields(mcmc: Any, name: str) -> list[Any]:
-    """Each array (n,) that was collected under this name, by the kernel or by one inside it."""
+    """Find each array (n,) that was collected under this name, by the kernel or by one inside it."""
     fields = flattened(mcmc.get_extra_fields())
     return [value for key, value in fields.items() if key.rpartition(".")[2] == name]
 
 
 def divergences(mcmc: Any) -> int:
-    """How many draws ended in one."""
+    """Count the draws that ended in a divergence."""
     return int(np.any(extra_fields(mcmc, "diverging"), axis=0).sum())
 
 

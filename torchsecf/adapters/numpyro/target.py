@@ -62,7 +62,7 @@ class NumPyroTarget(Target):
 
 
 def _improper(block: Block, draw: Sites) -> list[str]:
-    """The latent sites that have no proper prior; `draw` has one value (1, *shape) of each."""
+    """List the latent sites that have no proper prior; `draw` has one value (1, *shape) of each."""
     import jax
     from numpyro import handlers
     from numpyro.distributions import Distribution, ImproperUniform

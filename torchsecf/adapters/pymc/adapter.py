@@ -36,7 +36,7 @@ _OTHER_SAMPLERS = {
 
 
 def from_pymc(trace: Any, model: Any = None, *, progress: bool | None = None) -> Draws:
-    """The draws of a PyMC run, with the gradients that nutpie stored, or else with the model's.
+    """Read the draws of a PyMC run, with the gradients that nutpie stored, or else with the model's.
 
     The model is given the trace's own data, and is left as found. It is refused if its log density is not
     the one that the sampler recorded.
@@ -102,7 +102,7 @@ def from_pymc(trace: Any, model: Any = None, *, progress: bool | None = None) ->
 
 
 def _model_for(notes: Mapping[str, Any], model: Any, stored: bool) -> Any:
-    """The model to use, which may be None if the gradients were `stored`."""
+    """Choose the model to use, which may be None if the gradients were `stored`."""
     if model is None and "pymc" in sys.modules:
         model = sys.modules["pymc"].Model.get_context(error_if_none=False)
     if hasattr(model, "free_RVs") or comes_from(model, "bambi") or (model is None and stored):
@@ -135,7 +135,7 @@ def _check_variables(compiled: Compiled, values: Sites, bambi_backend: bool) -> 
 
 
 def _points_and_scores(compiled: Compiled, values: Sites, progress: bool | None) -> tuple[Tensor, Tensor]:
-    """Both (n, d), from the model's `values` (n, *shape). The scores are given any discrete variables."""
+    """Compute points and scores (n, d) from `values` (n, *shape), given any discrete variables."""
     whole = compiled.unconstrain(values)
     points = {name: whole[name] for name in compiled.continuous}
     scores = compiled.with_score(whole, progress)[1]

@@ -44,7 +44,7 @@ class Compiled:
         return self.model.compile_fn(outputs, inputs=inputs, **options)  # type: ignore[no-any-return]
 
     def given_values(self, outputs: list[Any]) -> Callable[[Sites], list[Tensor]]:
-        """Expressions in the model's variables, as a function of the free ones' constrained values."""
+        """Compile expressions in the model's variables into a function of the constrained free values."""
         from pytensor.graph.replace import clone_replace
 
         model, inputs = self.model, [rv.type(rv.name) for rv in self.free]
@@ -55,7 +55,7 @@ class Compiled:
         return lambda values: self._each(function, values)
 
     def shapes(self) -> Mapping[str, tuple[int, ...]]:
-        """The shape of each free variable."""
+        """Evaluate the shape of each free variable."""
         import pytensor
 
         # PyMC's own compiler would also advance each generator, and so sample the variables.
@@ -64,11 +64,11 @@ class Compiled:
         return {rv.name: tuple(map(int, shape)) for rv, shape in zip(self.free, found, strict=True)}
 
     def unconstrain(self, values: Sites) -> Sites:
-        """The sampler's points, with any discrete variables as they are."""
+        """Map `values` to the sampler's points, leaving any discrete variables as they are."""
         return dict(zip((rv.name for rv in self.free), self._forward(values), strict=True))
 
     def with_score(self, points: Sites, progress: bool | None = False) -> tuple[Tensor, Tensor]:
-        """The log density (n,) and the scores (n, d), given any discrete variables. NaN where it fails."""
+        """Evaluate the log density (n,) and scores (n, d), given any discrete variables. A failure is NaN."""
         n, d = len(points[self.free[0].name]), sum(points[name][0].numel() for name in self.continuous)
         function, dtype = self._with_score, self.model[self.continuous[0]].dtype
         values, scores = np.full(n, np.nan, dtype), np.full((n, d), np.nan, dtype)
@@ -82,7 +82,7 @@ class Compiled:
         return torch.from_numpy(values), torch.from_numpy(scores)
 
     def constrain(self, points: Sites, names: list[str]) -> Sites:
-        """These free and deterministic variables, at the sampler's `points`."""
+        """Evaluate the free and deterministic variables in `names` at the sampler's `points`."""
         model = self.model
         if (key := tuple(names)) not in self._deterministics:
             outputs = model.replace_rvs_by_values([model[name] for name in names])
@@ -115,7 +115,7 @@ class Compiled:
 
 
 def ancestors(variables: list[Any], blockers: list[Any] | None = None) -> list[Any]:
-    """`variables` and all that they are computed from, up to and including `blockers`."""
+    """List `variables` and all that they are computed from, up to and including `blockers`."""
     try:
         from pytensor.graph.traversal import ancestors
     except ImportError:  # before PyTensor 2.33
@@ -124,7 +124,7 @@ def ancestors(variables: list[Any], blockers: list[Any] | None = None) -> list[A
 
 
 def shared_in(variables: list[Any]) -> list[Any]:
-    """The arrays that `variables` depend on and that `pm.set_data` can change."""
+    """List the arrays that `variables` depend on and that `pm.set_data` can change."""
     from pytensor.tensor.sharedvar import TensorSharedVariable
 
     return [v for v in ancestors(variables) if isinstance(v, TensorSharedVariable)]

@@ -46,7 +46,7 @@ class Layout:
         }
 
     def to_model(self, sites: Sites) -> Sites:
-        """The model's variables from the trace's, each (n, *shape), as far as they can be recovered."""
+        """Recover the model's variables from the trace's, each (n, *shape), as far as is possible."""
         values = {k: v.permute(self._orders[k]) if k in self._orders else v for k, v in sites.items()}
         for name, scale in self._scales.items():
             if name + _OFFSET not in values and {name, scale} <= values.keys():
@@ -56,7 +56,7 @@ class Layout:
         return values | {name: values[name] + shift for name, shift in self._shifts(values).items()}
 
     def to_trace(self, values: Sites) -> Sites:
-        """The inverse of `to_model`, which keeps the offsets."""
+        """Undo `to_model`, but keep the offsets."""
         values = values | {name: values[name] - shift for name, shift in self._shifts(values).items()}
         back = {
             name: sorted(range(len(order)), key=order.__getitem__) for name, order in self._orders.items()
@@ -64,7 +64,7 @@ class Layout:
         return {k: v.permute(back[k]) if k in back else v for k, v in values.items()}
 
     def _shifts(self, values: Sites) -> Sites:
-        """For each centred intercept, the part of the linear predictor that the predictors' means give."""
+        """Compute the part of the linear predictor due to the predictors' means, per centred intercept."""
         shifts = {}
         for name, (terms, means) in self._centred.items():
             if {name, *terms} <= values.keys():
@@ -77,7 +77,7 @@ class Layout:
 
 
 def _centred_intercepts(bambi: Any) -> dict[str, tuple[list[str], Tensor]]:
-    """For each, the names of the common terms beside it, and the means (p,) of their columns."""
+    """Find each centred intercept, with its common terms' names and the means (p,) of their columns."""
     centred = {}
     for part in bambi.backend.distributional_components.values():
         if (design := part.design_matrix_without_intercept) is not None:
@@ -88,7 +88,7 @@ def _centred_intercepts(bambi: Any) -> dict[str, tuple[list[str], Tensor]]:
 
 
 def _scales(model: Any) -> dict[str, str]:
-    """For each effect that is an offset times a scale, the name of the scale."""
+    """Find the name of the scale of each effect that is an offset times a scale."""
     scales, named = {}, list(model.named_vars.values())
     for effect in model.deterministics:
         if (offset := model.named_vars.get(effect.name + _OFFSET)) is not None:

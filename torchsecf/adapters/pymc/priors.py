@@ -20,7 +20,7 @@ _LKJ = (
 
 
 def doubt(compiled: Compiled, draw: Sites) -> str | None:
-    """A doubt about the evidence, or None. `draw` has one constrained value (1, *shape) of each variable."""
+    """State any doubt about the evidence. `draw` has one constrained value (1, *shape) of each variable."""
     import pymc
 
     model = compiled.model
@@ -34,7 +34,7 @@ def doubt(compiled: Compiled, draw: Sites) -> str | None:
 
 
 def angles(model: Any) -> list[str]:
-    """The variables that are sampled on the whole line, and then folded onto the circle."""
+    """List the variables that are sampled on the whole line, and then folded onto the circle."""
     return [rv.name for rv in model.free_RVs if "CircularTransform" in _steps(model.rvs_to_transforms[rv])]
 
 
@@ -45,7 +45,7 @@ def _steps(transform: Any) -> set[str]:
 
 
 def _kinds(rv: Any, others: list[Any]) -> set[str]:
-    """The names of the operations in the distribution of `rv`, and in those that are nested in it."""
+    """Name the operations in the distribution of `rv`, and in those that are nested in it."""
     blockers = [other for other in others if other is not rv]
     operations = [v.owner.op for v in ancestors([rv], blockers) if v.owner and v not in blockers]
     inner = [output for operation in operations for output in getattr(operation, "inner_outputs", ())]
@@ -53,7 +53,7 @@ def _kinds(rv: Any, others: list[Any]) -> set[str]:
 
 
 def _is_cut(compiled: Compiled, rv: Any, draw: Sites) -> bool:
-    """Whether the transform of `rv` may miss part of its prior's support."""
+    """Say whether the transform of `rv` may miss part of its prior's support."""
     import pymc
     import pytensor.tensor as pt
     from pymc.distributions.transforms import _default_transform

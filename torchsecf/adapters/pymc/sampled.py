@@ -40,7 +40,7 @@ def match(compiled: Compiled, trace: Any, values: Sites, bambi_backend: bool) ->
 
 
 def agree(found: Tensor, kept: Tensor) -> bool:
-    """Whether the model's value of a variable is the one that the trace `kept`, but for rounding."""
+    """Say whether the model's value of a variable is the one that the trace `kept`, but for rounding."""
     a, b = found.double(), kept.double()
     return a.shape == b.shape and not ((a - b).abs() > _SAME * b.abs().sum() / max(b.numel(), 1)).any()
 
@@ -51,7 +51,7 @@ def _use(compiled: Compiled, data: dict[Any, Any]) -> None:
 
 
 def _kept_data(compiled: Compiled, trace: Any) -> dict[Any, Any]:
-    """The trace's values for the model's shared variables."""
+    """Read the trace's values for the model's shared variables."""
     model = compiled.model
     lengths, constant = containers.sizes(trace), containers.data(trace, "constant_data")
     kept = {
@@ -75,7 +75,7 @@ def _kept_data(compiled: Compiled, trace: Any) -> dict[Any, Any]:
 def _fault(
     compiled: Compiled, trace: Any, values: Sites, bambi_backend: bool, needs_record: bool = False
 ) -> str | None:
-    """Why `compiled` is not the model that was sampled, as far as the trace can show."""
+    """Say why `compiled` is not the model that was sampled, as far as the trace can show."""
     shared = [v.name for v in compiled.data if v.name in compiled.model.named_vars]
     remedy = "Pass the model that was sampled, and the draws as the sampler returned them."
     if bambi_backend:
@@ -103,7 +103,7 @@ def _fault(
 
 
 def _recorded(compiled: Compiled, trace: Any, free: Sites) -> Tensor:
-    """(n,) the log density that the sampler recorded, or NaN where it need not be the draw's.
+    """Read the log density (n,) that the sampler recorded, with NaN where it need not be the draw's.
 
     NUTS records it at the end of its own step. Any other step may move its variables after that.
     """
@@ -123,7 +123,7 @@ def _recorded(compiled: Compiled, trace: Any, free: Sites) -> Tensor:
 
 
 def _moves_only_some(compiled: Compiled, stats: Sites, free: Sites, discrete: bool) -> bool:
-    """Whether another step than NUTS moved some of the continuous variables."""
+    """Say whether a step other than NUTS moved some of the continuous variables."""
     if _SLICE in stats or (_METROPOLIS in stats and not discrete):
         return True
     if not {"lp", "energy"} <= stats.keys():
@@ -136,7 +136,7 @@ def _moves_only_some(compiled: Compiled, stats: Sites, free: Sites, discrete: bo
 
 
 def _changed(compiled: Compiled, trace: Any, values: Sites) -> str | None:
-    """A sentence that names the observations, or the functions of data, that the model no longer gives."""
+    """Name, in a sentence, the observations or the functions of data that the model no longer gives."""
     model = compiled.model
     derived = [v for v in model.deterministics if v.name in values and shared_in([v])]
     if not (variables := [*model.observed_RVs, *derived]):

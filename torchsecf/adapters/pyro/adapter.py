@@ -39,7 +39,7 @@ def from_pyro(
     differentiable: bool = False,
     progress: bool | None = None,
 ) -> Draws:
-    """The draws of a Pyro run: `from_pyro(mcmc)`, or `from_pyro(model, samples)`.
+    """Read the draws of a Pyro run: `from_pyro(mcmc)`, or `from_pyro(model, samples)`.
 
     The model is run again, so its arguments and parameters must be as they were when it was sampled.
     The run, the random generators, the parameter store and Pyro's validation setting are left as found.
@@ -100,7 +100,7 @@ def from_pyro(
 
 
 def _restored(stored: Draws, read: Draws) -> Draws:
-    """The `stored` draws, with the model that has just been `read` at them."""
+    """Copy the `stored` draws, and give them the model that has just been `read` at them."""
     if read.labels != stored.labels or other_scores(read.scores, stored.scores):
         raise ValueError(
             "The model does not give the scores that were stored with these draws. Pass the model, the "
@@ -170,7 +170,7 @@ def _assemble(
     facts: Run,
     target: Target | str,
 ) -> Draws:
-    """Draws from three dicts whose entries are each `(chains * n, *shape)`."""
+    """Build `Draws` from three dicts whose entries are each `(chains * n, *shape)`."""
     # A site can have no coordinates: an empty plate, or a simplex of one component.
     names = [name for name in sorted(points) if points[name].numel()]
     for name in names:

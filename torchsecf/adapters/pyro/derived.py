@@ -83,7 +83,7 @@ class Derived:
         return [self._names[i] for i in self._kept]
 
     def at(self, x: Tensor) -> list[Tensor]:
-        """Their values at one point (d,), from the model itself."""
+        """Compute the derived sites at one point (d,), by running the model itself."""
         values = self._run(x)
         return [values[i] for i in self._kept]
 

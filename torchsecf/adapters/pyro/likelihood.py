@@ -15,7 +15,7 @@ from .model import Model, Nodes, is_point_mass, log_terms, quoted, sample_sites
 
 
 def observations(model: Model, values: Callable[[Tensor], Sites], x: Tensor) -> tuple[Sites, Sites]:
-    """The log likelihood (m, *shape) of each observed site at points `x` (m, d), and that site's data.
+    """Compute each observed site's log likelihood (m, *shape) at points `x` (m, d), and give its data.
 
     `values` leads from one point to the values of the latent sites.
     """

@@ -103,7 +103,7 @@ class Model:
         return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
     def again(self) -> "Model":
-        """The model as it is now, with any change to its data or parameters."""
+        """Read the model afresh, with any change to its data or parameters."""
         draw = {name: site["value"].detach().clone() for name, site in self.latent.items()}
         model = Model(self.function, self.args, self.kwargs, draw, self.max_plate_nesting)
         model.check_sites(draw)
@@ -135,7 +135,7 @@ class Model:
                 )
 
     def improper(self) -> list[str]:
-        """The latent sites whose prior has no density."""
+        """List the latent sites whose prior has no density."""
 
         def is_flat(fn: Any) -> bool:
             flat = isinstance(fn, ImproperUniform) or getattr(fn, "_mask", None) is False
@@ -145,7 +145,7 @@ class Model:
         return [name for name, site in self.latent.items() if is_flat(site["fn"]) or site["mask"] is False]
 
     def default_transforms(self) -> dict[str, Transform]:
-        """The transforms that Pyro chooses when given none."""
+        """Build the transforms that Pyro chooses when given none."""
         transforms = {}
         for name, site in self.latent.items():
             try:
@@ -158,7 +158,7 @@ class Model:
         return transforms
 
     def potential(self, transforms: Transforms) -> Callable[[Sites], Tensor]:
-        """The sampler's potential, never compiled, as a function of one unconstrained draw."""
+        """Build the sampler's potential, never compiled, as a function of one unconstrained draw."""
         values = {name: site["value"] for name, site in self.latent.items()}
         potential: Callable[[Sites], Tensor] = initialize_model(
             self.function,
@@ -174,7 +174,7 @@ class Model:
 
 
 def sample_sites(nodes: Nodes) -> Nodes:
-    """The sample statements among `nodes`, without the plates."""
+    """Pick out the sample statements among `nodes`, without the plates."""
     return {k: v for k, v in nodes.items() if v["type"] == "sample" and not site_is_subsample(v)}
 
 
@@ -184,12 +184,12 @@ def quoted(names: Iterable[str]) -> str:
 
 
 def log_terms(site: Mapping[str, Any]) -> Tensor:
-    """What each entry of a site adds to the log density."""
+    """Compute what each entry of a site adds to the log density."""
     return scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])  # type: ignore[no-any-return]
 
 
 def innermost(site: Mapping[str, Any]) -> Any:
-    """A site's distribution, without its masks, shapes and transforms."""
+    """Strip a site's distribution of its masks, shapes and transforms."""
     fn = site["fn"]
     while hasattr(fn, "base_dist"):
         fn = fn.base_dist
@@ -197,7 +197,7 @@ def innermost(site: Mapping[str, Any]) -> Any:
 
 
 def is_point_mass(site: Mapping[str, Any]) -> bool:
-    """Whether a site is deterministic, or is the original of a reparameterised one."""
+    """Say whether a site is deterministic, or is the original of a reparameterised one."""
     return bool(site["is_observed"]) and isinstance(innermost(site), Delta)
 
 
@@ -206,12 +206,12 @@ def _enumerable(site: Mapping[str, Any]) -> bool:
 
 
 def _ordinary(value: Any) -> Any:
-    """Autograd cannot use a tensor that was made in inference mode, but can use its copy."""
+    """Copy a tensor that was made in inference mode, since autograd can use only the copy."""
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
 def _unmixed(support: Any) -> Any:
-    """A mixture wraps its components' support, and torch has no transform for the wrapper."""
+    """Unwrap the support of a mixture's components, since torch has no transform for the wrapper."""
     if isinstance(support, constraints.independent):
         return constraints.independent(_unmixed(support.base_constraint), support.reinterpreted_batch_ndims)
     if type(support).__name__ != "MixtureSameFamilyConstraint":
@@ -221,7 +221,7 @@ def _unmixed(support: Any) -> Any:
 
 
 def bounds(item: Any) -> list[Tensor]:
-    """The tensors and numbers that define a support."""
+    """Collect the tensors and numbers that define a support."""
     if isinstance(item, Tensor | float):
         return [torch.as_tensor(item, device=getattr(item, "device", "cpu"))]
     if isinstance(item, constraints.Constraint):
@@ -230,7 +230,7 @@ def bounds(item: Any) -> list[Tensor]:
 
 
 def _central(fn: Any) -> Tensor:
-    """The value that the origin of the unconstrained space maps to, or any value if there is no such map."""
+    """Map the origin of the unconstrained space to a value, or take any value if there is no such map."""
     try:
         like = fn.sample()
     except NotImplementedError:  # an improper prior

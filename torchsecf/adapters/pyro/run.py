@@ -30,7 +30,7 @@ _COMPARED = 32  # draws at which a compiled potential is checked: more catch rar
 
 
 def samples_of(mcmc: MCMC) -> Sites:
-    """The draws, each site `(chains * n, *shape)`; an error unless the run is finished and has them all."""
+    """Read the draws, each site `(chains * n, *shape)`. Raise unless the run has finished with them all."""
     require_fields(mcmc, "_samples", "_diagnostics")
     samples, kernel = mcmc._samples, mcmc.kernel
     if samples is None:
@@ -70,13 +70,13 @@ def warn_if_interrupted(mcmc: MCMC) -> None:
 
 
 def divergences(mcmc: MCMC) -> int:
-    """How many the sampler recorded, in all the chains."""
+    """Count the divergences that the sampler recorded, in all the chains."""
     chains: list[Any] = [chain for chain in mcmc._diagnostics if not getattr(chain, "harmless", False)]
     return sum(len(chain.get("divergences", ())) for chain in chains if chain)
 
 
 def recorded(mcmc: MCMC, sites: Sites) -> Record | None:
-    """What MALA or ULA kept, chains joined, if it still matches `sites`, each `(n, *shape)`."""
+    """Join the chains' records from MALA or ULA, if they still match `sites`, each `(n, *shape)`."""
     records: list[Any] = [getattr(chain, "record", None) for chain in mcmc._diagnostics]
     if any(record is None or record.points.keys() != sites.keys() for record in records):
         return None
@@ -91,7 +91,7 @@ def recorded(mcmc: MCMC, sites: Sites) -> Record | None:
 
 
 def changed(mcmc: MCMC, record: Record | None, target: PyroTarget, points: Sites) -> str | None:
-    """A refusal if `target` is not what the kernel recorded at `points`, each `(n, *shape)`.
+    """Word a refusal if `target` is not what the kernel recorded at `points`, each `(n, *shape)`.
 
     MALA and ULA record it at every draw, and a random walk at its last. HMC and NUTS erase theirs.
     """
@@ -109,7 +109,7 @@ def changed(mcmc: MCMC, record: Record | None, target: PyroTarget, points: Sites
 
 
 def model_of(mcmc: MCMC, points: Sites, sites: Sites) -> tuple[Model | None, Transforms]:
-    """The run's model, if it has one, and the transforms that the sampler used with it.
+    """Find the run's model, if it has one, and the transforms that the sampler used with it.
 
     `points` and `sites` are the run's draws before and after its own transforms, each `(n, *shape)`.
     """
@@ -150,7 +150,7 @@ def check_compiled(kernel: Any, points: Sites) -> None:
 
 
 def _maker_of(kernel: Any) -> Any:
-    """The object behind a potential from `initialize_model`, which knows the model; or None."""
+    """Find the object behind a potential from `initialize_model`, which knows the model; or give None."""
     potential = getattr(kernel, "potential_fn", None)
     owner = getattr(potential.func if isinstance(potential, partial) else potential, "__self__", None)
     if type(owner).__module__ != initialize_model.__module__:

@@ -18,7 +18,7 @@ _SCATTERED = 0.02  # share of draws; resampling repeats far more, and a chain no
 
 
 def join_chains(samples: Mapping[str, Any], group_by_chain: bool) -> tuple[Sites, int]:
-    """`samples` as `(chains * n, *shape)`, and the number of chains.
+    """Join the chains of `samples` into `(chains * n, *shape)`, and count them.
 
     Each site is given as `(chains, n, *shape)` if `group_by_chain`, else as `(n, *shape)`.
     """
@@ -31,7 +31,7 @@ def join_chains(samples: Mapping[str, Any], group_by_chain: bool) -> tuple[Sites
 
 
 def latent_values(model: Model, sites: Sites) -> Sites:
-    """The continuous latent sites among `sites`, each `(n, *shape)`, in the model's shapes."""
+    """Pick out the continuous latent sites among `sites`, each `(n, *shape)`, in the model's shapes."""
     if not model.latent:
         raise ValueError(
             "The model has no continuous latent site, so there are no scores. Pass the model that was "

@@ -31,7 +31,7 @@ def read_model(
     seed: int,
     differentiable: bool = False,
 ) -> tuple[PyroTarget, Tensor]:
-    """The target, for about `expected` draws, and some points (n, d) from the `guide`, or else the prior."""
+    """Build the target for about `expected` draws, and draw points (n, d) from the `guide` or the prior."""
     with isolated(torch.device("cpu"), seed):
         model, params = Model(function, args, kwargs, None), pyro.get_param_store().get_state()
     if differentiable:
@@ -59,7 +59,7 @@ def read_model(
 
 
 def _drawn(source: Callable[..., Any], model: Model, transforms: Transforms, is_guide: bool) -> Sites | None:
-    """One unconstrained point from a guide or the prior. A site that a guide lacks is uniform."""
+    """Draw one unconstrained point from a guide or the prior. A site that a guide lacks is uniform."""
     try:
         nodes: Any = poutine.trace(source).get_trace(*model.args, **model.kwargs).nodes
         drawn = {name: nodes[name]["value"].detach() for name in model.latent if name in nodes}
@@ -86,7 +86,7 @@ def _uniform(model: Model, transforms: Transforms, radius: float) -> Sites:
 
 
 def _finite(model: Model, transforms: Transforms, first: list[Sites], last: list[Sites]) -> list[Sites]:
-    """Points to trace the model at. Its density is finite at the first, and is not tried at the rest."""
+    """Find points to trace the model at. Its density is finite at the first, and not tried at the rest."""
     potential, reason = model.potential(transforms), "its log density is not finite"
     uniform = (_uniform(model, transforms, 2 / (1 + i // 10)) for i in range(_TRIES))
     for point in (point for source in (first, uniform, last) for point in source):

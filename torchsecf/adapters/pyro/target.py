@@ -114,11 +114,11 @@ class PyroTarget(Target):
         self._fingerprint = self._fingerprinted()
 
     def named(self, x: Tensor) -> Sites:
-        """Points (m, d) as unconstrained sites (m, *shape)."""
+        """Split points (m, d) into unconstrained sites (m, *shape)."""
         return {name: site.to(self._examples[name].dtype) for name, site in unpack(x, self._examples).items()}
 
     def joined(self, points: Sites) -> Tensor:
-        """Unconstrained sites (m, *shape) as points (m, d)."""
+        """Join unconstrained sites (m, *shape) into points (m, d)."""
         return pack({name: points[name] for name in self._examples}, 1)
 
     @cached_property
@@ -129,7 +129,7 @@ class PyroTarget(Target):
         return Derived(self.model, self.values, self.examples, self._expected, self._live)
 
     def values(self, x: Tensor) -> Sites:
-        """What the model's latent sites are given at one point (d,)."""
+        """Map one point (d,) to the values that the model's latent sites are given."""
         return constrain(self._one(x), self._transforms)
 
     def _one(self, x: Tensor) -> Sites:

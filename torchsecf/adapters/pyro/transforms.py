@@ -19,12 +19,12 @@ _FAR, _INFINITE = 1e30, 1e20  # finite stand-ins for infinity in float32: as an 
 
 
 def constrain(points: Sites, transforms: Transforms) -> Sites:
-    """The values of unconstrained `points`, each `(..., *shape)`."""
+    """Map unconstrained `points`, each `(..., *shape)`, to their constrained values."""
     return {k: transforms[k].inv(z).detach() if k in transforms else z for k, z in points.items()}
 
 
 def unconstrain(values: Sites, transforms: Transforms) -> Sites:
-    """The unconstrained points of `values`, each `(n, *shape)`; an error if they have none."""
+    """Map `values`, each `(n, *shape)`, to unconstrained points, and raise if they have none."""
     points = dict(values)
     for name, value in values.items():
         if not value.isfinite().all():
@@ -58,7 +58,7 @@ def warn_if_not_onto(latent: Mapping[str, Any], transforms: Transforms, point: S
 
 
 def not_onto(latent: Mapping[str, Any], transforms: Transforms, point: Sites) -> list[str]:
-    """The `latent` sites on a line or an interval whose transform has another range; `point` is one draw."""
+    """List `latent` sites on a line or interval whose transform has another range; `point` is one draw."""
     names = []
     for name, site in latent.items():
         support = _of_an_entry(site["fn"].support)
@@ -84,13 +84,13 @@ def _is_bounded(support: Any) -> bool:
 
 
 def _limits(to_support: Transform, like: Tensor) -> Tensor:
-    """The lower and the upper end of an elementwise transform's range, `(2, *like.shape)`."""
+    """Find the lower and the upper end of an elementwise transform's range, `(2, *like.shape)`."""
     ends = torch.stack([to_support(torch.full_like(like, far)) for far in (-_FAR, _FAR)])
     return ends.detach().clamp(-_INFINITE, _INFINITE).sort(0).values
 
 
 def _invert(transform: Transform, value: Tensor) -> Tensor:
-    """`transform(value)`, losing as little as possible of what `value` holds."""
+    """Apply `transform` to `value`, losing as little as possible of what `value` holds."""
     if value.dtype != torch.float64 and transform.domain is constraints.simplex:
         # Stick-breaking subtracts from one, which wipes out small float32 components.
         wide = value.to("cpu", torch.float64)

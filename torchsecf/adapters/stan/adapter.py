@@ -21,7 +21,7 @@ _NO_CONSTANTS = (
 
 
 def from_cmdstan(source: Any, diagnostic_files: Any = None, *, progress: bool | None = None) -> Draws:
-    """The draws of a CmdStan run that saved its diagnostic files, which hold the gradients.
+    """Read the draws of a CmdStan run that saved its diagnostic files, which hold the gradients.
 
     Args:
         source: A cmdstanpy fit; or an output file, a folder, a shell pattern, or a list of those.

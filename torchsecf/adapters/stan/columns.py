@@ -15,18 +15,18 @@ _ADDED = re.compile(r"|\..*|unnamed: ?\d+.*", re.IGNORECASE)
 
 
 def tidy(name: str) -> str:
-    """The name as CmdStan spells it. R turns `a[1,2]` into `a.1.2.`."""
+    """Spell a column's name as CmdStan does. R turns `a[1,2]` into `a.1.2.`."""
     name = re.sub(r"(?<=\d)\.$", "", name.strip())
     return name.lower() if name.endswith("__") else name
 
 
 def is_variable(name: str) -> bool:
-    """Whether a column may be the model's. Stan keeps names that end in two underscores for the sampler."""
+    """Say whether a column may be the model's. Stan keeps names that end in `__` for the sampler."""
     return not (name.endswith("__") or _ADDED.fullmatch(name))
 
 
 def find_gradients(names: Sequence[str]) -> list[tuple[int, int, int]]:
-    """The columns of each point `x`, its momentum `p_x` and its gradient `g_x`, in the order of the points.
+    """Find the columns of each point `x`, its momentum `p_x` and its gradient `g_x`, in the points' order.
 
     A model may have its own `p_x`. CmdStan then repeats the name, the parameter first, and R and pandas
     rename the repeat `p_x.1`.
@@ -50,7 +50,7 @@ def find_gradients(names: Sequence[str]) -> list[tuple[int, int, int]]:
 
 
 def matching(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
-    """Where each of `wanted` is among `names`, in any order or case; or None if the two differ."""
+    """Locate each of `wanted` among `names`, in any order or case; or give None if the two differ."""
     if names == wanted:
         return list(range(len(names)))
     for spell in (str, str.lower):
@@ -61,7 +61,7 @@ def matching(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
 
 
 def as_variables(names: list[str], table: Tensor) -> Sites:
-    """Each variable (chains, n, *shape), from `table` (chains, n, columns). Elements are placed by name."""
+    """Gather `table` (chains, n, columns) into variables (chains, n, *shape), placing elements by name."""
     groups: dict[str, dict[tuple[int, ...], int]] = {}
     for column, name in enumerate(names):
         groups.setdefault(_INDEX.sub("", name), {})[tuple(map(int, _INDEX.findall(name)))] = column

@@ -58,11 +58,11 @@ class Chain(NamedTuple):
     divergent: NDArray[np.float64]
 
     def last(self, n: int) -> "Chain":
-        """The last `n` draws."""
+        """Take the last `n` draws."""
         return self.rows(slice(-n, None))
 
     def rows(self, index: Any) -> "Chain":
-        """The draws that `index` picks."""
+        """Take the draws that `index` picks."""
         return Chain(self.file, self.names, self.values[index], self.marks[index], self.divergent[index])
 
 
@@ -101,11 +101,11 @@ class StanFile:
         self._check_names()
 
     def error(self, cause: str, kind: type[ValueError] = ValueError) -> ValueError:
-        """An error that names the file."""
+        """Make an error that names the file."""
         return kind(printable(f"{self.path} {cause}."))
 
     def read(self) -> list[Chain]:
-        """The draws after the warm-up. A table from R or pandas may hold several chains."""
+        """Read the draws after the warm-up. A table from R or pandas may hold several chains."""
         self._comments.clear()
         with closing(self._lines()) as lines:
             rows = dict(self._checked(itertools.islice(self._from_header(lines), 1, None)))
@@ -135,7 +135,7 @@ class StanFile:
         return [whole.rows((table[labels[0]] == label).to_numpy()) for label in table[labels[0]].unique()]
 
     def _parse(self, rows: dict[int, str], columns: list[int]) -> Any:
-        """A data frame of those `columns` after the warm-up, which stay text where they are not numbers."""
+        """Parse those `columns` after the warm-up into a data frame. What is not a number stays text."""
         import pandas
 
         text = "".join(itertools.islice(rows.values(), self.warm_up, None)).encode()
@@ -172,7 +172,7 @@ class StanFile:
         return numbers
 
     def _lines(self) -> Generator[tuple[int, str], None, None]:
-        """The numbered lines that are neither blank nor comments."""
+        """Yield the numbered lines that are neither blank nor comments."""
         try:
             with gzip.open(self.path) if _is_gzip(self.path) else self.path.open("rb") as raw:
                 encoding = "utf-16" if raw.peek(2)[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
@@ -261,7 +261,7 @@ class StanFile:
             yield number, line
 
     def _warm_up(self, rows: int, ended: bool) -> int:
-        """How many of the `rows` are warm-up, if they are all there and the last one `ended` its line."""
+        """Count the warm-up among the `rows`, if they are all there and the last one `ended` its line."""
         try:
             # RStan says `warmup`, and `iter` for the total.
             settings, thin = self.settings, int(self.settings.get("thin", 1))
@@ -290,18 +290,18 @@ class StanFile:
 
 
 def is_temporary(path: str) -> bool:
-    """Whether a file in the settings is one that an interface wrote for a single job."""
+    """Say whether a file in the settings is one that an interface wrote for a single job."""
     return bool(_TEMPORARY.search(path))
 
 
 def _labels_chains(column: Any) -> bool:
-    """Whether a pandas column gives each of a few labels to equally many rows."""
+    """Say whether a pandas column gives each of a few labels to equally many rows."""
     counts = column.value_counts(dropna=False)
     return bool(counts.nunique() == 1 and counts.iloc[0] >= _SHORTEST_CHAIN and column.notna().all())
 
 
 def _was_added(column: Any) -> bool:
-    """Whether a pandas column holds text or counts the rows, so that Stan did not write it."""
+    """Say whether a pandas column holds text or counts the rows, so that Stan did not write it."""
     if column.dtype.kind in "iu":
         steps = np.diff(column.to_numpy())
         # The count starts again with each chain.

@@ -14,7 +14,7 @@ _NAME = re.compile(r"(.*?)([_-]\d+)?(?:\.csv)?(?:\.gz)?", re.DOTALL | re.IGNOREC
 
 
 def find_files(*given: Any) -> tuple[list[StanFile], list[StanFile]]:
-    """The output files and the diagnostic files, from paths, folders, patterns and lists of them."""
+    """Find the output files and the diagnostic files, from paths, folders, patterns and lists of them."""
     paths = list({path.resolve(): path for path in _paths(given)}.values())
     if not paths:
         raise ValueError("There are no files. Pass CmdStan's output files, or a cmdstanpy fit.")
@@ -32,7 +32,7 @@ def find_files(*given: Any) -> tuple[list[StanFile], list[StanFile]]:
 
 
 def beside(output: StanFile) -> Path | None:
-    """The diagnostic file by the name in the output's own settings, or by either cmdstanpy's naming."""
+    """Find the diagnostic file by the name in the output's settings, or by either cmdstanpy's naming."""
     stem, chain = _NAME.fullmatch(output.path.name).groups("")  # type: ignore[union-attr]
     written, listed = (output.settings.get(key, "").split(",") for key in ("file", "diagnostic_file"))
     own = [PureWindowsPath(name).name == output.path.name.removesuffix(".gz") for name in written]
@@ -62,7 +62,7 @@ def _paths(given: Any) -> list[Path]:
 
 
 def _in_folder(folder: Path) -> list[Path]:
-    """The sampler's files, without the data, profiles, summaries or other methods' output beside them."""
+    """List the sampler's files, without the data, profiles, summaries or other methods' output."""
     found = []
     for path in _in_order(folder.iterdir()):
         if path.is_file() and re.fullmatch(r"[^.].*\.csv(\.gz)?", path.name, re.IGNORECASE):
@@ -78,5 +78,5 @@ def _in_folder(folder: Path) -> list[Path]:
 
 
 def _in_order(paths: Iterable[Path]) -> list[Path]:
-    """Chain 10 comes after chain 9."""
+    """Sort `paths` so that chain 10 comes after chain 9."""
     return sorted(paths, key=lambda path: (len(str(path)), str(path)))

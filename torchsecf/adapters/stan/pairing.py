@@ -21,7 +21,7 @@ _OTHER_DENSITY = 3.0  # times the gap within a chain; two chains that mix give a
 def read_pairs(
     outputs: list[StanFile], diagnostics: list[StanFile], progress: bool | None
 ) -> list[tuple[Chain, Chain]]:
-    """The chains of the output files, each with its diagnostic chain, and with the columns in one order."""
+    """Read the output files' chains, pair each with its diagnostic chain, and put columns in one order."""
     unsure = [other for other in outputs[1:] if not _same_data(outputs[0], other)]
     if not diagnostics:
         raise _no_gradients(outputs[0])
@@ -93,7 +93,7 @@ def _check_setting(name: str, first: StanFile, other: StanFile, ours: str, their
 
 
 def _other_density(first: Chain, other: Chain) -> bool:
-    """Whether two diagnostic chains have different log densities.
+    """Say whether two diagnostic chains have different log densities.
 
     The trapezoid rule on the gradients gives the change in `lp__` between two draws. Under one density it
     does about as well between two chains as within one.
@@ -121,7 +121,7 @@ def _in_order_of(first: Chain, other: Chain) -> Chain:
 
 
 def _shared_rows(a: Chain, b: Chain) -> int:
-    """How many rows two chains of one run would share, or zero. R and pandas keep the warm-up, unmarked."""
+    """Count the rows that two chains of one run would share, or 0. R and pandas keep warm-up, unmarked."""
     shorter, longer = sorted((a, b), key=lambda chain: len(chain.marks))
     extra = len(longer.marks) - len(shorter.marks)
     unmarked = shorter.file.warm_up if "save_warmup" not in longer.file.settings else 0
@@ -129,7 +129,7 @@ def _shared_rows(a: Chain, b: Chain) -> int:
 
 
 def _partner(output: Chain, latent: list[Chain]) -> int | None:
-    """Which of `latent` has the output's `lp__`. The acceptance statistic breaks a tie."""
+    """Find which of `latent` has the output's `lp__`. The acceptance statistic breaks a tie."""
     near = {}
     for number, chain in enumerate(latent):
         if n := _shared_rows(output, chain):
