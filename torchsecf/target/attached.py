@@ -15,7 +15,7 @@ from .untraced import chunked, untraced, vmapped
 
 
 def attached(function: Function, x: Tensor, cost: Cost, scene: Scene) -> list[Tensor]:
-    """Its outputs (m, *shape) at points `x` (m, d). It runs only inside `scene()`."""
+    """Evaluate `function` inside `scene()` at points `x` (m, d), to give (m, *shape) with gradients."""
 
     def run(part: Tensor) -> list[Tensor]:
         with scene():
@@ -33,7 +33,7 @@ def attached(function: Function, x: Tensor, cost: Cost, scene: Scene) -> list[Te
 def attached_scalar(
     function: Callable[[Tensor], Tensor], examples: Tensor, cost: Cost, scene: Scene, live: Sequence[Tensor]
 ) -> Callable[[Tensor], Tensor]:
-    """From points (m, d) to numbers (m,) that have the gradient of a scalar `function`, if not its value.
+    """Batch a scalar `function` so that points (m, d) give (m,) with its gradient, if not its value.
 
     What `vmap` cannot run, such as Pyro's enumeration, is traced with its gradient as `Batched` does it.
     """

@@ -63,7 +63,7 @@ class Batched:
                 self._single, self.loops = None, f"it cannot be traced ({str(error).partition('. ')[0]:.200})"
 
     def __call__(self, x: Tensor, wanted: tuple[int, ...] | None = None) -> list[Tensor]:
-        """The outputs numbered `wanted`, or all of them, each (m, *shape). They must not be written to."""
+        """Evaluate the outputs numbered `wanted`, or all, each (m, *shape). Do not write to them."""
         wanted = tuple(range(len(self._first))) if wanted is None else wanted
         with full_precision(x.device):
             if self._single is None or not len(x):
@@ -127,7 +127,7 @@ def _mapped(program: Program, x: Tensor) -> Sequence[Tensor]:
 
 
 def agree(a: Tensor, b: Tensor, roundings: float | None = None) -> bool:
-    """Whether `a` and `b` differ by no more than so many rounding errors of their largest entry."""
+    """Say whether `a` and `b` differ by no more than so many rounding errors of their largest entry."""
     if a.shape != b.shape or not a.is_floating_point() or not a.numel():
         return a.shape == b.shape and torch.equal(a, b.to(a))
     eps, largest = torch.finfo(a.dtype).eps, a.detach().nan_to_num(0.0, 0.0, 0.0).abs().max().item()

@@ -15,7 +15,7 @@ _FEWEST_POINTS, _MOST_SLABS = 16, 32
 
 
 def in_chunks(function: Function, x: Tensor, cost: Cost, failed: Function | None = None) -> list[Tensor]:
-    """`function` at points `x` (m, d). A point at which it raises goes to `failed`, if there is one."""
+    """Evaluate `function` at points `x` (m, d) in chunks. One at which it raises goes to `failed`, if any."""
     fitting = slab_size(x.device) / cost.entries
     size = max(int(max(fitting, min(_MOST_SLABS * fitting, _FEWEST_POINTS))), 1)
     parts = [x] if len(x) <= size else x.chunk(-(-len(x) // size))
@@ -25,7 +25,7 @@ def in_chunks(function: Function, x: Tensor, cost: Cost, failed: Function | None
 
 
 def bisecting(function: Function, x: Tensor, failed: Function) -> Sequence[Tensor]:
-    """`function` at points `x` (m, d), and `failed` at each one for which it raises."""
+    """Evaluate `function` at points `x` (m, d), and `failed` at each one for which it raises."""
     try:
         return function(x)
     except Exception as error:  # a model may fail in any way far from its draws
@@ -34,12 +34,12 @@ def bisecting(function: Function, x: Tensor, failed: Function) -> Sequence[Tenso
 
 
 def blanks(like: Sequence[Tensor], count: int) -> list[Tensor]:
-    """For each of `like`, `count` values of its shape: NaN, or zero if it holds whole numbers."""
+    """Make `count` blank values shaped as each of `like`: NaN, or zero if it holds whole numbers."""
     return [own.new_full((count, *own.shape), torch.nan if own.is_floating_point() else 0) for own in like]
 
 
 def no_score(x: Tensor) -> list[Tensor]:
-    """The log density and the scores at points `x` (m, d) where the model has failed."""
+    """Fill in NaN for the log density and the scores at points `x` (m, d) where the model has failed."""
     return blanks([x[0, 0], x[0]], len(x))
 
 

@@ -19,12 +19,12 @@ _START_SECONDS, _CALL_SECONDS, _SAVED = 6.0, 0.02, 0.4
 
 
 def compiling_pays(cost: Cost, seconds: float) -> bool:
-    """Whether it would save time, with so many `seconds` of uncompiled gradients left."""
+    """Say whether compiling would save time, with so many `seconds` of uncompiled gradients left."""
     return _SAVED * seconds > _START_SECONDS + _CALL_SECONDS * cost.calls
 
 
 def least_seconds(function: Function, x: Tensor, repeats: int = 5) -> float:
-    """How long `function` takes at `x`. Noise only adds to a time, so this is the least of some `repeats`."""
+    """Time `function` at `x`. Noise only adds to a time, so this is the least of some `repeats`."""
     times = []
     for _ in range(repeats):
         began = time.perf_counter()
@@ -34,7 +34,7 @@ def least_seconds(function: Function, x: Tensor, repeats: int = 5) -> float:
 
 
 def recorded(function: Function, x: Tensor, compile: bool) -> Function:
-    """`function` as one program, for batches shaped as `x`. It raises unless the two agree."""
+    """Record `function` as one program, for batches shaped as `x`. It raises unless the two agree."""
     # A target records its own batches on their second call, and one record cannot be made inside another.
     expected = [function(batch) for batch in (x, x.roll(1, 0))]
     program = simplified(record(function, x))

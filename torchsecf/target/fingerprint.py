@@ -34,7 +34,7 @@ class Fingerprint(TorchFunctionMode):
         self._numbers.clear()
 
     def changes(self, later: "Fingerprint") -> list[Tensor] | None:
-        """The tensors whose values are not what they were, or None if the calls themselves differ."""
+        """List the tensors whose values have changed, or give None if the calls themselves differ."""
         if self._calls != later._calls:
             return None
         pairs = zip(self._inputs, later._inputs, strict=True)

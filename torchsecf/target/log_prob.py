@@ -78,7 +78,7 @@ class LogProbTarget(Target):
 
 
 def _value_and_gradient(log_prob: Callable[[Tensor], Any], x: Tensor) -> tuple[Tensor, Tensor]:
-    """This looks at no value, so it never waits for the device."""
+    """Evaluate `log_prob` and its gradient. This looks at no value, so it never waits for the device."""
 
     def values_at(points: Tensor) -> Tensor:
         values = log_prob(points)

@@ -17,14 +17,14 @@ _METHODS |= {"sum", "transpose", "unsqueeze", "reshape", "split_with_sizes"}
 
 
 def as_live(tensor: Tensor) -> Tensor:
-    """A constant that shares the memory of `tensor`, marked so that no program copies it or folds it in."""
+    """Make a constant that shares the memory of `tensor`, marked so that no program copies or folds it."""
     alias = tensor.detach()
     vars(alias).update(live=True)
     return alias
 
 
 def is_live(tensor: Tensor) -> bool:
-    """Whether it came from `as_live`."""
+    """Say whether `tensor` came from `as_live`."""
     return "live" in vars(tensor)
 
 

@@ -36,7 +36,7 @@ _ALIASES = {aten.detach.default, aten.alias.default, aten.lift_fresh.default}
 
 
 def record(function: Function, x: Tensor, live: Sequence[Tensor] = ()) -> Program:
-    """What `function` does at `x`. The program follows any later change to the `live` tensors."""
+    """Record what `function` does at `x`. The program follows any later change to the `live` tensors."""
     recorder = _Recorder(x := x.detach().clone(), set(map(address, live)))
     with recorder, _Reads(recorder):
         outputs = function(x)
@@ -95,7 +95,7 @@ class _Recorder(TorchDispatchMode):
         return result
 
     def node(self, value: Any) -> Any:
-        """The node of a tensor's present value. A new tensor is copied, since it may go on to change."""
+        """Find the node of a tensor's present value. A new tensor is copied, since it may yet change."""
         if not isinstance(value, Tensor):
             return value
         if id(value) not in self._seen:
@@ -176,7 +176,7 @@ class _Reads(TorchFunctionMode):
 
 @cache
 def _twin(func: Any) -> Any:
-    """One with no twin stays as it is, and is refused only if something needs it."""
+    """Find the out-of-place twin of `func`. One with none stays, and is refused only if it is needed."""
 
     def signature(overload: Any) -> list[str]:
         return [str(argument.type) for argument in overload._schema.arguments]
@@ -189,7 +189,7 @@ def _twin(func: Any) -> Any:
 
 
 def _shaping(func: Any, args: Any) -> list[Tensor]:
-    """The arguments whose values decide the shape of the result."""
+    """List the arguments whose values decide the shape of the result."""
     if func is aten.index.Tensor:
         return [index for index in args[1] if index is not None and index.dtype in (torch.bool, torch.uint8)]
     if func is aten.masked_select.default:
@@ -199,7 +199,7 @@ def _shaping(func: Any, args: Any) -> list[Tensor]:
 
 
 def address(tensor: Tensor) -> int:
-    """What the tensors that share memory have in common."""
+    """Identify a tensor's memory, by a number that all the tensors which share it have in common."""
     return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
 
 
@@ -208,7 +208,7 @@ def _layout(tensor: Tensor) -> tuple[Any, Any, Any]:
 
 
 def _places(owner: Tensor, view: Tensor) -> Tensor:
-    """Where each entry of `view` is in the flattened `owner`."""
+    """Locate each entry of `view` in the flattened `owner`."""
     memory = torch.arange(owner.untyped_storage().nbytes() // owner.element_size(), device=owner.device)
     places = torch.full_like(memory, -1)
     places[memory.as_strided(*_layout(owner)).flatten()] = torch.arange(owner.numel(), device=owner.device)

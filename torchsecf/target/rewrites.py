@@ -14,7 +14,7 @@ def _copy(target: Tensor, source: Tensor, non_blocking: bool = False) -> Tensor:
 
 
 def _rows(table: Tensor, indices: Sequence[Tensor | None]) -> Tensor | None:
-    """(r,) the rows of `table` that `indices` pick, if they are one array of whole numbers."""
+    """List the rows (r,) of `table` that `indices` pick, if they are one array of whole numbers."""
     if len(indices) != 1 or indices[0] is None or indices[0].dtype != torch.long:
         return None
     return indices[0].where(indices[0] >= 0, indices[0] + len(table)).flatten()
@@ -40,7 +40,10 @@ def _put(target: Tensor, indices: Sequence[Any], values: Tensor, accumulate: boo
 def _cross_entropy(
     chance: Tensor, outcome: Tensor, weight: Tensor | None = None, reduction: int = 1
 ) -> Tensor:
-    """torch's own asserts that `chance` is not NaN, and on a GPU that ends the process's use of it."""
+    """Compute binary cross entropy without torch's assertion that `chance` is not NaN.
+
+    On a GPU, a failed assertion ends the process's use of it.
+    """
     logs = torch.stack([chance.log(), (-chance).log1p()]).clamp_min(-100)  # as torch bounds them
     loss = -(outcome * logs[0] + (1 - outcome) * logs[1]) * (1 if weight is None else weight)
     return (loss, loss.mean(), loss.sum())[reduction]

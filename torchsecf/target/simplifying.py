@@ -19,7 +19,7 @@ _SAME_IF_SHAPED = {aten.expand, aten.reshape, aten.sum}
 
 
 def simplified(program: Program, wanted: Iterable[int] | None = None) -> Program:
-    """`program`, with only the outputs numbered `wanted` and the guards."""
+    """Simplify `program`, keeping only the outputs numbered `wanted` and the guards."""
     argument, *nodes, last = program.graph.nodes
     count = len(last.args[0]) - len(program.reads)
     outputs = [last.args[0][i] for i in (range(count) if wanted is None else wanted)]
@@ -39,7 +39,7 @@ def simplified(program: Program, wanted: Iterable[int] | None = None) -> Program
 
 
 def random_outputs(program: Program) -> list[bool]:
-    """Whether each output, and then each guard, depends on random numbers."""
+    """Say whether each output, and then each guard, depends on random numbers."""
     *nodes, last = program.graph.nodes
     return [any(map(_is_random, _ancestors(nodes, [output]))) for output in last.args[0]]
 
@@ -90,7 +90,7 @@ class _Builder:
             self._moved[node] = self._call(target, *map_arg((node.args, node.kwargs), self.place), node.meta)
 
     def place(self, node: Node) -> Node:
-        """The new node for an old one."""
+        """Find the new node for an old one, adding a constant if its value is known."""
         if node not in self._moved:
             self._moved[node] = self._constant(self.known[node])
         return self._moved[node]
@@ -128,7 +128,7 @@ class _Builder:
 
 
 def _has_one_dtype(node: Node) -> bool:
-    """Otherwise the result's dtype would depend on which of the inputs have dimensions."""
+    """Say whether `node` and its inputs share a dtype. If not, its own depends on which have dimensions."""
     return "dtype" in node.meta and all(
         own.meta.get("dtype") == node.meta["dtype"] for own in node.all_input_nodes
     )

@@ -32,17 +32,17 @@ class Cost(NamedTuple):
 
     @classmethod
     def of(cls, program: Program) -> "Cost":
-        """For a program that takes one point."""
+        """Count the cost of a program that takes one point."""
         made = [node for node in program.operations if not getattr(node.target, "is_view", False)]
         return cls(len(program.operations), max(sum(math.prod(n.meta.get("shape", [0])) for n in made), 1))
 
     @classmethod
     def of_small_model(cls, d: int) -> "Cost":
-        """For a model in d dimensions whose cost cannot be counted."""
+        """Guess the cost of a model in d dimensions whose cost cannot be counted."""
         return cls(100, 100 * d)
 
     def seconds(self, points: int) -> float:
-        """About how long a CPU takes for a batch of so many points."""
+        """Estimate how long a CPU takes for a batch of so many points."""
         return _CALL_SECONDS * self.calls + _ENTRY_SECONDS * self.entries * points
 
 
@@ -74,49 +74,49 @@ class Target:
         self.cost = Cost.of_small_model(like.shape[-1])
 
     def with_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density (m,) and the scores (m, d)."""
+        """Evaluate the log density (m,) and the scores (m, d)."""
         raise NotImplementedError
 
     def log_density(self, x: Tensor) -> Tensor:
-        """The log density (m,) alone."""
+        """Evaluate the log density (m,) alone."""
         return self.with_score(x)[0]
 
     def score(self, x: Tensor) -> Tensor:
-        """The scores (m, d) alone."""
+        """Evaluate the scores (m, d) alone."""
         return self.with_score(x)[1]
 
     def sites(self, x: Tensor) -> Sites:
-        """The values to report, each (m, *shape). There are none if the points are themselves reported."""
+        """Compute the values to report, each (m, *shape): none, if the points themselves are reported."""
         return {}
 
     def original(self, x: Tensor) -> Tensor | None:
-        """The points on a distribution's own support, if the target is one."""
+        """Map the points to a distribution's own support, if the target is a distribution."""
         return None
 
     def observations(self, x: Tensor) -> tuple[Sites, Sites]:
-        """The log likelihood (m, *shape) of each observed site, and its data, if the target knows them."""
+        """Compute each observed site's log likelihood (m, *shape), with its data, if those are known."""
         return {}, {}
 
     def parameters(self) -> list[Tensor]:
-        """The leaves of autograd that the density depends on, if it can be made `differentiable` in them."""
+        """List the autograd leaves that the density depends on, if it can be `differentiable` in them."""
         return []
 
     def attached_log_density(self, x: Tensor) -> Tensor:
-        """For a `differentiable` target, numbers (m,) with the log density's gradient in the `parameters`."""
+        """Compute numbers (m,) with the log density's gradient in the `parameters`, if `differentiable`."""
         raise NotImplementedError
 
     def attached_sites(self, x: Tensor) -> Sites:
-        """The sites that are computed from the latent ones, with their gradient in the `parameters`."""
+        """Compute the sites that derive from the latent ones, with their gradient in the `parameters`."""
         return {}
 
     def starts(self, count: int, generator: torch.Generator) -> Tensor:
-        """(count, d) points for chains to start from. The density need not be finite at all of them."""
+        """Draw points (count, d) for chains to start from. The density need not be finite at them all."""
         shape = count, self.like.shape[1]
         uniform = torch.rand(shape, generator=generator, dtype=self.like.dtype, device=generator.device)
         return _START_RADIUS * (2 * uniform.to(self.like.device) - 1)
 
     def unnormalised(self) -> str:
-        """Why the density may not integrate to the model's evidence, or "" if it does."""
+        """Say why the density may not integrate to the model's evidence, or give "" if it does."""
         return ""
 
     def refresh(self) -> None:
@@ -124,12 +124,12 @@ class Target:
 
 
 def other_scores(found: Tensor, stored: Tensor) -> bool:
-    """Whether the scores (m, d) that a target gives belong to another density than the `stored` ones."""
+    """Say whether the scores (m, d) that a target gives belong to another density than those `stored`."""
     return bool(((found - stored).abs().sum(0) > _MISMATCH * stored.abs().sum(0)).any())
 
 
 def leaves(tensor: Tensor) -> list[Tensor]:
-    """The tensors that a backward pass from `tensor` would give a gradient."""
+    """List the tensors that a backward pass from `tensor` would give a gradient."""
     seen, pending = set[Any](), [tensor.view_as(tensor).grad_fn]
     while pending:
         if (node := pending.pop()) is not None and node not in seen:

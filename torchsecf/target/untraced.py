@@ -18,12 +18,12 @@ _BLANKS |= {Tensor.new, Tensor.new_empty, Tensor.new_zeros}
 
 
 def chunked(x: Tensor, cost: Cost) -> tuple[Tensor, ...]:
-    """Points (m, d) in as few parts as the memory allows."""
+    """Split points (m, d) into as few parts as the memory allows."""
     return tuple(x.split(max(int(_ENTRIES / cost.entries), 1)))
 
 
 def vmapped(function: Function, x: Tensor) -> list[Tensor]:
-    """Its outputs (m, *shape) at points `x` (m, d). It raises if `vmap` cannot run the function."""
+    """Evaluate `function` at points `x` (m, d), to give (m, *shape). It raises if `vmap` cannot run it."""
 
     def own(point: Tensor) -> list[Tensor]:
         with _OwnBlanks(point):
@@ -34,7 +34,7 @@ def vmapped(function: Function, x: Tensor) -> list[Tensor]:
 
 
 def untraced(function: Function, x: Tensor) -> list[Tensor]:
-    """As `vmapped`, but in a loop if that fails."""
+    """Evaluate `function` as `vmapped` does, or in a loop if that fails."""
     try:
         return vmapped(function, x)
     except Exception as error:  # vmap fails in many ways, and the loop shows any fault of the function's
