@@ -31,7 +31,7 @@ class Particles(NamedTuple):
 
 
 def stream(n: int, d: int, weighted: bool) -> Iterator[Particles]:
-    """For step after step, n particles in d coordinates, in float64 on the CPU, by the global generator.
+    """Yield n particles in d coordinates for each step, in float64 on the CPU, by the global generator.
 
     Unless they may be `weighted`, each particle is a standard normal draw. There are at most `SobolEngine`'s
     21,201 columns, and `antithetic` makes up any others.
@@ -73,7 +73,7 @@ def _sobol(n: int, d: int, steps: int) -> Iterator[Particles]:
 
 
 def antithetic(n: int, d: int, like: Tensor) -> Tensor:
-    """(n, d) independent pairs ±x, on the device and in the dtype of `like`."""
+    """Draw (n, d) normal noise in independent pairs ±x, on the device and in the dtype of `like`."""
     half = torch.randn((n + 1) // 2, d, dtype=like.dtype, device=like.device)
     return torch.cat([half, -half])[:n]
 

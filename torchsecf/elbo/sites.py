@@ -64,7 +64,7 @@ def _is_point_mass(fn: Any) -> bool:
 
 
 def _draw(fn: Any, noise: Callable[[torch.Size, Tensor], Tensor]) -> tuple[Tensor, Any] | None:
-    """What `fn.rsample()` would give from `noise`, or None if it is not a function of Gaussian noise alone.
+    """Draw from `noise` as `fn.rsample()` would, or give None unless that uses Gaussian noise alone.
 
     It also gives `fn` with its Gaussian's parameters detached. That drops from the gradient a score function,
     whose mean is zero, and leaves no noise at all where the guide is the posterior (Roeder and others 2017).
@@ -95,7 +95,7 @@ def _draw(fn: Any, noise: Callable[[torch.Size, Tensor], Tensor]) -> tuple[Tenso
 
 
 def _from_gammas(fn: Any) -> Tensor | None:
-    """A draw of a Gamma, Beta or Dirichlet, whose own `rsample` fails or loops under `vmap`; else None."""
+    """Draw a Gamma, Beta or Dirichlet, whose own `rsample` fails or loops under `vmap`; else give None."""
     while isinstance(fn, distributions.Independent):
         fn = fn.base_dist
     rsample = type(fn).rsample if getattr(fn, "has_rsample", False) else None

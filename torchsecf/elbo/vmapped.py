@@ -81,7 +81,7 @@ class UnderVmap(InTurn):
 
 
 def _totals(model_trace: Any, guide_trace: Any) -> list[Tensor]:
-    """log p, log q, and what `Trace_ELBO` differentiates in place of log q, for one particle."""
+    """Total log p, log q, and what `Trace_ELBO` differentiates in place of log q, for one particle."""
     log_p: Any = sum(site["log_prob_sum"] for site in sample_sites(model_trace))
     log_q, surrogate, log_r = 0.0, 0.0, None
     for site in sample_sites(guide_trace):
@@ -98,7 +98,7 @@ def _totals(model_trace: Any, guide_trace: Any) -> list[Tensor]:
 
 @cache
 def _vmap_can_validate() -> bool:
-    """Older versions of torch branch on each particle's check of its arguments."""
+    """Say whether arguments can be checked under `vmap`. An older torch branches on each particle's check."""
     try:
         torch.func.vmap(lambda x: torch.distributions.Exponential(x, True).rate)(torch.ones(2, device="cpu"))
     except RuntimeError:

@@ -67,7 +67,7 @@ class UnderPlate(InTurn):
 
 
 def sample_sites(trace: Any) -> list[Any]:
-    """The trace's sample sites, observed or not."""
+    """List the trace's sample sites, observed or not."""
     return [site for site in trace.nodes.values() if site["type"] == "sample"]
 
 
