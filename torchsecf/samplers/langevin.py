@@ -155,11 +155,11 @@ class LangevinKernel(MCMCKernel):
         return state.params
 
     def logging(self) -> dict[str, str]:
-        """What Pyro's progress bar shows."""
+        """Give the figures that Pyro's progress bar shows."""
         return {"step size": f"{self.step_size:.2e}", "acc. prob": f"{self._mean_accept_prob:.3f}"}
 
     def diagnostics(self) -> Diagnostics:
-        """The divergences and the acceptance rate since warm-up, as HMC reports them."""
+        """Report the divergences and the acceptance rate since warm-up, as HMC does."""
         rate = self._moves / len(self._kept) if self._kept else math.nan
         result = Diagnostics({"divergences": self._divergences, "acceptance rate": rate})
         result.harmless = self._harmless()
@@ -176,10 +176,10 @@ class LangevinKernel(MCMCKernel):
 
     @abstractmethod
     def _moves_on(self, log_ratio: float, passed: bool) -> bool:
-        """Whether to move to a proposal with this Metropolis-Hastings ratio and outcome of its test."""
+        """Decide whether to move to a proposal, given its Metropolis-Hastings ratio and test's outcome."""
 
     def _harmless(self) -> bool:
-        """A healthy chain now and then proposes a point far down a steep tail, and rejects it."""
+        """Say whether the only divergences are a healthy chain's rare rejections far down a steep tail."""
         return len(self._divergences) == self._overshoots <= _USUAL_OVERSHOOTS * len(self._kept)
 
     def _reset_counts(self, warmup_steps: int) -> None:

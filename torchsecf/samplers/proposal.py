@@ -32,7 +32,7 @@ class Proposal:
         self._noise: list[tuple[Tensor, float, float]] = []
 
     def flatten(self, sites: Sites) -> Tensor:
-        """One draw of each site, joined in order of name into `(d,)`."""
+        """Join one draw of each site, in order of name, into `(d,)`."""
         return torch.cat([sites[name].reshape(-1) for name in self._shapes])
 
     def unflatten(self, flat: Tensor) -> Sites:
@@ -50,7 +50,7 @@ class Proposal:
         self._add_product = _add_diagonal if diagonal else _add_dense
 
     def start(self, params: Sites) -> State:
-        """The state at `params`, which must be one that a chain can leave."""
+        """Evaluate the state at `params`, which must be one that a chain can leave."""
         point = self.flatten(params).detach().clone()
         if not point.is_floating_point():
             raise TypeError(f"initial_params must be floating-point, not {point.dtype}.")
@@ -63,13 +63,13 @@ class Proposal:
         return state
 
     def evaluate(self, point: Tensor) -> State:
-        """The state at `point`, `(d,)`: one gradient."""
+        """Evaluate the state at `point`, `(d,)`, which takes one gradient."""
         params = self.unflatten(point)
         gradients, potential = potential_grad(self.potential_fn, params)
         return State(point, params, potential.item(), self.flatten(gradients))
 
     def __call__(self, state: State, step_size: float) -> tuple[State, float, bool]:
-        """A proposed state, its log Metropolis-Hastings ratio, and whether that test passes.
+        """Propose a state, and give its log Metropolis-Hastings ratio and whether that test passes.
 
         The move is one leapfrog step from standard normal momentum, so the ratio is minus
         the change in energy and needs no solve with Σ. A ratio that is not finite is -inf.
@@ -96,7 +96,7 @@ def _add_dense(a: Tensor, matrix: Tensor, b: Tensor, value: float) -> Tensor:
 
 
 def _draw_noise(like: Tensor) -> list[tuple[Tensor, float, float]]:
-    """For each of many steps: a normal vector like `like`, its squared norm, a log uniform."""
+    """Draw a normal vector like `like`, its squared norm and a log uniform, for each of many steps."""
     steps = max(1, min(_NOISE_STEPS, _NOISE_ENTRIES // len(like)))
     normal = like.new_empty(steps, len(like)).normal_()
     log_uniform = like.new_empty(steps).uniform_().log_()

@@ -104,7 +104,7 @@ class Warmup:
 
 
 def _checked(preconditioner: Any) -> Tensor:
-    """A copy of Σ, `(d,)` or `(d, d)`, once it is known to be positive definite."""
+    """Check that Σ, `(d,)` or `(d, d)`, is positive definite, and copy it."""
     sigma: Tensor = torch.atleast_1d(as_tensor(preconditioner, "preconditioner")).detach().clone()
     if sigma.dim() == 1:
         valid = bool((sigma > 0).all())
