@@ -53,6 +53,6 @@ def approach(trail: Trail, end: int) -> Arrival:
 
 
 def _stalled(window: ChainState, ahead: Tensor) -> Tensor:
-    """(m,) which chains gain too slowly to catch up. One that gains faster may be going to another mode."""
+    """Flag the chains (m,) that gain too slowly to catch up. A faster one may be going to another mode."""
     first, last = window.log_p[0], window.log_p[-1]
     return WINDOW * (last - first) < last[ahead].median() - last

@@ -27,7 +27,7 @@ _JITTER = 1e-3  # of a coordinate's size, or of one. It spreads a lone start, wh
 
 
 def suitable_chains(target: Target, precision: float | None) -> int:
-    """The m that minimises (W + G / m) (a + b m), the seconds of a whole run.
+    """Choose the number of chains m that minimises (W + G / m) (a + b m), the seconds of a whole run.
 
     Each chain pays for W steps of warm-up, and all share the G gradients that the `precision` needs. A step
     takes a seconds for its calls, and b for each chain.
@@ -80,7 +80,7 @@ class Batch:
         return result
 
     def seconds(self) -> float:
-        """How long a gradient takes in a loop, from a few of the chains."""
+        """Estimate how long a gradient takes in a loop, by timing a few of the chains."""
         points = self.state.x[:4].to(self.target.like)
         return least_seconds(self.target.with_score, points, 1) * len(self.state.x) / len(points)
 
@@ -112,7 +112,7 @@ class Batch:
                 self.dynamics.force = recorded(self.dynamics.plain_force, self.state.z, compile=False)
 
     def _starts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Points, scores and log densities, all finite, with some spread in every coordinate."""
+        """Make starts with some spread in every coordinate, and finite scores and log densities."""
         found = self._finite(x, None)
         if (same := (found[0] == found[0][0]).all(0)).any():
             noise = torch.randn(x.shape, generator=self.generator, dtype=x.dtype, device=x.device)
@@ -122,7 +122,7 @@ class Batch:
     def _finite(
         self, x: Tensor, others: tuple[Tensor, Tensor, Tensor] | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """A point at which the density is not finite gives way to its row of `others`, or to a neighbour."""
+        """Evaluate `x`, and replace a point that has no finite density from `others`, or by a neighbour."""
         like, self.spent = self.target.like, self.spent + 1
         log_p, u = map(to_float64, self.target.with_score(x.to(like.dtype).to(like.device)))
         found, good = (x, u, log_p), (log_p + u.square().sum(1)).isfinite()

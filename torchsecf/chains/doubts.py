@@ -23,7 +23,7 @@ _FALSE_ALARMS, _FALSE_ALARMS_IF_UNSETTLED = 1e-4, 0.02
 
 
 def described(run: Run, kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] | None) -> Run:
-    """The facts of the `run` that the chains started from, brought up to date. The rest is as in `doubts`."""
+    """Update the facts of the `run` that the chains started from. Other arguments are as in `doubts`."""
     batch, kind = kept.batch, "linear" if isinstance(kept.tuning.dynamics.map, LinearMap) else "learned"
     count, moves = kept.divergences()
     note = f"The chains ran for {batch.spent:,} steps, in the {kind} map."
@@ -33,7 +33,7 @@ def described(run: Run, kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] 
 
 
 def doubts(kept: Kept, x: Tensor, u: Tensor, labels: Sequence[str] | None) -> list[str]:
-    """From the points and scores (m, draws, d) of this rank's chains, whose coordinates have `labels`."""
+    """List the reasons to doubt this rank's points and scores (m, draws, d), with coordinates `labels`."""
     (m, length, _), ranks, reasons = x.shape, kept.batch.ranks, []
     x, u = (to_float64(own[:, :: -(-length // _MOST_DRAWS)]) for own in (x, u))
 

@@ -20,7 +20,7 @@ _FALSE_ALARMS = 0.02  # the chance that a settled batch fails a test, which only
 
 
 def lagging(window: ChainState) -> Tensor:
-    """(m,) which chains are in a region of negligible mass, beside the best tenth of the chains.
+    """Flag the chains (m,) that are in a region of negligible mass, beside the best tenth of the chains.
 
     A region's log mass is its log density plus its log volume, and its scores give the width along each axis.
     The density alone would drop a wide mode for a narrow one, and a funnel's mouth for its neck.
@@ -35,13 +35,13 @@ def lagging(window: ChainState) -> Tensor:
 
 
 def stuck(window: ChainState) -> Tensor:
-    """Say (m,) which chains move under half as often as most, as where the way in is too stiff for them."""
+    """Flag the chains (m,) that move under half as often as most, as where the way in is too stiff."""
     moves = window.x.diff(dim=0).any(2).sum(0)
     return 2 * moves < moves.median()
 
 
 def settled(window: ChainState) -> bool:
-    """Whether nothing drifts, and Stein's identity E[(z - E z)·score] = -d holds across the chains."""
+    """Say whether nothing drifts, and Stein's identity E[(z - E z)·score] = -d holds across the chains."""
     centred = window.z - window.z.mean((0, 1))
     virial = (centred * window.force).sum(2).mean(0) + centred.shape[2]
     # Signs, since one chain that is far out would hide the drift of all the others.
@@ -50,7 +50,7 @@ def settled(window: ChainState) -> bool:
 
 
 def memory(window: ChainState) -> float:
-    """The moves in which the slowest statistic's autocorrelation falls by e, from that of one move."""
+    """Estimate from one move's autocorrelation in how many moves the slowest statistic's falls by e."""
     values = _statistics(window)
     ordered = values.flatten(0, 1).sort(0).values
     values = values.clamp(ordered[int(_OUTLYING * len(ordered))], ordered[-1 - int(_OUTLYING * len(ordered))])
@@ -59,7 +59,7 @@ def memory(window: ChainState) -> float:
 
 
 def width(z: Tensor) -> float:
-    """The standard deviation of points `z` (moves, m, d) along their widest axis, and at least one.
+    """Measure the standard deviation of points `z` (moves, m, d) along their widest axis, or one if less.
 
     Half of the chains find the axis and the others measure it, or noise alone would make one look wide.
     """
@@ -74,6 +74,6 @@ def width(z: Tensor) -> float:
 
 
 def _statistics(window: ChainState) -> Tensor:
-    """(moves, m, 2d + 1) the coordinates, their distances from the centre, and the log density."""
+    """Join the coordinates, their distances from the centre, and the log density, as (moves, m, 2d + 1)."""
     distance = (window.x - window.x.mean((0, 1))).abs()
     return torch.cat([window.x, distance, window.log_p[..., None]], 2)

@@ -36,7 +36,7 @@ class ChainState(NamedTuple):
     log_density: Tensor
 
     def take(self, rows: Tensor | slice) -> "ChainState":
-        """Some of the chains."""
+        """Take the chains that `rows` picks."""
         return ChainState(*(field[rows] for field in self))
 
 
@@ -65,18 +65,18 @@ class Dynamics:
         self.made_for: tuple[object, int] | None = None
 
     def enter(self, x: Tensor, u: Tensor, log_p: Tensor) -> ChainState:
-        """The state at points whose scores and log density are known."""
+        """Build the state at points whose scores and log density are known."""
         z, force, log_volume = self.map(x, u)
         return ChainState(x, u, log_p, z, force, log_p + log_volume)
 
     def at(self, z: Tensor) -> ChainState:
-        """The state at `z` (m, d)."""
+        """Evaluate the state at `z` (m, d)."""
         x, log_volume, push = self.map.pull(z)
         log_p, u = (to_float64(own) for own in self.target.with_score(self._shown(x)))
         return ChainState(x, u, log_p, z, push(u), log_p + log_volume)
 
     def plain_force(self, z: Tensor) -> list[Tensor]:
-        """The score in z, by the map and the target as they are."""
+        """Evaluate the score in z, by the map and the target as they are."""
         x, _, push = self.map.pull(z)
         return [push(to_float64(self.target.score(self._shown(x))))]
 
@@ -86,19 +86,19 @@ class Dynamics:
 
 
 def suitable_step(d: int) -> float:
-    """The step size for a standard normal in d dimensions."""
+    """Choose the step size that suits a standard normal in d dimensions."""
     return float(d**-0.25)
 
 
 def suitable_length(step_size: float, width: float) -> int:
-    """A quarter of the period along an axis of that `width`, which makes a Gaussian's point independent."""
+    """Count the steps of a quarter period at that `width`, which make a Gaussian's point independent."""
     return min(max(round(math.pi / 2 * width / step_size), 2), _LONGEST)
 
 
 def leapfrog(
     dynamics: Dynamics, start: ChainState, momentum: Tensor, step: Tensor, length: int
 ) -> tuple[ChainState, Tensor]:
-    """The state and the momentum (m, d) after `length` steps, of the size `step` (m, 1)."""
+    """Advance the state and the momentum (m, d) by `length` leapfrog steps, of the size `step` (m, 1)."""
     momentum = momentum.addcmul(step, start.force, value=0.5)
     z = start.z.addcmul(step, momentum)
     for _ in range(length - 1):

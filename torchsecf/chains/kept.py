@@ -74,7 +74,7 @@ class Kept:
         self._divergences.append(self._totals[0] - before)
 
     def divergences(self) -> tuple[int, int]:
-        """How many of the moves to the kept draws diverged, and how many there were, on all ranks."""
+        """Count the moves to the kept draws that diverged, and all those moves, on all ranks."""
         count = self.batch.ranks.sum(torch.stack(self._divergences).sum())
         return int(count), len(self) * self.spacing * self.batch.total
 
@@ -84,7 +84,7 @@ class Kept:
         return self._rate(0)
 
     def diverges(self, share: float = _SPOILED) -> bool:
-        """Whether that is over a `share`, by more than chance."""
+        """Say whether over a `share` of the moves with this step size diverged, by more than chance."""
         return self.diverging > share + _BY_CHANCE / max(self._since * self.batch.total, 1)
 
     @property
@@ -103,14 +103,14 @@ class Kept:
         del self._rows[:count], self._divergences[:count]
 
     def points(self) -> tuple[Tensor, Tensor]:
-        """Points and scores (m, draws, d), in the target's dtype and on its device."""
+        """Stack the kept points and scores (m, draws, d), in the target's dtype and on its device."""
         x, u = (
             torch.stack(own, 1).to(self.batch.target.like.device) for own in zip(*self._rows, strict=True)
         )
         return x, u
 
     def outcome(self, doubted: bool) -> Tuning:
-        """The tuning for a later run to go on with."""
+        """Update the tuning for a later run to go on with."""
         mixed = self.tuning.mixed or not doubted
         diverged = self.diverging * self.diverges(0)
         return self.tuning._replace(acceptance=self._rate(2), diverged=diverged, mixed=mixed)

@@ -36,12 +36,12 @@ class LearnedMap:
         self._linear = LinearMap(*self._transport(x, u)[:2])
 
     def __call__(self, x: Tensor, u: Tensor) -> Moved:
-        """From points and scores (n, d)."""
+        """Map points and scores (n, d) to z."""
         y, scores, log_volume = self._transport(x, u)
         return self._linear(y, scores)._replace(log_volume=log_volume)
 
     def pull(self, z: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
-        """As `Transport.pull`."""
+        """Map `z` back to x, as `Transport.pull` does."""
         y, _, outer = self._linear.pull(z)
         x, log_volume, inner = self._transport.pull(y)
         return x, log_volume, lambda u: outer(inner(u))
@@ -51,13 +51,13 @@ Map = LinearMap | LearnedMap
 
 
 def step_cost(target: Target, learned: bool) -> Cost:
-    """That of one leapfrog step, in the `learned` map or in a linear one."""
+    """Estimate the cost of one leapfrog step, in the `learned` map or in a linear one."""
     calls, entries = _LEARNED_COST if learned else _LINEAR_COST
     return Cost(target.cost.calls + calls, target.cost.entries + entries * target.like.shape[1])
 
 
 def hubs_among(x: Tensor, u: Tensor) -> list[int]:
-    """The hubs of points and scores (n, d).
+    """Find the hubs of points and scores (n, d).
 
     A few huge scores in a funnel's neck hide its scale, so this leaves out the largest third.
     """

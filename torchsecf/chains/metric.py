@@ -45,12 +45,12 @@ class LinearMap:
         self._root, self._inverse = (own.where(usable, identity) for own in (root, inverse))
 
     def __call__(self, x: Tensor, u: Tensor) -> Moved:
-        """From points and scores (n, d). The log volume is a constant, and is left out."""
+        """Map points and scores (n, d) to z. The log volume is a constant, and is left out."""
         z = self._times((x - self._centre) / self._scale, self._inverse)
         return Moved(z, self._push(u), x.new_zeros(()))
 
     def pull(self, z: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
-        """As `Transport.pull`."""
+        """Map `z` back to x, as `Transport.pull` does."""
         return self._centre.addcmul(self._times(z, self._root), self._scale), z.new_zeros(()), self._push
 
     def _push(self, u: Tensor) -> Tensor:
@@ -64,13 +64,13 @@ class LinearMap:
 
 
 def _typical(columns: Tensor) -> Tensor:
-    """(d,) the median size of centred `columns` (n, d), or the mean size where most entries are zero."""
+    """Measure the median size (d,) of centred `columns` (n, d), or the mean where most entries are zero."""
     median = columns.abs().median(0).values
     return median.where(median > 0, columns.abs().mean(0))
 
 
 def _leading_axes(rows: Tensor, rank: int) -> Tensor:
-    """(d, rank) roughly the principal axes of `rows` (n, d), by subspace iteration from some of the rows."""
+    """Approximate the principal axes (d, rank) of `rows` (n, d), by subspace iteration from some rows."""
     axes = rows[:: len(rows) // rank][:rank].T
     for _ in range(3):
         axes = orthonormal(rows.T @ (rows @ axes))

@@ -119,7 +119,7 @@ class Schedule:
         return self.kept
 
     def _exhausted(self, kept: Kept, strikes: int) -> str:
-        """Why the run cannot go on, or ""."""
+        """Say why the run cannot go on, or give "" if it can."""
         if self.left < kept.cost:
             return "ran out of steps"
         return "ran out of memory" if len(kept) >= self.most else "gave up" if strikes > _PATIENCE else ""

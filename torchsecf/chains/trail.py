@@ -34,11 +34,11 @@ class Trail:
         return self.batch.ranks.join(result.acceptance), self.batch.ranks.join(result.diverged)
 
     def window(self, moves: int) -> ChainState:
-        """The states after the last `moves`, or as many as are kept, with fields (moves, m, ...)."""
+        """Stack the states after the last `moves`, or as many as are kept, into fields (moves, m, ...)."""
         return ChainState(*map(torch.stack, zip(*list(self._states)[-moves:], strict=True)))
 
     def points(self, moves: int, chains: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """The points and scores (n, d) of some `chains` in that window."""
+        """Gather the points and scores (n, d) of some `chains` over the last `moves`."""
         window = self.window(moves)
         return window.x[:, chains].flatten(0, 1), window.u[:, chains].flatten(0, 1)
 

@@ -80,7 +80,7 @@ def warm_up(batch: Batch, steps: int) -> Tuning:
 def carried_on(
     batch: Batch, tuning: Tuning, x: Tensor, u: Tensor, rows: Tensor, brief: bool
 ) -> Tuning | None:
-    """The `tuning` that gave points and scores (n, d), for a `batch` that goes on from their `rows`.
+    """Adapt the `tuning` that gave points and scores (n, d) to a `batch` that goes on from their `rows`.
 
     The model may have changed. That moves the scores in z by about as many standard deviations as it moves
     the posterior. If they have moved far there is no tuning, unless the run is too `brief` to find another.
@@ -127,7 +127,10 @@ def _tested(trail: Trail, end: int, step_size: float, width: float, moves: int) 
 
 
 def _correction(acceptance: float) -> float:
-    """For a step size h. In many dimensions the acceptance rate is 2Φ(-ch²) (Beskos and others, 2013)."""
+    """Compute the factor by which the step size h must change to reach the acceptance rate aimed at.
+
+    In many dimensions that rate is 2Φ(-ch²) (Beskos and others, 2013).
+    """
     # The limits bound one change, between a quarter and two and a half.
     quantile, acceptance = NormalDist().inv_cdf, min(max(acceptance, 1e-4), 0.97)
     return math.sqrt(quantile(_ACCEPTANCE / 2) / quantile(acceptance / 2))
@@ -159,7 +162,7 @@ def _with_learned_map(trail: Trail, end: int, linear: Tuning) -> Tuning:
 
 
 def _seconds(batch: Batch, tuning: Tuning) -> float:
-    """About how long the chains take to forget, if each cut of √2 halves an excess of divergences."""
+    """Estimate how long the chains take to forget, if each cut of √2 halves an excess of divergences."""
     cost = step_cost(batch.target, isinstance(tuning.dynamics.map, LearnedMap))
     length = tuning.length * math.sqrt(max(tuning.diverged / _HARMLESS, 1))
     return (tuning.memory + 0.5) * length * cost.seconds(batch.total)
