@@ -118,7 +118,7 @@ class _Predictor:
             )
 
     def rows(self, x: Tensor, rows: slice) -> Tensor:
-        """(3, m, k) some `rows` of the simulated values, the means and the variances, at points `x`."""
+        """Compute some `rows` of the simulated values, means and variances at points `x`, as (3, m, k)."""
 
         def at(point: Tensor) -> list[Tensor]:
             nodes = self._run(point)
@@ -156,7 +156,7 @@ class _Posterior(Messenger):
 
 
 def _with_moments(site: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """A site's value, mean and variance. Where its distribution lacks those, the value is its own mean."""
+    """Give a site's value, mean and variance. If its distribution lacks those, the value is its own mean."""
     value = site["value"]
     if not (site["is_observed"] or isinstance(innermost(site), _CIRCULAR)):
         with suppress(NotImplementedError, AttributeError):

@@ -266,7 +266,7 @@ def _as_draws(kept: Kept, report: Reporter) -> Draws:
 
 
 def _room(batch: Batch, report: Reporter, precision: float | None) -> int:
-    """How many draws of each chain a table has room for. It refuses a run that could not give its table."""
+    """Count the draws of each chain that a table has room for. Refuse a run that could not give one."""
     like = batch.target.like
     if precision is not None and precision < _ROUNDINGS * torch.finfo(like.dtype).eps:
         raise ValueError(
@@ -279,7 +279,7 @@ def _room(batch: Batch, report: Reporter, precision: float | None) -> int:
 
 
 def _share(chains: int | None, own: int, target: Target, ranks: Ranks) -> int:
-    """How many of the `chains` this rank runs, or its `own` choice. They must fit in memory."""
+    """Work out this rank's share of the `chains`, or take its `own` choice. They must fit in memory."""
     if chains is not None and chains < (size := ranks.span(1)[1]):
         raise ValueError(f"chains must be at least {size}, so that each rank has one, not {chains}.")
     count, like = own if chains is None else (chains + ranks.rank) // size, target.like
@@ -289,7 +289,7 @@ def _share(chains: int | None, own: int, target: Target, ranks: Ranks) -> int:
 
 
 def _starts(draws: Draws, count: int, last: bool) -> Tensor:
-    """(count,) the rows of the chains' `last` draws, or else of draws by systematic resampling."""
+    """Pick the rows (count,) of the chains' `last` draws, or else pick rows by systematic resampling."""
     device, n = draws.samples.device, len(draws.samples)
     if last:
         return (torch.arange(count, device=device) + 1) * (n // draws.num_chains) - 1
@@ -297,7 +297,7 @@ def _starts(draws: Draws, count: int, last: bool) -> Tensor:
 
 
 def _generator(x: Tensor, seed: int, ranks: Ranks) -> torch.Generator:
-    """With one seed for all, runs from different starts `x` would share their momenta, and their errors."""
+    """Seed a generator from the starts `x` too, or different runs would share their momenta and errors."""
     x = to_float64(x)
     return torch.Generator(x.device).manual_seed(
         zlib.crc32(x.sum(1).cpu().numpy().tobytes(), seed + ranks.rank)
