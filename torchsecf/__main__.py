@@ -121,7 +121,7 @@ def _summarise(options: argparse.Namespace) -> int:
 
 
 def _included(sites: Sites, patterns: list[str]) -> Sites:
-    """The variables that match, in the file's order, and the single elements that are named."""
+    """Select the variables that match, in the file's order, and the single elements that are named."""
     kept, unused = {}, set(patterns)
     for name, site in sites.items():
         whole = {own for own in patterns if "[" not in own and fnmatch.fnmatchcase(name, own)}
@@ -142,7 +142,10 @@ def _included(sites: Sites, patterns: list[str]) -> Sites:
 
 
 def _check_target(path: Path) -> None:
-    """Before the work is done. `--csv output_*.csv`, with its own file forgotten, would overwrite a chain."""
+    """Refuse a `--csv` path that cannot be written or holds other data, before the work is done.
+
+    `--csv output_*.csv`, with its own file forgotten, would overwrite a chain.
+    """
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"--csv {path} cannot be written. Give a file in a folder that exists.")
     if path.is_file():

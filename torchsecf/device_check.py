@@ -46,7 +46,7 @@ class Check(NamedTuple):
 
 
 def first_gpu() -> torch.device | None:
-    """A CUDA or Apple GPU, if torch can see one."""
+    """Find a CUDA or Apple GPU, if torch can see one."""
     kinds = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
     return next((torch.device(kind) for kind, present in kinds.items() if present), None)
 
@@ -86,7 +86,7 @@ def checks(device: torch.device, n: int) -> Iterator[Check]:
 def _check_chains(
     name: str, run: Callable[[torch.device], tuple[Draws, Sites]], device: torch.device
 ) -> Check:
-    """`run` gives draws and their known means. The time includes the table, and any compiling."""
+    """Check the draws of `run` against its known means. The time includes the table, and any compiling."""
     seconds = [torch.nan, torch.nan]
     try:
         for i, place in enumerate((torch.device("cpu"), device)):
@@ -107,14 +107,14 @@ def _check_chains(
 
 
 def _log_gamma(n: int) -> Draws:
-    """In float32, which every device has. The coordinates' standard deviations are a little under one."""
+    """Draw n log-gamma points in float32, which every device has. Standard deviations are just under one."""
     uniform = torch.rand(2, n, _DIMENSION, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
     gamma = -(1 - uniform).log().sum(0)
     return Draws(gamma.log(), 2 - gamma)
 
 
 def _timed(job: Job, draws: Draws) -> tuple[Tensor, float]:
-    """The second run's, since the first loads a GPU's libraries. Copying the result waits for the device."""
+    """Time a second run, since the first loads a GPU's libraries. Copying the result waits for the device."""
     with collected():
         job(draws)
         start = time.perf_counter()
@@ -138,7 +138,7 @@ def _refined(n: int, device: torch.device) -> tuple[Draws, Sites]:
 
 
 def _sampled(compile: bool, device: torch.device) -> tuple[Draws, Sites]:
-    """A centred hierarchy, which is conjugate since one precision scales all three of its levels."""
+    """Sample a centred hierarchy, which is conjugate since one precision scales all three of its levels."""
 
     def model(y: Tensor) -> None:
         scale = pyro.sample("precision", Gamma(y.new_tensor(5.0), 4.0)).rsqrt()
@@ -154,7 +154,7 @@ def _sampled(compile: bool, device: torch.device) -> tuple[Draws, Sites]:
 
 
 def _elbo(draws: Draws) -> Tensor:
-    """The gradient for a normal model, which is the same for any particles."""
+    """Compute the ELBO's gradient for a normal model, which is the same for any particles."""
     loc = torch.zeros_like(draws.samples[0], requires_grad=True)
 
     def model() -> None:

@@ -66,12 +66,12 @@ def require_fields(thing: object, *names: str) -> None:
 
 
 def printable(name: str) -> str:
-    """`name` on one line, with control characters spelled out."""
+    """Put `name` on one line, with control characters spelled out."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
 
 
 def listed(names: Sequence[str], most: int = 5) -> str:
-    """The first few names, and a count of the rest."""
+    """List the first few names, and count the rest."""
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(printable, names[:most])) + rest
 

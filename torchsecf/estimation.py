@@ -66,7 +66,7 @@ def estimate_named(
     generator: torch.Generator | None = None,
     log: bool = False,
 ) -> Estimate:
-    """`estimate`, whose warnings use `names` for the entries of the flattened integrand."""
+    """Run `estimate`, with warnings that use `names` for the entries of the flattened integrand."""
     draws = as_draws(draws, progress)
     method = Auto() if method is None else method
     ranks = Ranks(draws.process_group)
@@ -108,7 +108,7 @@ def estimate_named(
 
 
 def weights(draws: Any, method: Method | None = None) -> Tensor:
-    """Cubature weights `(..., n)`, such that `weights @ values` is the estimate. They sum to one.
+    """Compute cubature weights `(..., n)`, such that `weights @ values` is the estimate. They sum to one.
 
     Some may be negative, and repeats of a draw share its weight. With no integrand, `tune="auto"` uses the
     median heuristic, cross-validation raises an error, and `Auto` gives its best rule for smooth functions.
@@ -129,13 +129,16 @@ def weights(draws: Any, method: Method | None = None) -> Tensor:
 
 
 def _settings(method: Method) -> tuple[Any, ...]:
-    """What must be the same on every rank, with a checksum for the parameters."""
+    """Collect what must be the same on every rank, with a checksum for the parameters."""
     numbers = [tensor.tolist() for tensor in method.state_dict().values()]
     return repr(method), getattr(method, "subset", None), f"parameters {zlib.crc32(repr(numbers).encode()):x}"
 
 
 def _guarded(result: Tensor, method: Method, ranks: Ranks) -> Tensor:
-    """A kernel's parameters always want a gradient, so across ranks it is refused only when asked for."""
+    """Make a backward pass through `result` raise an error, if a user's kernel is used across ranks.
+
+    A kernel's parameters always want a gradient, so it is refused only when asked for.
+    """
     if ranks and wants_gradient(*method.parameters()) and not getattr(method, "_own_kernel", False):
 
         def refuse(grad: Tensor) -> None:
@@ -146,7 +149,7 @@ def _guarded(result: Tensor, method: Method, ranks: Ranks) -> Tensor:
 
 
 def _readable(value: Any, batch: torch.Size) -> Any:
-    """A tensor (B, ...) as one number if its entries are all alike, else as lists."""
+    """Turn a tensor (B, ...) into one number if its entries are all alike, else into lists."""
     if not isinstance(value, Tensor):
         return value
     flat = as_list(value)

@@ -24,7 +24,7 @@ _COMPARED = 8  # draws, whose scores show whether the model has moved
 
 
 def posterior_term(draws: Draws, problem: Problem, method: Method | None, values: Tensor) -> Tensor | float:
-    """For differentiable draws and `values` (n, k), zeros (k,) whose gradient is E[values ∂l/∂θ]."""
+    """Make zeros (k,) whose gradient is E[values ∂l/∂θ], for differentiable draws and `values` (n, k)."""
     target = draws._target
     if not (isinstance(target, Target) and target.differentiable and torch.is_grad_enabled()):
         return 0.0

@@ -92,7 +92,10 @@ class TableRows(NamedTuple):
 def table_rows(
     draws: Draws, method: Method | None = None, sites: Any = None, progress: bool | None = False
 ) -> tuple[Shapes, TableRows]:
-    """The rows of `sites`, or of all. The default table of many chains is kept, since stopping made it."""
+    """Fit a table's rows for `sites`, or for all the sites.
+
+    The default table of many chains is kept, since their stopping rule has made it already.
+    """
     tensors = [draws.samples, draws.scores, *named_values(draws).values()]
     # The same tensors, never written to since. One that was made in inference mode keeps no such count.
     key = [(id(own), None if own.is_inference() else own._version) for own in tensors]
@@ -121,7 +124,7 @@ def rows_of(
     given: GivenDraw | None = None,
     stored: bool = False,
 ) -> TableRows:
-    """The rows with these `values` (n, k), which are `stored` if they are the draws' own sites."""
+    """Estimate the moments of rows with `values` (n, k). `stored` means they are the draws' own sites."""
     values = to_float64(values)
     finite = values.isfinite().all(0)
     values = values.where(finite, 0)
@@ -143,7 +146,7 @@ def rows_of(
 
 
 def named_values(draws: Draws, names: Any = None) -> Sites:
-    """The real-valued sites that the rows of a summary come from, each (n, *shape).
+    """Collect the real-valued sites that the rows of a summary come from, each (n, *shape).
 
     They are all the draws' own, or those with these `names`, or those that a function makes of them.
     """
@@ -157,7 +160,7 @@ def named_values(draws: Draws, names: Any = None) -> Sites:
 
 
 def chosen_sites(sites: Sites, names: Iterable[str] | None) -> Sites:
-    """Those of the `sites` that have these `names`, or all of them."""
+    """Select the `sites` that have these `names`, or all of them if `names` is None."""
     if names is None:
         return sites
     if not isinstance(names, Iterable):
@@ -212,7 +215,7 @@ def _moments(
 
 
 def _unseen_square(problem: Problem, z: Tensor, mcse: Tensor, plain: Tensor) -> Tensor:
-    """(k,) what one more draw, as far out as any of `z` (n, k), would add to a long-tailed row's variance.
+    """Find what one more draw, as far out as any of `z` (n, k), would add to a long-tailed variance (k,).
 
     Much of that variance lies beyond the last draw. It is zero if the errors show that the fit is close.
     """

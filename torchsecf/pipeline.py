@@ -42,7 +42,7 @@ def prepare(
 
 
 def passes_score_check(draws: Draws, problem: Problem, method: Method) -> Tensor:
-    """Check (B,) that any scores that `method` uses fit the draws and the target, and warn if not."""
+    """Check that any scores that `method` uses fit the draws and the target, (B,), and warn if not."""
     every = torch.ones_like(problem.x[:, 0, 0], dtype=torch.bool)
     if not method._uses_scores:
         return every

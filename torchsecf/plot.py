@@ -35,7 +35,7 @@ def intervals(
     sites: str | Sequence[str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The 95% Monte Carlo interval of each posterior mean, beside that of the plain average.
+    """Plot the 95% Monte Carlo interval of each posterior mean, beside that of the plain average.
 
     Each row is centred on its estimate and in units of its posterior standard deviation, so that all
     share one axis. Beyond 40 rows the longest sites lose their middles.
@@ -84,7 +84,7 @@ def intervals(
 def convergence(
     f: Any, draws: Any, method: Method | None = None, *, vectorized: bool = True, ax: "Axes | None" = None
 ) -> "Axes":
-    """The estimate and its 95% interval as draws accumulate, beside the plain average's.
+    """Plot the estimate and its 95% interval as draws accumulate, beside the plain average's.
 
     The method is fitted to the start of every chain, at up to ten lengths. A cross marks a length
     that drew a `SteinWarning`; only those about the whole run are raised.
@@ -122,7 +122,7 @@ def diagnostic(
     vectorized: bool = True,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The paper's approximate error bound, sqrt(w'K0 w) sqrt(a'K0 a), as draws accumulate.
+    """Plot the paper's approximate error bound, sqrt(w'K0 w) sqrt(a'K0 a), as draws accumulate.
 
     It is drawn beside the standard errors, and should fall. It is usually far above the real error.
     The other arguments are as for `convergence`.
@@ -159,7 +159,7 @@ def diagnostic(
 def cdf(
     f: Any, draws: Any, method: Method | None = None, *, vectorized: bool = True, ax: "Axes | None" = None
 ) -> "Axes":
-    """A marginal's distribution function with its pointwise 95% band, beside the plain one.
+    """Plot a marginal's distribution function with its pointwise 95% band, beside the plain one.
 
     Args:
         f: As for `convergence`.
@@ -208,7 +208,7 @@ def _axes(ax: "Axes | None", height: float) -> "Axes":
 
 
 def _rows(table: Summary, sites: str | Sequence[str] | None) -> tuple[list[int], int]:
-    """The rows to draw, and how many `sites` have in all."""
+    """Choose the rows to draw, and count how many `sites` have in all."""
     chosen = list(table) if sites is None else [sites] if isinstance(sites, str) else list(sites)
     spans = table._spans
     if any(name not in spans for name in chosen) or not any(spans[name] for name in chosen):

@@ -24,7 +24,7 @@ def progress_bar(total: int | None, description: str, progress: bool | None) -> 
 def phased_bar(
     total: int | None, description: str, progress: bool | None
 ) -> Iterator[tuple[Advance, Callable[[str], None]]]:
-    """As `progress_bar`, with a second function that shows some text beside the bar."""
+    """Yield what `progress_bar` does, and a second function that shows some text beside the bar."""
     if progress is False or (progress is None and total in (0, 1)):
         yield (lambda steps: None), (lambda text: None)
         return

@@ -85,7 +85,7 @@ class Estimate:
     reliable: Tensor | None = field(default=None, repr=False)
 
     def interpolant(self, samples: Any, scores: Any) -> Tensor:
-        """The fitted function, `(..., q, *shape)`, at new points and their scores, each `(..., q, d)`.
+        """Evaluate the fitted function, `(..., q, *shape)`, at new points and scores, each `(..., q, d)`.
 
         Its expectation under the target is `mean`.
         """

@@ -20,7 +20,7 @@ from .solvers.discrepancy import choose, discrepancy
 
 
 def ksd(draws: Any, kernel: Any = None, *, progress: bool | None = None) -> Tensor:
-    """The kernel Stein discrepancy sqrt(w'K0 w), where w is 1/n or the normalised importance weights.
+    """Compute the kernel Stein discrepancy sqrt(w'K0 w), with w = 1/n or the normalised importance weights.
 
     Time grows as n², and memory does not. Values compare only under one kernel, so pass one to compare
     two samples.
@@ -45,7 +45,7 @@ def ksd(draws: Any, kernel: Any = None, *, progress: bool | None = None) -> Tens
 
 
 def thin(draws: Any, m: int, kernel: Any = None, *, progress: bool | None = None) -> Tensor:
-    """Stein thinning: choose m draws, one at a time, each leaving the least kernel Stein discrepancy.
+    """Choose m draws by Stein thinning: one at a time, each leaving the least kernel Stein discrepancy.
 
     The chosen draws represent the target with equal weights, whatever the draws came from. So importance
     weights play no part, except that a draw of weight zero is never chosen. Time grows as n m.
