@@ -146,7 +146,7 @@ class Draws:
         log_weights: Any = None,
         process_group: Any = None,
     ) -> "Draws":
-        """Draws whose scores come from autograd, and stay differentiable in what `log_prob` depends on.
+        """Make draws whose scores come from autograd, and stay differentiable in what `log_prob` depends on.
 
         The other arguments are as for `Draws`.
 
@@ -187,7 +187,7 @@ class Draws:
         return draws
 
     def to(self, *args: Any, **kwargs: Any) -> "Draws":
-        """A copy on another device or in another floating-point dtype. The arguments are `Tensor.to`'s."""
+        """Copy the draws to another device or floating-point dtype. The arguments are `Tensor.to`'s."""
         moved = copy.copy(self)
         moved.samples, moved.scores = self.samples.to(*args, **kwargs), self.scores.to(*args, **kwargs)
         if not moved.samples.is_floating_point():
@@ -210,7 +210,7 @@ class Draws:
         return moved
 
     def get_samples(self, num_samples: int | None = None, group_by_chain: bool = False) -> Sites:
-        """The latent sites, as Pyro's `MCMC.get_samples` gives them and its `Predictive` takes them.
+        """Return the latent sites, as Pyro's `MCMC.get_samples` gives them and its `Predictive` takes them.
 
         Args:
             num_samples: How many draws, evenly spaced. By default all. Weighted draws are resampled.
@@ -224,7 +224,7 @@ class Draws:
         return {name: site[rows.view(chains, -1) if group_by_chain else rows] for name, site in sites.items()}
 
     def to_arviz(self) -> Any:
-        """ArviZ's own container of the chains, with a Pyro model's log likelihood and data."""
+        """Export the chains to ArviZ's own container, with a Pyro model's log likelihood and data."""
         groups = {"posterior": self._named("to_arviz")}
         if self.log_weights is not None:
             raise ValueError("ArviZ cannot weight draws. Give it those that get_samples() resamples.")
@@ -313,7 +313,7 @@ class Draws:
 
 
 def integrand_argument(draws: Draws) -> Tensor | Sites:
-    """What a callable integrand gets: the sites, else the points on their original scale."""
+    """Choose what a callable integrand gets: the sites, else the points on their original scale."""
     if draws.sites is not None:
         return dict(draws.sites)
     return draws.samples if draws._original is None else draws._original

@@ -12,7 +12,7 @@ from .sites import Sites
 
 
 def resampled(n: int, count: int, log_weights: Tensor | None, device: torch.device) -> Tensor:
-    """(count,) rows among n, by systematic resampling. With no weights they are evenly spaced."""
+    """Pick `count` of n rows by systematic resampling, (count,). With no weights they are evenly spaced."""
     if log_weights is None:
         return (2 * torch.arange(count, device=device) + 1) * n // (2 * count)
     mass = running_sum(to_float64(log_weights.detach()).softmax(0), 0)
@@ -21,7 +21,7 @@ def resampled(n: int, count: int, log_weights: Tensor | None, device: torch.devi
 
 
 def sampled_sites(sites: Sites, labels: list[str] | None) -> Sites:
-    """The `sites` that own the coordinates with these `labels`; or all of them, if that cannot be told.
+    """Keep the `sites` that own the coordinates with these `labels`; or all of them, if that cannot be told.
 
     Given a deterministic site, `Predictive` would repeat its values and not compute it at the new inputs.
     """
@@ -30,7 +30,7 @@ def sampled_sites(sites: Sites, labels: list[str] | None) -> Sites:
 
 
 def inference_data(groups: Mapping[str, Sites], chains: int, coordinates: Mapping[str, Any]) -> Any:
-    """ArviZ's container. Each site starts with the draws of all the `chains`, but for the observed data."""
+    """Build ArviZ's container. Sites start with the draws of all the `chains`, but for the observed data."""
     try:
         import arviz
         import xarray

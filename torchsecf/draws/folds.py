@@ -13,7 +13,7 @@ FOLDS = 10  # a fit to nine tenths of the draws is nearly the whole fit
 
 
 def by_fold(tensor: Tensor, dim: int = 1) -> Tensor:
-    """With the m rows along `dim` as (F, m / F)."""
+    """Split the m rows along `dim` into their folds, as (F, m / F)."""
     return torch.unflatten(tensor, dim, (FOLDS, -1))
 
 
@@ -43,20 +43,20 @@ class Rows:
         return self.present.sum(1, keepdim=True)
 
     def average(self, values: Tensor) -> Tensor:
-        """(B, k) the plain average of `values` (B, m, k)."""
+        """Take the plain average of `values` (B, m, k), to give (B, k)."""
         return (self.mass[:, None] @ values)[:, 0]
 
     def problem(self, number: int) -> "Rows":
-        """One problem of the batch."""
+        """Select one problem of the batch."""
         return Rows(*(t[number, None] for t in vars(self).values()))
 
     def halves(self) -> "Rows":
-        """A batch of 2B problems: the even folds of each, then the odd folds of each."""
+        """Split the rows into a batch of 2B problems: the even folds of each, then the odd folds of each."""
         parts = (t.unflatten(1, (FOLDS // 2, 2, -1)).movedim(2, 0) for t in vars(self).values())
         return Rows(*(t.flatten(2, 3).flatten(0, 1) for t in parts))
 
     def thinned(self, count: int, priority: Tensor, folds: int = 1) -> "Rows":
-        """Up to `count` rows, equally many from each of `folds`, with chances set by `priority` (B, m)."""
+        """Keep up to `count` rows, equally many from each of `folds`, with chances by `priority` (B, m)."""
         batch, m = self.mass.shape
         if m <= count:
             return self
@@ -82,7 +82,7 @@ def fold_rows(problem: Problem) -> Rows:
 
 
 def _systematic(priority: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """`count` columns of `priority` (B, m), and one over each one's chance, or zero for a filler."""
+    """Sample `count` columns by `priority` (B, m), with one over each one's chance, or zero for a filler."""
     # The chances are min(1, c priority), with c such that they add up to `count`.
     rest = running_sum(priority.sort(1).values, 1)[:, -count:].clamp_min(1e-300)
     factor = (torch.arange(1, count + 1, device=priority.device) / rest).amax(1, keepdim=True)

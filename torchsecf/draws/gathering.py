@@ -7,7 +7,7 @@ from .draws import Draws
 
 
 def gathered(draws: Draws) -> Draws:
-    """A result of `sample` or `refine` is made whole on every rank. Other draws stay as they are."""
+    """Make a result of `sample` or `refine` whole on every rank. Other draws stay as they are."""
     if draws.process_group is None or not draws._run.lockstep:
         return draws
     whole, join = copy.copy(draws), Ranks(draws.process_group).join

@@ -12,7 +12,7 @@ from ..errors import check_not_memory
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """A floating-point tensor from a tensor, an array, a list or a pandas object.
+    """Convert a tensor, an array, a list or a pandas object to a floating-point tensor.
 
     Tensors stay where they are; everything else goes to `device`, or stays on the CPU. Integers and
     booleans become float64, which holds them exactly.
@@ -26,12 +26,12 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    """float64, except on Apple's GPUs, which lack it."""
+    """Choose the widest float that `device` has: float64, except on Apple's GPUs, which lack it."""
     return torch.float32 if device.type == "mps" else torch.float64
 
 
 def to_float64(tensor: Tensor) -> Tensor:
-    """The tensor in float64, on its own device if that can hold it and otherwise on the CPU."""
+    """Convert the tensor to float64, on its own device if that can hold it and otherwise on the CPU."""
     if widest_float(tensor.device) != torch.float64:
         tensor = tensor.cpu()
     # Autograd cannot save a tensor that was made in inference mode, but it can save a copy.
@@ -39,12 +39,12 @@ def to_float64(tensor: Tensor) -> Tensor:
 
 
 def result_dtype(samples: Tensor) -> torch.dtype:
-    """float64 for float64 draws, else float32."""
+    """Choose the dtype of results: float64 for float64 draws, else float32."""
     return torch.float64 if samples.dtype == torch.float64 else torch.float32
 
 
 def as_result(result: Tensor, samples: Tensor) -> Tensor:
-    """`result` as users get it: on the device of their `samples`, and in `result_dtype`."""
+    """Convert `result` to what users get: on the device of their `samples`, and in `result_dtype`."""
     return (result.to(result_dtype(samples)) if result.is_floating_point() else result).to(samples.device)
 
 
@@ -110,12 +110,12 @@ def check_finite(tensor: Tensor, name: str, draw_dim: int, chains: int = 1) -> N
 
 
 def coordinate_names(samples: Any) -> list[Any]:
-    """The keys of a dict or the columns of a data frame, in order; else none."""
+    """List the keys of a dict or the columns of a data frame, in order. Anything else has none."""
     return list(samples if isinstance(samples, Mapping) else getattr(samples, "columns", ()))
 
 
 def as_points_and_scores(samples: Any, scores: Any, grouped: bool) -> tuple[Tensor, Tensor]:
-    """Two tensors (..., n, d) on one device; with `grouped`, chains come before n."""
+    """Read samples and scores as two tensors (..., n, d) on one device. If `grouped`, chains precede n."""
     x = as_tensor(samples, "samples", scores.device if isinstance(scores, Tensor) else None)
     u = as_tensor(_matching_columns(scores, samples), "scores", x.device)
     check_device(u, "the scores", x.device)
@@ -129,7 +129,7 @@ def as_points_and_scores(samples: Any, scores: Any, grouped: bool) -> tuple[Tens
 
 
 def _matching_columns(scores: Any, samples: Any) -> Any:
-    """Two data frames with the same column names pair up by name, as two dicts do."""
+    """Pair up the columns of two data frames by name, as for two dicts, if they have the same names."""
     ours, theirs = coordinate_names(samples), coordinate_names(scores)
     return scores[ours] if ours != theirs and set(ours) == set(theirs) else scores
 

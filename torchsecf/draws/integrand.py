@@ -15,7 +15,7 @@ from .sites import Sites, each_draw
 
 
 def integrand_values(f: Any, draws: Draws, vectorized: bool, log: bool = False) -> Tensor:
-    """(..., n, *shape) values, chains concatenated, from an array or a callable. A `log` may be -inf."""
+    """Read an array or call a function for values (..., n, *shape), chains joined. A `log` may be -inf."""
     lead = draws.samples.shape[:-1]
     name = "the output of the integrand f" if callable(f) else "the integrand f"
     if callable(f):
@@ -48,7 +48,7 @@ def _concatenated(values: Tensor, draws: Draws) -> Tensor:
 
 
 def _argument(draws: Draws) -> Tensor | Sites:
-    """A deterministic site may depend on a parameter directly, and then has a gradient of its own."""
+    """Make the integrand's argument. A deterministic site keeps its own direct gradient in any parameter."""
     given, target = integrand_argument(draws), draws._target
     if not torch.is_grad_enabled() or not isinstance(given, dict):
         return given

@@ -8,7 +8,7 @@ from .sites import Shapes, scalar_labels
 
 
 def arviz_labels(shapes: Shapes, coordinates: Mapping[str, list[list[str]]]) -> list[str]:
-    """As in `B[10, x]`: by a site's coordinates if they fit its shape, else counting from zero."""
+    """Label scalars as in `B[10, x]`: by a site's coordinates if they fit its shape, else from zero."""
     labels = []
     for name, shape in shapes.items():
         axes = coordinates.get(name, [])
@@ -21,7 +21,7 @@ def arviz_labels(shapes: Shapes, coordinates: Mapping[str, list[list[str]]]) -> 
 
 
 def row_labels(shapes: Shapes, run: Run) -> list[str]:
-    """What people read: ArviZ's labels for a site whose coordinates say more than counting does."""
+    """Label the rows for people to read, as ArviZ does if a site's coordinates say more than counting."""
     labels = []
     for name, shape in shapes.items():
         axes, own = run.coordinates.get(name, []), {name: shape}

@@ -64,7 +64,7 @@ def find_modes(problem: Problem) -> Modes:
 
 
 def _valleys(position: Tensor, score: Tensor, size: Tensor, spacings: Tensor, depth: float) -> Tensor:
-    """(B, m) whether each draw starts a valley of `spacings` (B, 1).
+    """Say whether each draw starts a valley of `spacings` (B, 1), to give (B, m).
 
     `position` and `score` (B, m) are in order along the axis, with padding after the first `size` (B, 1).
     """
@@ -84,6 +84,6 @@ def _valleys(position: Tensor, score: Tensor, size: Tensor, spacings: Tensor, de
 
 
 def _between(values: Tensor, start: Tensor, stop: Tensor) -> Tensor:
-    """Sums of `values` (B, m) over the ranges from `start` to `stop`, each (B, q)."""
+    """Sum `values` (B, m) over the ranges from `start` to `stop`, each (B, q)."""
     running = torch.nn.functional.pad(running_sum(values, 1), (1, 0))
     return running.gather(1, stop) - running.gather(1, start)

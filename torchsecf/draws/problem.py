@@ -86,7 +86,7 @@ class Problem:
     def of(
         cls, draws: Draws, generator: torch.Generator | None = None, progress: bool | None = False
     ) -> "Problem":
-        """The problems in `draws`. Without a generator, the random choices are the same at every call."""
+        """Prepare the problems in `draws`. With no generator, random choices are the same at every call."""
         ranks = Ranks(draws.process_group)
         # One layout, so that the caller's cannot change the rounding.
         x, u = (to_float64(t).contiguous().view(-1, *t.shape[-2:]) for t in (draws.samples, draws.scores))
@@ -107,13 +107,13 @@ class Problem:
         return replace(problem, source=draws._source, run=draws._run, map=draws._tuning and draws._tuning.map)
 
     def about(self, integrands: Integrands) -> "Problem":
-        """The same draws, and all that is derived from them, for other integrands."""
+        """Reuse the same draws, and all that is derived from them, for other integrands."""
         twin = copy.copy(self)
         vars(twin).update(integrands=integrands)
         return twin
 
     def all_distinct(self) -> "Problem":
-        """Itself, once told that no draw repeats and every coordinate moves, so that it need not look."""
+        """Record that no draw repeats and every coordinate moves, to save looking, and return the problem."""
         batch, n, _ = self.x.shape
         sizes = torch.full((batch,), n, device=self.x.device)
         vars(self).update(varying=None)
@@ -173,13 +173,13 @@ class Problem:
                 warn("Two ranks hold the same draws, so mcse is too small. Give each rank its own seed.")
 
     def average(self, values: Tensor) -> Tensor:
-        """The plain average (B, k) of `values` (B, n, k), weighted if the draws are."""
+        """Average `values` (B, n, k) over the draws, with their weights if any, to give (B, k)."""
         if self.weights is None:
             return self.ranks.sum(values.sum(1)) / self.span[1] if self.ranks else values.mean(1)
         return self.ranks.sum((self.weights[:, None] @ values)[:, 0])
 
     def standardise(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`values` (B, n, k) less a centre and over a scale, each (B, k), so an offset costs no digits."""
+        """Standardise `values` (B, n, k) by a centre and a scale, each (B, k), so offsets cost no digits."""
         low, high = self.ranks.bounds(values)
         with torch.no_grad():
             # The clamp makes the centre of a constant exact.
@@ -189,7 +189,7 @@ class Problem:
         return (values - centre.unsqueeze(1)).div_(scale.unsqueeze(1)), centre, scale
 
     def distinct_at(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """Points and scores (B, q, d) at `positions` (B, q) among the distinct draws of all ranks."""
+        """Fetch the points and scores (B, q, d) at `positions` (B, q) among all ranks' distinct draws."""
         distinct, mask = self.distinct, self.distinct.mask
         if mask is not None:
             if self.ranks:
@@ -200,7 +200,7 @@ class Problem:
         return x, u
 
     def evenly_spaced(self, count: int) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Up to `count` evenly spaced distinct draws: points, scores, and a mask of those not padding."""
+        """Take up to `count` evenly spaced distinct draws: points, scores, and a mask, False for padding."""
         sizes = self.distinct.sizes[:, None]
         most = self.distinct.fewest if self.ranks else self.distinct.folds[-1].stop
         steps, own = torch.arange(min(count, most), device=sizes.device), sizes.clamp_max(count)
@@ -208,7 +208,7 @@ class Problem:
         return x, u, steps < own if self.distinct.fewest < len(steps) else None
 
     def random(self, count: int) -> Tensor:
-        """(count,) uniform numbers, the same for every problem, rank and device."""
+        """Draw uniform numbers (count,), the same for every problem, rank and device."""
         generator = self.generator
         if self.ranks:
             generator.set_state(self.ranks.gather(generator.get_state())[0])

@@ -45,11 +45,11 @@ class Distinct:
     live: Tensor | None = None
 
     def select(self, tensor: Tensor) -> Tensor:
-        """(B, n, k) to (B, m, k), taking the first of each set of repeats."""
+        """Take the first of each set of repeats, from (B, n, k) to (B, m, k)."""
         return take_rows(tensor, self.index)
 
     def total(self, tensor: Tensor) -> Tensor:
-        """(B, n, k) to (B, m, k), adding up each set of repeats. Padding is zero."""
+        """Add up each set of repeats, from (B, n, k) to (B, m, k). Padding is zero."""
         if self.slot is None or self.counts is None:
             return tensor
         tensor = tensor if self.live is None else tensor * self.live[..., None]
@@ -57,15 +57,15 @@ class Distinct:
         return total.scatter_add(1, self.slot[..., None].expand_as(tensor), tensor)
 
     def average(self, tensor: Tensor) -> Tensor:
-        """(B, n, k) to (B, m, k), averaging over each set of repeats. Padding is zero."""
+        """Average over each set of repeats, from (B, n, k) to (B, m, k). Padding is zero."""
         return tensor if self.counts is None else self.total(tensor) / self._members()[..., None]
 
     def expand(self, tensor: Tensor) -> Tensor:
-        """(B, m, k) to (B, n, k), giving every repeat its slot's value."""
+        """Copy each slot's value to all its repeats, from (B, m, k) to (B, n, k)."""
         return take_rows(tensor, self.slot)
 
     def share(self, weights: Tensor) -> Tensor:
-        """(B, m) to (B, n), dividing each slot's weight equally among its repeats."""
+        """Divide each slot's weight equally among its repeats, from (B, m) to (B, n)."""
         if self.counts is None:
             return weights
         shared = self.expand((weights / self._members())[..., None])[..., 0]
@@ -90,7 +90,7 @@ class Distinct:
 def fold_slices(
     count: int, folds: int = _PAPER_FOLDS, start: int = 0, total: int | None = None
 ) -> list[slice]:
-    """Contiguous folds of `total` rows, as slices of the `count` rows from `start` on."""
+    """Cut `total` rows into contiguous folds, given as slices of the `count` rows from `start` on."""
     total = count if total is None else total
     edges = accumulate(((total + folds - 1 - fold) // folds for fold in range(folds)), initial=0)
     return [slice(*pair) for pair in pairwise(min(max(edge - start, 0), count) for edge in edges)]
@@ -145,7 +145,7 @@ def _laid_out(first: Tensor, folds: list[slice]) -> tuple[Tensor, Tensor, Tensor
 
 
 def _hash(x: Tensor) -> Tensor:
-    """A 64-bit key for each row. Adding zero makes -0.0 equal to 0.0."""
+    """Hash each row to a 64-bit key. Adding zero makes -0.0 equal to 0.0."""
     generator = torch.Generator().manual_seed(0)
     factors = (torch.randint(2**62, x.shape[-1:], generator=generator, device="cpu") * 2 + 1).to(x.device)
     bits = (x + 0.0).contiguous().view(torch.int64)
@@ -155,7 +155,10 @@ def _hash(x: Tensor) -> Tensor:
 def _across_ranks(
     x: Tensor, first: Tensor, kept: Tensor, live: Tensor | None, ranks: Ranks, folds: int
 ) -> Distinct:
-    """Ranks do not exchange draws, so repeats between them are found only where a chain was cut in two."""
+    """Lay out this rank's distinct draws within the folds of all the ranks.
+
+    Ranks do not exchange draws, so repeats between them are found only where a chain was cut in two.
+    """
     previous, size = ranks.stack(x[:, -1])[ranks.rank - 1], int(kept.sum())
     # A share with no weight at all has one slot, which is masked in the same way.
     weightless = live is not None and not live.any()

@@ -50,7 +50,7 @@ class _Grid(NamedTuple):
     decimal: Tensor
 
     def error(self, numbers: Tensor) -> Tensor:
-        """δ at each of `numbers` (B, m, k)."""
+        """Compute the rounding error δ at each of `numbers` (B, m, k)."""
         size = numbers.abs().nan_to_num(0, 0)
         spacing = (self.binary * 2 ** size.log2().floor()).maximum(self.decimal * 10 ** size.log10().floor())
         return spacing / math.sqrt(12)
@@ -101,21 +101,21 @@ class Rounding:
         )
 
     def of_quantile(self, quantiles: Tensor, plain_error: Tensor) -> Tensor:
-        """The least errors of `quantiles` (B, m, k), whose plain standard errors are `plain_error`."""
+        """Find the least errors of `quantiles` (B, m, k), whose plain standard errors are `plain_error`."""
         # Under a heavy tail, the spread near a quantile is far less than the standard deviation.
         spread, local = self._spread[:, None], plain_error * math.sqrt(self._size)
         inherited = self._share[:, None] * local.minimum(spread).where(local > 0, spread)
         return self._own.error(quantiles).maximum(inherited)
 
     def of_probability(self, at: Tensor, chance: Tensor) -> Tensor:
-        """The least errors of `chance` (B, m, k), the probabilities of being at or below `at` (m,)."""
+        """Find the least errors of `chance` (B, m, k), the probabilities of being at or below `at` (m,)."""
         shift = self._own.error(at[:, None].expand_as(chance)) / self._spread[:, None]
         share = shift.nan_to_num(0, 0).maximum(self._share[:, None]).clamp_max(1)
         # This root is a little above a normal density, in standard units, at that probability.
         return share * (chance * (1 - chance)).sqrt()
 
     def doubt(self, names: str) -> str:
-        """Why the estimates of `names` are doubted, and the remedy."""
+        """Say why the estimates of `names` are doubted, and give the remedy."""
         binary, decimal = (
             float(torch.cat(pair, 2).max()) for pair in zip(self._points, self._own, strict=True)
         )
@@ -132,7 +132,7 @@ class Rounding:
         )
 
     def _grid_of(self, values: Tensor) -> _Grid:
-        """The grid of values which, unlike points, may be discrete or constant, and so exact."""
+        """Find the grid of values which, unlike points, may be discrete or constant, and so exact."""
         problem, points = self._problem, _Grid(*(field.amax(2, keepdim=True) for field in self._points))
         found = _grid(problem, values, _FEWEST_FIGURES, points)
         low, high = (bound[:, None] for bound in problem.ranks.bounds(values))
@@ -146,9 +146,9 @@ class Rounding:
         return _Grid(*(field.masked_fill(exact, 0) for field in found))
 
     def _inherited(self, draws: Draws, values: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """(B, k) the share of their spread that `values` get from the nearest site, and if they are it.
+        """Find the share of their spread that `values` get from the nearest site, and if they are that site.
 
-        `z` is the values, standardised.
+        Both are (B, k). `z` is the values, standardised.
         """
         given, problem = integrand_argument(draws), self._problem
         parts = [
@@ -173,14 +173,14 @@ class Rounding:
 
 @once
 def rounded_share(problem: Problem) -> Tensor:
-    """(B, d) ρ, the share of its spread by which each coordinate was rounded."""
+    """Measure ρ (B, d), the share of its spread by which each coordinate was rounded."""
     with torch.no_grad():
         some = _thinned(problem)[0]
         return some.average(_grid_of_points(problem).error(some.x)) * _standardised(some, some.u)[1]
 
 
 def _thinned(problem: Problem) -> tuple[Problem, Callable[[Tensor], Tensor]]:
-    """Evenly spaced draws, or else the heaviest; and what picks the same from any columns (B, n, k)."""
+    """Keep evenly spaced draws, or the heaviest; and give what picks the same from any columns (B, n, k)."""
     n, weights = problem.x.shape[1], problem.weights
     heaviest = None if weights is None else weights.topk(min(n, _MOST_DRAWS)).indices.sort().values
 
@@ -201,7 +201,7 @@ def _grid_of_points(problem: Problem) -> _Grid:
 
 
 def _grid(problem: Problem, columns: Tensor, fewest: int, points: _Grid | None = None) -> _Grid:
-    """The coarsest grid that holds `columns` (B, n, k).
+    """Find the coarsest grid that holds `columns` (B, n, k).
 
     Short numbers, such as 0.25, may be exact. With under `fewest` figures, or a dtype's last bit unused, they
     count as rounded only if the `points` are.
@@ -233,7 +233,7 @@ def _grid(problem: Problem, columns: Tensor, fewest: int, points: _Grid | None =
 
 
 def _through_points(problem: Problem, z: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-    """(B, k) the share of its spread that `z` (B, n, k) loses to coordinates rounded by `rho` (B, d).
+    """Find the share (B, k) of its spread that `z` (B, n, k) loses to coordinates rounded by `rho` (B, d).
 
     The first counts only the dependence that is beyond chance, and the second all of it.
     """
@@ -254,13 +254,13 @@ def _through_points(problem: Problem, z: Tensor, rho: Tensor) -> tuple[Tensor, T
 
 
 def _standardised(problem: Problem, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """`columns` (B, n, k) with mean zero and variance one, unless constant; and their spreads (B, k)."""
+    """Bring `columns` (B, n, k) to mean zero and variance one, unless constant; give their spreads (B, k)."""
     centred, _, scale = problem.standardise(columns)
     spread = problem.average(centred.square()).sqrt()
     return centred.div_(spread.masked_fill(spread == 0, 1)[:, None]), scale * spread
 
 
 def _correlations(problem: Problem, a: Tensor, b: Tensor) -> Tensor:
-    """(B, j, k) the sizes of those between standardised columns `a` (B, n, j) and `b` (B, n, k)."""
+    """Correlate standardised columns `a` (B, n, j) and `b` (B, n, k), to give absolute values (B, j, k)."""
     weights = 1 / problem.span[1] if problem.weights is None else problem.weights[..., None]
     return problem.ranks.sum((a * weights).mT @ b).abs()

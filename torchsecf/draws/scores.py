@@ -18,7 +18,7 @@ ONE_DRAW = "Pass vectorized=False if it is written for one draw."
 
 
 def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """The gradient of `log_density`, which maps `x` (..., d) to (...), at each point.
+    """Differentiate `log_density`, which maps `x` (..., d) to (...), at each point.
 
     The result joins the graph only if `x` or a parameter of `log_density` wants a gradient.
     """
@@ -64,7 +64,7 @@ def check_fixed(first: Tensor, second: Tensor) -> None:
 
 
 def derivative(values: Tensor, points: Tensor, again: bool = True) -> Tensor:
-    """The gradient of each of `values` (...) in its own row of `points` (..., d); `again` keeps a graph."""
+    """Differentiate each of `values` (...) in its own row of `points` (..., d); `again` keeps a graph."""
     if not values.requires_grad:
         return torch.zeros_like(points)
     (found,) = torch.autograd.grad(values.sum(), points, None, True, again, allow_unused=True)
@@ -74,7 +74,7 @@ def derivative(values: Tensor, points: Tensor, again: bool = True) -> Tensor:
 def log_density_of(
     log_prob: LogProb, points: Tensor, vectorized: bool = True, like: Sites | None = None
 ) -> Tensor:
-    """(...) a user's `log_prob` at `points` (..., d). A callable gets them as any sites `like`."""
+    """Evaluate a user's `log_prob` (...) at `points` (..., d). A callable gets them as any sites `like`."""
     shape = points.shape[:-1]
     if isinstance(log_prob, Distribution):
         return _summed(log_prob, points, shape)
@@ -103,7 +103,7 @@ def _one_per_point(result: Tensor, shape: torch.Size) -> Tensor:
 
 
 def _summed(distribution: Distribution, values: Tensor, shape: torch.Size) -> Tensor:
-    """The log density of `values` (*shape, ...), adding up coordinates that are independent."""
+    """Evaluate the log density of `values` (*shape, ...), adding up coordinates that are independent."""
     batch, axis = distribution.batch_shape, len(shape) - 1 - values.dim() + len(distribution.event_shape)
     if -len(batch) <= axis < 0 and batch[axis] > 1:
         raise ValueError(
@@ -128,7 +128,7 @@ def _summed(distribution: Distribution, values: Tensor, shape: torch.Size) -> Te
 def unconstrained(
     distribution: Distribution, values: Tensor, shape: torch.Size
 ) -> tuple[Tensor, Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
-    """Points (*shape, d) in R^d for `values` (*shape, *event), their log density, and the map back."""
+    """Map `values` (*shape, *event) to R^d: give points (*shape, d), their log density, and the map back."""
     support = distribution.support
     # A mixture wraps its components' support.
     if isinstance(distribution, torch.distributions.MixtureSameFamily):

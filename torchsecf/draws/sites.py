@@ -16,7 +16,7 @@ Shapes = dict[str, torch.Size]
 def as_sites(
     arrays: Mapping[str, Any], name: str, grouped: bool, device: torch.device | None = None
 ) -> Sites:
-    """Tensors that agree on their leading (chains, draws), or (draws,), dimensions."""
+    """Convert `arrays` to tensors, which must agree on their leading (chains, draws) or (draws,)."""
     sites = {key: as_tensor(value, f"{name}[{key!r}]", device) for key, value in arrays.items()}
     if not sites:
         raise ValueError(f"There are no draws: {name} is an empty dict. Pass at least one site.")
@@ -33,7 +33,7 @@ def as_sites(
 
 
 def function_values(function: Callable[[Any], Any], argument: Any, points: Tensor) -> Sites:
-    """The sites that a user's `function` makes of its `argument`, which stands for the `points` (m, d)."""
+    """Call a user's `function` for its sites, on an `argument` that stands for the `points` (m, d)."""
     try:
         found = function(argument)
     except KeyError as error:
@@ -53,7 +53,7 @@ def function_values(function: Callable[[Any], Any], argument: Any, points: Tenso
 
 
 def pack(sites: Sites, lead: int) -> Tensor:
-    """The sites side by side, (*leading, d), where each has `lead` leading dimensions."""
+    """Put the sites side by side, as (*leading, d), where each has `lead` leading dimensions."""
     return torch.cat([site[..., None].flatten(lead) for site in sites.values()], -1)
 
 
@@ -65,7 +65,7 @@ def unpack(points: Tensor, like: Sites) -> Sites:
 
 
 def scalar_labels(shapes: Shapes, first: int = 0) -> list[str]:
-    """A label for each scalar of sites with these shapes, as in `theta[0,1]`, counting from `first`."""
+    """Label each scalar of sites with these shapes, as in `theta[0,1]`, counting from `first`."""
     indices = ((name, i) for name, shape in shapes.items() for i in itertools.product(*map(range, shape)))
     return [
         f"{name}[{','.join(str(i + first) for i in index)}]" if index else str(name)
@@ -82,15 +82,15 @@ def each_draw(function: Callable[[Any], Any], draws: Tensor | Sites, shape: torc
 
 
 def draw_at(sites: Mapping[str, Tensor], index: int | slice | Tensor) -> Sites:
-    """A copy of some draws of `sites`, each (n, *shape), which a model is free to write to."""
+    """Copy some draws of `sites`, each (n, *shape), so that a model is free to write to them."""
     return {name: value[index].clone() for name, value in sites.items()}
 
 
 def evenly_spaced(sites: Mapping[str, Tensor], count: int) -> Sites:
-    """Up to `count` evenly spaced draws of `sites`, each (n, *shape)."""
+    """Copy up to `count` evenly spaced draws of `sites`, each (n, *shape)."""
     return draw_at(sites, slice(None, None, -(-num_draws(sites) // count)))
 
 
 def num_draws(sites: Mapping[str, Tensor]) -> int:
-    """The n of `sites`, each (n, *shape)."""
+    """Count the n draws of `sites`, each (n, *shape)."""
     return len(next(iter(sites.values())))

@@ -35,7 +35,7 @@ class Frame:
     mixing: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Points and scores, each (B, q, d), in this frame."""
+        """Move points and scores, each (B, q, d), into this frame."""
         if self.varying is not None:
             index = torch.tensor(self.varying, dtype=torch.long, device=x.device)
             x, u = x.index_select(-1, index), u.index_select(-1, index)
@@ -44,7 +44,7 @@ class Frame:
         return (x, u) if self.mixing is None else (x @ self.mixing[0], u @ self.mixing[1])
 
     def detach(self) -> "Frame":
-        """The same map, cut off from the graph."""
+        """Copy the map, cut off from the graph."""
         if self.centre is None or self.scale is None:
             return self
         mixing = None if self.mixing is None else (self.mixing[0].detach(), self.mixing[1].detach())
@@ -53,7 +53,7 @@ class Frame:
 
 @once
 def whitened(problem: Problem) -> Frame:
-    """The `whitening` that every stage of a call shares."""
+    """Compute the `whitening` once, so that every stage of a call shares it."""
     return whitening(problem)
 
 
