@@ -229,7 +229,7 @@ def _reciprocal(posterior: Problem, ratio: Tensor) -> tuple[list[Side], Tensor]:
 
 
 def _log_mean(side: Problem, logs: Tensor, method: Method, bounded: bool) -> Figures:
-    """Estimate (2, 1) log E[exp(`logs`)]."""
+    """Estimate log E[exp(`logs`)] for each half, to give (2, 1)."""
     top, side = logs.amax(1, keepdim=True), side.about(Integrands(["the bridge function"], bounded=bounded))
     passed = torch.ones_like(top[:, 0], dtype=torch.bool)
     return integrate(side, (logs - top).exp()[..., None], method, passed, torch.float64)[0].on_log_scale(top)

@@ -41,7 +41,7 @@ class Density(NamedTuple):
 
 
 def read_density(log_prob: Any, draws: Draws, problem: Problem, vectorized: bool) -> Density:
-    """From `log_prob`, or else from the target that `draws` carry."""
+    """Read the log density from `log_prob`, or else from the target that `draws` carry."""
     target = draws._target
     if isinstance(log_prob, Distribution) or callable(log_prob):
         checked = partial(log_density_of, log_prob, vectorized=vectorized)
@@ -75,7 +75,7 @@ def read_density(log_prob: Any, draws: Draws, problem: Problem, vectorized: bool
 
 
 def one_a_draw(given: Any, draws: Draws, name: str) -> Tensor:
-    """(..., n) finite values of a log density, with chains grouped or joined."""
+    """Read the values of a log density, with chains grouped or joined, as (..., n). They must be finite."""
     values, shape = as_tensor(given, name, draws.samples.device), draws.samples.shape[:-1]
     if values.shape not in (shape, (*shape[:-1], draws.num_chains, shape[-1] // draws.num_chains)):
         raise ValueError(f"{name} has shape {tuple(values.shape)}. Pass one value a draw: {tuple(shape)}.")
@@ -88,7 +88,7 @@ def _rounding(values: Tensor) -> float:
 
 
 def _noise(at: Callable[[Tensor], Tensor], x: Tensor) -> float:
-    """The rounding of a density whose terms cancel, from fourth differences near `x` (m, d)."""
+    """Measure the rounding of a density whose terms cancel, from fourth differences near `x` (m, d)."""
     step = _STEP**2 * (x.roll(1, 0) - x)
     values = at(torch.cat([x + k * step for k in range(-2, 3)])).view(5, -1)
     # A fourth difference has √70 times the noise, and its median size is two thirds of that.
@@ -98,7 +98,7 @@ def _noise(at: Callable[[Tensor], Tensor], x: Tensor) -> float:
 def _matches(
     at: Callable[[Tensor], Tensor], x: Tensor, u: Tensor, rounding: float, dtype: torch.dtype
 ) -> bool:
-    """Whether central differences of the density are the scores `u` at `x` (m, d), but for a few kinks.
+    """Say whether the density's central differences are the scores `u` at `x` (m, d), but for a few kinks.
 
     Each coordinate is tried alone, since a missing Jacobian would be lost among the others' slopes.
     """

@@ -109,7 +109,7 @@ def tempered_evidence(
 
 
 def _temperatures(given: Any, extra: Any, count: int) -> tuple[Tensor, Tensor]:
-    """The rungs (T,), and all the nodes in order, on the CPU."""
+    """Check the temperatures, and give the rungs (T,) and all the nodes in order, on the CPU."""
     rungs = as_tensor(given, "temperatures").cpu().double()
     extra = as_tensor(extra, "extra_temperatures").cpu().double()
     if rungs.shape != (count,) or rungs[0] != 0 or rungs[-1] != 1 or not (rungs.diff() > 0).all():
@@ -143,12 +143,12 @@ class _Ladder:
         self.top = self.logs.amax(1, keepdim=True)
 
     def columns(self) -> Tensor:
-        """(T, n, nodes × powers) e^(δℓ) ℓʳ, with ℓ centred and the weights at most one."""
+        """Make the integrands e^(δℓ) ℓʳ (T, n, nodes × powers), with ℓ centred and weights at most one."""
         weights = ((self.logs - self.top)[..., None] * self.steps[:, None]).exp()
         return torch.stack([weights * self.logs[..., None] ** r for r in range(self.powers)], -1).flatten(2)
 
     def total(self, means: Tensor) -> tuple[Tensor, Tensor]:
-        """log Z from the `means` of the columns, and the estimate of its bias."""
+        """Compute log Z from the `means` of the columns, and estimate its bias."""
         rung, place, h, centre = (t.clone() for t in (self.rung, self.place, self.widths, self.centre))
         mass, *moments = means.unflatten(1, (-1, self.powers))[rung, place].T
         if self.rule == "smc":
