@@ -51,7 +51,7 @@ class SteinKernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
         return False
 
     def _gram(self, batch: torch.Size, device: torch.device, d: int, kept: list[int] | None) -> Gram:
-        """A snapshot, expanded to `batch`, on d coordinates of which only `kept` will be passed to it."""
+        """Take a snapshot, expanded to `batch`, on d coordinates of which it will be passed only `kept`."""
         raise NotImplementedError(f"{type(self).__name__} is abstract. Use one of its subclasses.")
 
     def forward(

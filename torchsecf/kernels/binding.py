@@ -29,7 +29,7 @@ def check_kernel(kernel: Any) -> None:
 
 
 def bind(kernel: Any, x: Tensor, varying: list[int] | None = None, batch: torch.Size | None = None) -> Gram:
-    """A snapshot of `kernel` for problems like `x` (B, n, d). It gets only the `varying` coordinates.
+    """Take a snapshot of `kernel` for problems like `x` (B, n, d). It gets only the `varying` coordinates.
 
     `batch` is the shape that B was flattened from.
     """
@@ -68,7 +68,7 @@ def bind(kernel: Any, x: Tensor, varying: list[int] | None = None, batch: torch.
 
 
 def _leaves(kernel: Any, scales: tuple[Any, ...] = ()) -> Iterator[tuple[Any, tuple[Any, ...]]]:
-    """Each term of a scaled sum, with the ScaleKernels around it."""
+    """Yield each term of a scaled sum, with the ScaleKernels around it."""
     if isinstance(kernel, ScaleKernel):
         yield from _leaves(kernel.base_kernel, (*scales, kernel))
     elif isinstance(kernel, AdditiveKernel):

@@ -19,7 +19,7 @@ class Summand(NamedTuple):
     coordinates: Tensor | None = None
 
     def own(self, *tensors: Tensor) -> list[Tensor]:
-        """This term's columns of each tensor."""
+        """Select this term's columns of each tensor."""
         return [t if self.coordinates is None else t.index_select(-1, self.coordinates) for t in tensors]
 
 

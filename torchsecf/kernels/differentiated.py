@@ -68,7 +68,7 @@ class AutogradGram(Gram):
         return self._in_slabs(x, u, x, u)[..., 0]
 
     def _in_slabs(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """(B, n, m) values for inputs that broadcast to (B, n, m, d), holding the graph of a few rows."""
+        """Evaluate the kernel (B, n, m) in slabs, to bound the graph. Inputs broadcast to (B, n, m, d)."""
         tracked = wants_gradient(x, u, y, v, *self.parameters)
         pairs = tile_size(x.device) // x.shape[-1] ** self.order
         slabs = split(x.shape[1], pairs // (len(x) * y.shape[2] * (x.shape[-1] if tracked else 1)))
@@ -85,12 +85,12 @@ class AutogradGram(Gram):
         return with_gradient(make, lambda grad: partial(term, grad), [], inputs, slabs)
 
     def _rows(self, rows: slice, *inputs: Tensor) -> Tensor:
-        """The `rows` of the values for x, u, y, v, which broadcast to (B, n, m, d)."""
+        """Evaluate these `rows` of the kernel for x, u, y, v, which broadcast to (B, n, m, d)."""
         inputs = torch.broadcast_tensors(*(t if t.shape[1] == 1 else t[:, rows] for t in inputs))
         tracked = wants_gradient(*inputs, *self.parameters)
 
         def fresh(tensor: Tensor) -> Tensor:
-            """A node of its own, which autograd may save even if `tensor` was made in inference mode."""
+            """Copy `tensor` to a new node, which autograd may save even if it is from inference mode."""
             return (tensor if tracked else tensor.detach()).clone(memory_format=torch.contiguous_format)
 
         with recording():
@@ -109,7 +109,7 @@ class AutogradGram(Gram):
 
 
 def _divergence(field: Tensor, points: Tensor, scores: Tensor, again: bool) -> Tensor:
-    """div g + u·g for a `field` g at `points` with `scores` u, each (P, B, d)."""
+    """Compute div g + u·g for a `field` g at `points` with `scores` u, each (P, B, d)."""
     total = (field * scores).sum(-1)
     for j in range(points.shape[-1]):
         total = total + derivative(field[..., j], points, again)[..., j]
@@ -117,7 +117,7 @@ def _divergence(field: Tensor, points: Tensor, scores: Tensor, again: bool) -> T
 
 
 def _paper_factor(kernel: Any) -> Any:
-    """The lengthscale at which the paper's λ is one."""
+    """Find the lengthscale at which the paper's λ is one."""
     if isinstance(kernel, RQKernel):
         return (0.5 / kernel.alpha[..., None]).sqrt()
     return 0.5**0.5 if isinstance(kernel, RBFKernel) else 1.0

@@ -20,59 +20,59 @@ class Gram(ABC):
         return ()
 
     def using(self, parameters: Sequence[Tensor]) -> "Gram":
-        """The same kernel with other `parameters`."""
+        """Make the same kernel with other `parameters`."""
         return self
 
     def at(self, lengthscale: Tensor, paper: bool = False) -> "Gram":
-        """The kernel at `lengthscale` (B or 1, 1, 1), which is the paper's λ if `paper`."""
+        """Make the same kernel at `lengthscale` (B or 1, 1, 1), which is the paper's λ if `paper`."""
         raise NotImplementedError
 
     @abstractmethod
     def block(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """(B, n, m) values in one piece, differentiably."""
+        """Evaluate the kernel matrix (B, n, m) in one piece, differentiably."""
 
     @abstractmethod
     def diagonal(self, x: Tensor, u: Tensor) -> Tensor:
-        """(B, n) values of k0(x, x), exactly and differentiably."""
+        """Evaluate k0(x, x) exactly and differentiably, to give (B, n)."""
 
     def tuned_lengthscale(self) -> Tensor:
-        """(B or 1,) the lengthscale that `at` set, in gpytorch's convention."""
+        """Read back the lengthscale (B or 1,) that `at` set, in gpytorch's convention."""
         raise NotImplementedError
 
     def detach(self) -> "Gram":
-        """The kernel cut off from the graph, and from later steps of an optimiser."""
+        """Copy the kernel, cut off from the graph and from later steps of an optimiser."""
         with torch.no_grad():
             return self.using([parameter.clone() for parameter in self.parameters])
 
     @torch.no_grad()
     def cross(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor, upper: bool = False) -> Tensor:
-        """(B, n, m) values a tile at a time, with no gradient. If `upper`, only that triangle need be set."""
+        """Fill the matrix (B, n, m) by tiles, with no gradient; if `upper`, perhaps only that triangle."""
         out = x.new_empty(*x.shape[:2], y.shape[1])
         for rows, columns in tiles(out, upper):
             out[:, rows, columns] = self.block(x[:, rows], u[:, rows], y[:, columns], v[:, columns])
         return out
 
     def lower(self, x: Tensor, u: Tensor) -> Tensor:
-        """K0 (B, n, n) to factorise, differentiably. Only its lower triangle is sure to be set."""
+        """Build K0 (B, n, n) to factorise, differentiably. Only its lower triangle is sure to be set."""
         if is_small(x) or wants_gradient(x, u, *self.parameters):
             return with_diagonal(self.block(x, u, x, u), self, x, u)
         # The upper triangle by rows is the lower one by columns, which is the layout that LAPACK wants.
         return with_diagonal(self.cross(x, u, x, u, upper=True), self, x, u).mT
 
     def times(self, x: Tensor, u: Tensor, y: Tensor, v: Tensor, coefficients: Tensor) -> Tensor:
-        """k0(x, y) @ `coefficients` (B, m, k), a slab of rows at a time."""
+        """Multiply k0(x, y) by `coefficients` (B, m, k), a slab of rows at a time."""
         make = self.block if wants_gradient(x, u, y, v, coefficients, *self.parameters) else self.cross
         slabs = split(x.shape[1], slab_size(x.device) // y.shape[:2].numel())
         return torch.cat([make(x[:, rows], u[:, rows], y, v) @ coefficients for rows in slabs], 1)
 
 
 def is_small(x: Tensor) -> bool:
-    """Whether K0 at `x` (B, n, d) is best made in one piece, by plain autograd."""
+    """Say whether K0 at `x` (B, n, d) is best made in one piece, by plain autograd."""
     return in_half_a_tile(x.shape[0] * x.shape[1] ** 2, x.device)
 
 
 def graph_slabs(x: Tensor, y: Tensor) -> list[slice]:
-    """Slabs of the rows of k0(x, y), each small enough to hold with its graph."""
+    """Cut the rows of k0(x, y) into slabs, each small enough to hold with its graph."""
     return split(x.shape[1], max(tile_size(x.device) // y.shape[:2].numel(), FEWEST_ROWS))
 
 

@@ -8,9 +8,9 @@ MOST_POINTS = 1024  # caps the cost; the median of their half a million distance
 
 @torch.no_grad()
 def median_lambda(x: Tensor, mask: Tensor | None = None) -> Tensor:
-    """The paper's λ (B, 1, 1), the root of half the median squared distance between rows of `x` (B, n, d).
+    """Find the paper's λ (B, 1, 1): the root of half the median squared distance between rows of `x`.
 
-    `mask` (B, n) is False for rows to leave out.
+    `x` is (B, n, d), and `mask` (B, n) is False for rows to leave out.
     """
     x = (x - x[:, :1]).detach()
     rows, columns = torch.triu_indices(x.shape[1], x.shape[1], 1, device=x.device)

@@ -28,7 +28,7 @@ def check_smooth(kernel: Any, batch: torch.Size, order: int, d: int, device: tor
     origin, direction = 0.3 * unit * angles.sin(), unit * (1 + angles.cos() / 2) / d**0.5
 
     def along(first: Tensor, second: Tensor) -> Tensor:
-        """The kernel, then `order` derivatives in y, then `order` in x, at those places on the line."""
+        """Evaluate the kernel, then `order` derivatives in y, then `order` in x, at places on the line."""
         places = torch.broadcast_tensors(first, second)
         s, t = (own[:, None, None].repeat(1, batch.numel(), 1).requires_grad_() for own in places)
         found = [at_pairs(kernel, batch, origin + s * direction, origin + t * direction)]

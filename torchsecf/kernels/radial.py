@@ -37,7 +37,7 @@ class Profile(ABC):
 
     @abstractmethod
     def derivatives(self, z: Tensor, count: int) -> list[Tensor]:
-        """Ψ and its first `count` derivatives at z > 0."""
+        """Evaluate Ψ and its first `count` derivatives at z > 0."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ _TAYLOR_DEGREE = 6  # four derivatives for the operator, and two for a gradient 
 
 
 def smooth_copy(kernel: Any, device: torch.device) -> Any:
-    """`kernel` in float64 on `device`, with exact distances. Gradients still reach the original's parameters.
+    """Copy `kernel` to float64 on `device`, with exact distances. Gradients reach the original's parameters.
 
     In the copy each `raw_lengthscale` is the lengthscale itself, so that tuning can set any value.
     """
@@ -52,18 +52,18 @@ def smooth_copy(kernel: Any, device: torch.device) -> Any:
 
 
 def parts(kernel: Any) -> list[Any]:
-    """`kernel` and every kernel inside it."""
+    """List `kernel` and every kernel inside it."""
     return [module for module in kernel.modules() if isinstance(module, Kernel)]
 
 
 def holding(kernel: Any, old: Sequence[Tensor], new: Sequence[Tensor]) -> Any:
-    """A copy of `kernel` that holds each `new` tensor in place of the `old` one."""
+    """Copy `kernel`, with each `new` tensor in place of the `old` one."""
     memo = {id(t): t for t in (*kernel.parameters(), *kernel.buffers())}
     return deepcopy(kernel, memo | {id(before): after for before, after in zip(old, new, strict=True)})
 
 
 def at_pairs(kernel: Any, batch: torch.Size, x: Tensor, y: Tensor) -> Tensor:
-    """(P, B) values at the pairs `x`, `y` (P, B, d). B is `batch` flattened, unless that holds one."""
+    """Evaluate `kernel` (P, B) at pairs `x`, `y` (P, B, d). B is `batch` flattened, unless that holds one."""
     lead = batch if batch.numel() == x.shape[1] else (x.shape[1], *batch)
     # Each pair is a problem of its own. One more, of unequal points, keeps gpytorch off its shortcuts.
     spare = x[:1].detach()
@@ -93,7 +93,7 @@ def _distance(
     square_dist: bool = False,
     **params: Any,
 ) -> Tensor:
-    """gpytorch's `covar_dist`. A kernel that is `even` in a difference on a line may have it signed."""
+    """Replace gpytorch's `covar_dist`. A kernel `even` in a difference on a line may have it signed."""
     if last_dim_is_batch:
         x1, x2 = x1.mT[..., None], x2.mT[..., None]
     difference = x1 - x2 if diag else x1[..., :, None, :] - x2[..., None, :, :]
@@ -109,14 +109,14 @@ def _distance(
 
 
 def _rational(kernel: Any, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-    """gpytorch 1.13 lines a batch of `alpha` up with the first dimensions, and not with the batch's."""
+    """Evaluate an RQ kernel. gpytorch 1.13 aligns a batched `alpha` with the first axes, not the batch's."""
     z = kernel.covar_dist(x1 / kernel.lengthscale, x2 / kernel.lengthscale, diag, False, True)
     alpha = kernel.alpha if diag else kernel.alpha[..., None]
     return torch.pow(1 + z / (2 * alpha), -alpha)
 
 
 def _matern(kernel: Any, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-    """A Taylor polynomial in the squared distance, about its value: the same derivatives, and no root."""
+    """Evaluate a Matérn by its Taylor polynomial in the squared distance: the same derivatives, no root."""
     profile = Matern(int(kernel.nu))
     z = profile.rate * kernel.covar_dist(x1 / kernel.lengthscale, x2 / kernel.lengthscale, diag, False, True)
     step, total = z - z.detach(), torch.zeros_like(z)
