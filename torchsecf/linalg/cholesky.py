@@ -14,7 +14,7 @@ _LEAST_PIVOT = 2e-15
 def jittered_cholesky(
     matrix: Tensor | Callable[[], Tensor], scale: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The lower factor of each of `matrix` (..., n, n), and the relative jitter (...) that it needed.
+    """Factorise each of `matrix` (..., n, n), to give its lower factor and the relative jitter (...) needed.
 
     Only the lower triangle is read. Each matrix gets the smallest power of ten that works, times `scale`
     (..., n), by default its own diagonal. The jitter is added to `matrix` in place. Under no_grad, `matrix`
@@ -44,20 +44,20 @@ def jittered_cholesky(
 
 @torch.no_grad()
 def pivots_exceed(factor: Tensor, status: Tensor, least: Tensor | float) -> Tensor:
-    """(...) whether `cholesky_ex` succeeded, with squared pivots above `least` (..., n)."""
+    """Say whether each `cholesky_ex` (...) succeeded, with squared pivots above `least` (..., n)."""
     return (factor.diagonal(0, -2, -1).square() > least).all(-1) > status
 
 
 def solve_cholesky(factor: Tensor, rhs: Tensor) -> Tensor:
-    """(LL')⁻¹ `rhs` (..., n, k), for the lower `factor` L. torch's cholesky_solve would copy L."""
+    """Solve LL'x = `rhs` (..., n, k), for the lower `factor` L. torch's cholesky_solve would copy L."""
     half = solve_triangular(factor, rhs, upper=False)
     return solve_triangular(factor.mT, half, upper=True)  # type: ignore[no-any-return]
 
 
 def inverse_blocks(factor: Tensor, spans: list[slice]) -> Iterator[Tensor]:
-    """The diagonal blocks of (LL')⁻¹ on `spans`, which cover the rows of the lower `factor` L (B, n, n).
+    """Yield the diagonal blocks of (LL')⁻¹ on `spans`, which cover the rows of the lower `factor` L.
 
-    L⁻¹ is made a strip of columns at a time, by forward substitution in blocks.
+    L is (B, n, n). L⁻¹ is made a strip of columns at a time, by forward substitution in blocks.
     """
     ones = torch.ones_like(factor[0, :, 0])
     corners = [solve_triangular(factor[:, s, s], ones[s].diag(), upper=False) for s in spans]

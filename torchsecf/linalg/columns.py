@@ -12,17 +12,17 @@ LEAST_RIDGE = 1e-13
 
 
 def normalised(columns: Tensor) -> Tensor:
-    """Each column over its norm."""
+    """Divide each column by its norm."""
     return columns * columns.square().sum(0).clamp_min(1e-300).rsqrt()
 
 
 def standardised(columns: Tensor) -> Tensor:
-    """Each column with mean zero and variance one."""
+    """Shift and scale each column to mean zero and variance one."""
     return normalised(columns - columns.mean(0)) * float(len(columns) ** 0.5)
 
 
 def ridge_factor(gram: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
-    """The Cholesky factor of `gram` (..., p, p) plus a diagonal `ridge` (..., p), with no read of the host.
+    """Take the Cholesky factor of `gram` (..., p, p) plus a diagonal `ridge` (..., p), with no host read.
 
     A repeated or empty column gets a coefficient, and a matrix that still fails gets the coefficients zero.
     """
@@ -39,18 +39,18 @@ def ridge_factor(gram: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
 
 
 def failed(factor: Tensor) -> Tensor:
-    """(..., 1, 1) whether a `ridge_factor` stands for a matrix that had none."""
+    """Say whether a `ridge_factor` stands for a matrix that had no factor, to give (..., 1, 1)."""
     return factor[..., :1, :1] == _FAILED
 
 
 def screening_product(left: Tensor, right: Tensor) -> Tensor:
-    """`left`' `right` in float32, at half the cost, for columns of order one that are only ranked."""
+    """Form `left`' `right` in float32, at half the cost, for columns of order one that are only ranked."""
     with full_precision(left.device):
         return left.float().T @ right.float()
 
 
 def strongest(probes: Tensor, columns: Tensor, count: int = 1) -> tuple[Tensor, Tensor]:
-    """(k, count) the largest cosines of each of `columns` (n, k) with `probes` (n, p), and their places."""
+    """Find the top cosines (k, count) of each of `columns` (n, k) with `probes` (n, p), and their places."""
     probes = normalised(probes).float()
     parts = normalised(columns).split(max(slab_size(probes.device) // probes.shape[1], 1), 1)
     sizes, indices = zip(*(screening_product(part, probes).abs_().topk(count) for part in parts), strict=True)
@@ -58,13 +58,13 @@ def strongest(probes: Tensor, columns: Tensor, count: int = 1) -> tuple[Tensor, 
 
 
 def orthonormal(columns: Tensor) -> Tensor:
-    """(..., n, p) with the same span, by Cholesky QR, which leaves zeros in place of what QR would invent."""
+    """Orthonormalise `columns` (..., n, p) by Cholesky QR, which leaves zeros where QR would invent some."""
     factor = ridge_factor(columns.mT @ columns)
     return torch.linalg.solve_triangular(factor.mT, columns, upper=True, left=False)  # type: ignore[no-any-return]
 
 
 def thin_qr(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Q and R of `columns` (B, n, p), which have full rank.
+    """Factorise `columns` (B, n, p), which have full rank, into Q and R.
 
     CUDA forms each Q of a batch in turn. Shifted Cholesky QR (Fukaya and others 2020) is batched, and three
     passes are as accurate up to a condition number of about 10¹⁴.
@@ -81,7 +81,7 @@ def thin_qr(columns: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def running_sum(values: Tensor, dim: int) -> Tensor:
-    """`cumsum`, which CUDA refuses for floats if asked to be deterministic. It is then done by doubling."""
+    """Take a `cumsum`, by doubling if asked to be deterministic, since CUDA then refuses it for floats."""
     if not torch.are_deterministic_algorithms_enabled():
         return values.cumsum(dim)
     values = values.movedim(dim, -1)
@@ -91,12 +91,12 @@ def running_sum(values: Tensor, dim: int) -> Tensor:
 
 
 def partial_out(columns: Tensor, basis: Tensor) -> Tensor:
-    """What is left of `columns` (n, k) after least squares on the orthonormal `basis` (n, p)."""
+    """Take the residuals of `columns` (n, k) after least squares on the orthonormal `basis` (n, p)."""
     return columns.addmm(basis, basis.T @ columns, alpha=-1)
 
 
 def take_rows(tensor: Tensor, index: Tensor | None) -> Tensor:
-    """(B, q, k) the rows `index` (B, q) of `tensor` (B, n, k), or all. It beats `take_along_dim`."""
+    """Take rows `index` (B, q) of `tensor` (B, n, k), or all, as (B, q, k). It beats `take_along_dim`."""
     if index is None:
         return tensor
     batch, n, k = tensor.shape

@@ -9,7 +9,7 @@ _BOUND = 8.0  # on each parameter of `adam`, whose units are e-folds
 
 
 def adam(gradient: Callable[[Tensor], Tensor], theta: Tensor, steps: int) -> Tensor:
-    """Adam from `theta`, with a rate for each parameter that grows while its gradient keeps its sign.
+    """Run Adam from `theta`, with a rate for each parameter that grows while its gradient keeps its sign.
 
     That rule (Jacobs 1988) lets some parameters travel far while others sit in a narrow valley. No step
     branches on a comparison, so the result moves smoothly with the data.

@@ -59,7 +59,7 @@ class TallSystem:
     progress: bool | None
 
     def slabs(self, description: str) -> Iterator[tuple[int, slice]]:
-        """Each slab of rows, with the fold that it lies in."""
+        """Yield each slab of rows, with the fold that it lies in."""
         batch, n, _ = self.columns.shape
         step = max(slab_size(self.columns.device) // (batch * self.penalty.shape[-1]), _FEWEST_ROWS)
         progress = False if self.ranks.rank or (n <= step and not self.progress) else self.progress
@@ -70,7 +70,7 @@ class TallSystem:
                     advance(rows.stop - rows.start)
 
     def predict(self, coefficients: Tensor) -> Tensor:
-        """Ka + Pb (B, n, k), where `coefficients` (folds or 1, B, n0 + m, k) may differ between folds."""
+        """Predict Ka + Pb (B, n, k), where `coefficients` (folds or 1, B, n0 + m, k) may differ by fold."""
         n0 = self.penalty.shape[-1]
         result = self.columns.new_empty(*self.columns.shape[:2], coefficients.shape[-1])
         for fold, rows in self.slabs("Residuals"):
@@ -119,17 +119,17 @@ class Falkon:
         self.deferred = long and bool(_EPSILON * self.condition**2 < tol / 10)
 
     def fit(self, values: Tensor) -> Solution:
-        """[a; b] for `values` (B, n, k): (1, B, n0 + m, k), then one more for each left-out fold."""
+        """Fit [a; b] to `values` (B, n, k), as (1, B, n0 + m, k), then one more for each left-out fold."""
         return self._solve(self._pass(values))
 
     def last_unknown(self) -> Solution:
-        """y (1, B, n0 + m, 1), the solution for the last unit vector, so that b[-1] = (W[K P]y)'f."""
+        """Solve for the last unit vector, to give y (1, B, n0 + m, 1) such that b[-1] = (W[K P]y)'f."""
         if self.normal is None:
             self._pass(self.system.columns[..., :0])
         return self._solve(self.inverse[None, :, -1, :, None])
 
     def images(self, both: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """[K P] and S times `both` (B, n0 + m, 2): the `last_unknown`, then the fit to `values` (B, n).
+        """Multiply [K P] and S by `both` (B, n0 + m, 2): the `last_unknown`, then the fit to `values` (B, n).
 
         A gradient multiplies whatever part of the normal equations these leave unsatisfied by the condition
         number, so where that is large they are refined.

@@ -24,7 +24,7 @@ def with_gradient(
     shared: Sequence[Tensor],
     slabs: Sequence[slice],
 ) -> Tensor:
-    """`make()`, run under no_grad, and joined to the graph as a function of `by_row` and `shared`.
+    """Run `make()` under no_grad, and join its result to the graph as a function of `by_row` and `shared`.
 
     Given the gradient of the result, `surrogate` returns a term whose sum over `slabs` has the gradient to
     pass on. The backward pass holds one slab's graph at a time.
@@ -79,7 +79,7 @@ def _pull_back(
     needed: list[int],
     grad: Tensor,
 ) -> tuple[Tensor, ...]:
-    """The gradients of the `needed` inputs, of which the first `by_row` are cut into `slabs`."""
+    """Compute the gradients of the `needed` inputs. The first `by_row` inputs are cut into `slabs`."""
     term, totals = surrogate(grad), {i: torch.zeros_like(inputs[i]) for i in needed}
     for rows in slabs:
         with torch.enable_grad():

@@ -13,7 +13,7 @@ _CGROUP_FILES = (  # a container's limit, usage and statistics, under cgroup v2 
 
 
 def available_bytes(device: torch.device) -> float:
-    """Free memory on `device`, or infinity where there is no way to tell."""
+    """Measure the free memory on `device`, or give infinity where there is no way to tell."""
     if device.type == "cuda" and torch.cuda.is_available():
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return float(torch.cuda.mem_get_info(device)[0] + cached)
@@ -21,7 +21,7 @@ def available_bytes(device: torch.device) -> float:
 
 
 def fits(entries: float, device: torch.device) -> bool:
-    """Whether so many float64 numbers can be allocated."""
+    """Say whether so many float64 numbers can be allocated."""
     return 8 * entries <= _ALWAYS_FITS or 8 * entries <= available_bytes(device)
 
 

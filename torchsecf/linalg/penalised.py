@@ -38,12 +38,12 @@ class Penalised(NamedTuple):
 
 
 def compress(rows: Tensor) -> Tensor:
-    """No more rows than `rows` (B, r, c) has columns, with the same inner products between the columns."""
+    """Reduce `rows` (B, r, c) to at most c rows, with the same inner products between the columns."""
     return torch.linalg.qr(rows, mode="r")[1] if rows.shape[1] > rows.shape[2] else rows
 
 
 def ridge(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Penalised:
-    """The penalty is `strength` times half the squared norm. One SVD serves every strength."""
+    """Fit a ridge, whose penalty is `strength` times half the squared norm. One SVD serves every strength."""
     grid = torch.logspace(*_RIDGE_GRID, dtype=folds[0].dtype, device=folds[0].device)
     spectra, errors = [], []
     for train, test in _splits(folds):
@@ -59,9 +59,9 @@ def ridge(folds: list[Tensor], m: int, advance: Callable[[int], object]) -> Pena
 
 
 def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object], l1_ratio: float = 1.0) -> Penalised:
-    """The penalty is `strength` times: `l1_ratio` of the 1-norm, and the rest of half the squared norm.
+    """Fit a lasso or an elastic net, by scikit-learn's coordinate descent on the CPU.
 
-    It is scikit-learn's coordinate descent, on the CPU.
+    The penalty is `strength` times: `l1_ratio` of the 1-norm, and the rest of half the squared norm.
     """
     from sklearn import config_context
 
@@ -81,7 +81,7 @@ def lasso(folds: list[Tensor], m: int, advance: Callable[[int], object], l1_rati
 
 @contextmanager
 def _limit_is_intended() -> Iterator[None]:
-    """scikit-learn always warns at the limit on sweeps, but cross-validation judges that fit."""
+    """Silence scikit-learn's warning at the limit on sweeps, since cross-validation judges that fit."""
     from sklearn.exceptions import ConvergenceWarning
 
     # Not `catch_warnings`, which would put back a stale list over what another thread has done meanwhile.
@@ -96,7 +96,7 @@ def _limit_is_intended() -> Iterator[None]:
 
 
 def _splits(folds: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-    """Training and test rows of [X, Y], less the training mean. The last split trains on every row."""
+    """Yield training and test rows of [X, Y], less the training mean. The last split trains on every row."""
     for left, test in enumerate([*folds, folds[0][:, :0]]):
         train = torch.cat(folds[:left] + folds[left + 1 :], 1)
         train = train / train[..., :1].norm(dim=1, keepdim=True).clamp_min(1e-150)  # not 0 / 0
@@ -105,7 +105,7 @@ def _splits(folds: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def _choose(errors: Tensor) -> Tensor:
-    """(splits, ...) the best penalty for each split by `errors` (splits, penalties, ...) on the others."""
+    """Choose each split's penalty (splits, ...) by the other splits' `errors` (splits, penalties, ...)."""
     others = 1 - torch.eye(len(errors), dtype=errors.dtype, device=errors.device)
     return torch.argmin(torch.tensordot(others, errors, 1), 1)
 
@@ -124,7 +124,7 @@ class _Split:
         self.state = np.random.RandomState(0)
 
     def path(self, j: int, strengths: np.ndarray, start: np.ndarray, tol: float, sweeps: int) -> np.ndarray:
-        """Slopes (m, len(strengths)) for response j, each warm-started, the first from `start`."""
+        """Fit slopes (m, len(strengths)) for response j, each warm-started, the first from `start`."""
         from sklearn.linear_model import enet_path
 
         result: np.ndarray = enet_path(
@@ -143,12 +143,12 @@ class _Split:
         return result
 
     def errors(self, j: int, slopes: np.ndarray) -> Tensor:
-        """The test rows' sum of squares for each column of `slopes`."""
+        """Sum the test rows' squared errors, for each column of `slopes`."""
         return (self.test_x @ torch.from_numpy(slopes) - self.test_y[:, j, None]).square().sum(0)
 
 
 def _search(splits: list[_Split], j: int) -> tuple[np.ndarray, float]:
-    """Each split's slopes (splits, m) for response j, and the strength of the last."""
+    """Choose the penalty for response j; give each split's slopes (splits, m) and the last one's strength."""
     m = splits[0].x.shape[1]
     strengths = np.abs(splits[-1].moments[j]).max(initial=0) / splits[-1].l1_ratio * _SHARES
     if strengths[0] == 0:

@@ -25,15 +25,15 @@ class Ranks:
         return dist.get_rank(self.group) if self else 0
 
     def sum(self, tensor: Tensor) -> Tensor:
-        """The elementwise sum over ranks."""
+        """Sum `tensor` elementwise over the ranks."""
         return self._reduce(tensor, "SUM")
 
     def max(self, tensor: Tensor) -> Tensor:
-        """The elementwise maximum over ranks."""
+        """Take the elementwise maximum over the ranks."""
         return self._reduce(tensor, "MAX")
 
     def bounds(self, tensor: Tensor) -> tuple[Tensor, Tensor]:
-        """The least and the greatest (B, k) of `tensor` (B, n, k), over every rank's rows."""
+        """Find the least and the greatest (B, k) of `tensor` (B, n, k), over every rank's rows."""
         return self._reduce(tensor.detach().amin(1), "MIN"), self.max(tensor.detach().amax(1))
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
@@ -43,7 +43,7 @@ class Ranks:
         return tensor
 
     def stack(self, tensor: Tensor) -> Tensor:
-        """Every rank's tensor, along a new first dimension."""
+        """Stack every rank's tensor along a new first dimension."""
         if not self:
             return tensor[None]
         parts = tensor.new_zeros(dist.get_world_size(self.group), *tensor.shape)
@@ -51,7 +51,7 @@ class Ranks:
         return self.sum(parts)
 
     def gather(self, item: Any) -> list[Any]:
-        """Every rank's small Python object, in rank order."""
+        """Gather every rank's small Python object, in rank order."""
         if not self:
             return [item]
         items = [None] * dist.get_world_size(self.group)
@@ -59,18 +59,18 @@ class Ranks:
         return items
 
     def join(self, tensor: Tensor) -> Tensor:
-        """Every rank's rows of `tensor` (n, ...), end to end in rank order."""
+        """Join every rank's rows of `tensor` (n, ...), end to end in rank order."""
         if not self:
             return tensor
         return torch.cat(self.gather(tensor.detach().cpu().clone())).to(tensor.device)
 
     def span(self, count: int) -> tuple[int, int]:
-        """Where this rank's `count` rows start among all the rows, and how many there are in all."""
+        """Find where this rank's `count` rows start among all the rows, and how many there are in all."""
         counts = self.gather(count)
         return sum(counts[: self.rank]), sum(counts)
 
     def rows(self, tensor: Tensor, index: Tensor) -> Tensor:
-        """Rows `index` (B, m) of `tensor` (B, n, k), counting through the ranks' rows in order."""
+        """Fetch rows `index` (B, m) of `tensor` (B, n, k), counting through the ranks' rows in order."""
         if not self:
             return tensor.take_along_dim(index[..., None], 1)
         count = tensor.shape[1]

@@ -13,24 +13,24 @@ from .columns import failed, ridge_factor
 
 
 def solve_ridge(gram: Tensor, moments: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
-    """(..., p, k) the slopes, from X'X (..., p, p), X'y (..., p, k) and a `penalty` (..., p)."""
+    """Solve for the slopes (..., p, k), from X'X (..., p, p), X'y (..., p, k) and a `penalty` (..., p)."""
     return solve_cholesky(ridge_factor(gram, penalty), moments)
 
 
 def cross_fit(grams: Tensor, moments: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
-    """(F + 1, ..., p, k) the slopes, from each fold's X'X (F, ..., p, p) and X'y (F, ..., p, k)."""
+    """Cross-fit slopes (F + 1, ..., p, k) from each fold's X'X (F, ..., p, p) and X'y (F, ..., p, k)."""
     return solve_ridge(without_each(grams), without_each(moments), penalty)
 
 
 def without_each(sums: Tensor) -> Tensor:
-    """(F + 1, ...) the total of the folds' `sums` (F, ...) without each fold, and then with all."""
+    """Add up the folds' `sums` (F, ...) without each fold, and then with all, to give (F + 1, ...)."""
     # Adding up the other folds is safer than subtracting one that may hold an outlier.
     kept = 1 - torch.eye(len(sums) + 1, len(sums), dtype=sums.dtype, device=sums.device)
     return torch.tensordot(kept, sums, 1)  # type: ignore[no-any-return]
 
 
 def regress(columns: Tensor, targets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
-    """`cross_fit` of `targets` (..., F, r, k) on `columns` (..., F, r, p), in F folds of r rows.
+    """Cross-fit `targets` (..., F, r, k) on `columns` (..., F, r, p), in F folds of r rows, as `cross_fit`.
 
     With more columns than rows in a fold, Woodbury's identity saves the refits. Let CC' = X'X + penalty and
     Z = XC⁻ᵀ. Leaving out fold b takes C⁻ᵀZ_b'(I - Z_bZ_b')⁻¹e_b from the slopes, where e are the residuals.

@@ -9,7 +9,7 @@ _LEAST_EIGENVALUE = 1e-16  # relative to the largest: float64 resolves nothing s
 
 
 def matrix_sqrt(matrix: Tensor) -> Tensor:
-    """The symmetric root of `matrix` (..., d, d). Its gradient stays finite at equal eigenvalues."""
+    """Take the symmetric root of `matrix` (..., d, d). Its gradient stays finite at equal eigenvalues."""
     with torch.no_grad():
         values, vectors = torch.linalg.eigh(matrix)
         roots = torch.maximum(values, _LEAST_EIGENVALUE * values[..., -1:]).sqrt()[..., None, :]

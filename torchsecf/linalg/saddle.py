@@ -37,27 +37,27 @@ class Saddle:
         self.basis = basis if ridge is None else basis[:, : columns.shape[1]]
 
     def weights(self) -> Tensor:
-        """(B, n) w, such that b[-1] = w'f."""
+        """Compute the weights w (B, n), such that b[-1] = w'f."""
         return self._back(self.basis[..., -1:] / self.triangle[..., -1:, -1:])[..., 0]
 
     def multipliers(self) -> Tensor:
-        """(B, m, 1) y, such that Kw + Py = 0."""
+        """Compute the multipliers y (B, m, 1), such that Kw + Py = 0."""
         last = torch.zeros_like(self.triangle[..., :1])
         last[:, -1] = -1 / self.triangle[:, -1, -1:]
         return solve_triangular(self.triangle, last, upper=True)  # type: ignore[no-any-return]
 
     def solve(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """a (B, n, k) and b (B, m, k) for `values` (B, n, k)."""
+        """Solve for a (B, n, k) and b (B, m, k), given `values` (B, n, k)."""
         inside, outside = self._project(values)
         return self._back(outside), solve_triangular(self.triangle, inside, upper=True)
 
     def energy(self, values: Tensor) -> Tensor:
-        """(B, k) a'Ka for `values` (B, n, k)."""
+        """Compute a'Ka (B, k) for `values` (B, n, k)."""
         return self._project(values)[1].square().sum(1)
 
     @torch.no_grad()
     def left_out(self, a: Tensor, folds: list[slice]) -> tuple[Tensor, Tensor]:
-        """Each fold's residuals when it is left out, and the change that makes in b[-1]; both (B, n, k).
+        """Find each fold's residuals when it is left out, and the change that makes in b[-1]; both (B, n, k).
 
         No refit is needed: the residuals of fold s are Q[s, s]⁻¹ a[s], and b[-1] falls by w[s]' times them.
         """
@@ -72,7 +72,7 @@ class Saddle:
         return residuals, shifts
 
     def _project(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """U'L⁻¹f and (I - UU')L⁻¹f."""
+        """Project L⁻¹f on the columns of U and off them, to give U'L⁻¹f and (I - UU')L⁻¹f."""
         whitened = solve_triangular(self.factor, values, upper=False)
         inside = self.basis.mT.bmm(whitened)
         return inside, whitened.baddbmm(self.basis, inside, alpha=-1)

@@ -16,12 +16,12 @@ _SMALLEST_GPU_TILE, _GPU_TILE = 2**15, 2**24
 
 
 def is_gpu(device: torch.device) -> bool:
-    """Whether `device` wants few large operations."""
+    """Say whether `device` wants few large operations."""
     return device.type != "cpu"
 
 
 def tile_size(device: torch.device) -> int:
-    """Entries in a tile for elementwise work: what a CPU's cache holds, or enough to keep a GPU busy.
+    """Choose a tile's entries for elementwise work: what a CPU's cache holds, or enough to keep a GPU busy.
 
     A GPU's tiles shrink with its free memory, so that work which was admitted still fits beside them.
     """
@@ -33,24 +33,24 @@ def tile_size(device: torch.device) -> int:
 
 
 def slab_size(device: torch.device) -> int:
-    """Entries in a slab of whole rows: enough for fast matrix products, at 16 MiB (up to 256 on a GPU)."""
+    """Choose the entries in a slab of whole rows: enough for fast products, 16 MiB (up to 256 on a GPU)."""
     return 2 * tile_size(device) if is_gpu(device) else 2**21
 
 
 def in_half_a_tile(entries: int, device: torch.device) -> bool:
-    """Whether so many entries fill at most half a tile. For the fewest, a GPU is not asked what is free."""
+    """Say whether `entries` fill at most half a tile. For the fewest, a GPU is not asked what is free."""
     return 2 * entries <= _SMALLEST_GPU_TILE or 2 * entries <= tile_size(device)
 
 
 def split(span: slice | int, step: int) -> list[slice]:
-    """Consecutive slices of at most `step` that cover `span`."""
+    """Cut `span` into consecutive slices of at most `step`."""
     start, stop = (0, span) if isinstance(span, int) else (span.start, span.stop)
     step = max(step, 1)
     return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
 
 
 def tiles(matrix: Tensor, upper: bool = False) -> Iterator[tuple[slice, slice]]:
-    """The rows and columns of tiles that cover `matrix` (B, n, m), or only its upper triangle."""
+    """Yield the rows and columns of tiles that cover `matrix` (B, n, m), or only its upper triangle."""
     batch, n, m = matrix.shape
     size = tile_size(matrix.device) // batch
     width = m if is_gpu(matrix.device) else min(m, _WIDEST_CPU_TILE)
@@ -60,7 +60,7 @@ def tiles(matrix: Tensor, upper: bool = False) -> Iterator[tuple[slice, slice]]:
 
 
 def as_list(tensor: Tensor) -> list[Any]:
-    """A few numbers, flattened. Inside `torch.func`, older versions of torch can read only one at a time."""
+    """Read a few numbers into a flat list. Inside `torch.func`, older torch can read only one at a time."""
     try:
         return [*np.ravel(tensor.tolist()).tolist()]
     except RuntimeError:
@@ -68,5 +68,5 @@ def as_list(tensor: Tensor) -> list[Any]:
 
 
 def wants_gradient(*tensors: Tensor | None) -> bool:
-    """Whether autograd would record an operation on these."""
+    """Say whether autograd would record an operation on these tensors."""
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
