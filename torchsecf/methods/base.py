@@ -24,7 +24,7 @@ class Method(torch.nn.Module):
         raise NotImplementedError
 
     def _weights(self, problem: Problem) -> Tensor:
-        """(B, n) cubature weights."""
+        """Compute the cubature weights (B, n)."""
         raise NoWeights(
             f"{self!r} chooses its fit from the integrand, so it has no weights of its own. Call estimate(), "
             "or pass Auto(), SECF(), CF(), ASECF() or an unpenalised ZV()."

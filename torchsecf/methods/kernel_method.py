@@ -58,7 +58,7 @@ class KernelMethod(Method):
         """Refuse a problem that would not fit."""
 
     def _solver(self, setting: Setting) -> "Solver":
-        """What solves the problems in `setting`, for one kernel after another."""
+        """Make the solver of the problems in `setting`, which serves one kernel after another."""
         raise NotImplementedError
 
     def _fit(self, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
@@ -113,7 +113,7 @@ class KernelMethod(Method):
 
 @torch.no_grad()
 def _jackknife(problem: Problem, solved: Solved, values: Tensor, present: Tensor) -> Tensor:
-    """(B, k) that of a `Fit`, from `values` (B, m, k).
+    """Compute the `jackknife` (B, k) of a `Fit`, from `values` (B, m, k).
 
     A fit's residuals average to zero outside its fold. So its average over all the draws is its constant,
     plus the fold's share of the residuals there.

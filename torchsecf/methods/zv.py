@@ -92,7 +92,7 @@ class ZV(Method):
         return (weighted @ solve_cholesky(factor, last))[..., 0]
 
     def _factorise(self, problem: Problem) -> tuple[Design, Tensor, Tensor]:
-        """P, WP, and the Cholesky factor of P'WP."""
+        """Build P and WP, and take the Cholesky factor of P'WP."""
         family = Family.checked(self.order, self.subset, self.basis)
         design = build_design(family, problem, Frame(problem.varying), problem.x, problem.u, problem.weights)
         weighted = design.columns if problem.weights is None else design.columns * problem.weights[..., None]
@@ -143,7 +143,7 @@ def check_penalisable(method: Method, problem: Problem, tensor: Tensor) -> None:
 
 
 def _column_scale(problem: Problem, columns: Tensor) -> Tensor:
-    """(B, 1, m) root mean squares. The true means are zero, so a slow chain does not shrink these."""
+    """Take the columns' root mean squares (B, 1, m). True means are zero, so no slow chain shrinks these."""
     scale = problem.average(columns.square()).sqrt()[:, None]
     if not scale.isfinite().all():
         raise UndefinedEstimateError(OVERFLOW)
@@ -168,7 +168,7 @@ def _padded(gram: Tensor, design: Design) -> Tensor:
 
 @torch.no_grad()
 def _without_folds(problem: Problem, design: Design, values: Tensor) -> Tensor:
-    """(B, F, m, k) the slopes without each fold of distinct draws, so no draw is predicted by its repeat."""
+    """Fit slopes (B, F, m, k) without each fold of distinct draws, so no draw is predicted by its repeat."""
     distinct = problem.distinct
     weights = torch.ones_like(values[..., :1]) if problem.weights is None else problem.weights[..., None]
     columns = distinct.select(design.columns)
