@@ -58,13 +58,13 @@ def _dimension(frame: Frame, rows: Rows) -> int:
 
 
 def _scores_vary(problem: Problem, rows: Rows) -> Tensor:
-    """Say (B, 1) whether every score varies. A constant one, as inside a boundary, breaks the identity."""
+    """Say whether every score varies, (B, 1). A constant one, as inside a boundary, breaks the identity."""
     u = Frame(problem.varying)(rows.x, rows.u)[1].detach()
     return ((u.amax(1) - u.amin(1) > 1e-5 * u[:, 0].abs()) | (u[:, 0] == 0)).all(1, keepdim=True)
 
 
 def _add_hierarchical(stack: Stack, problem: Problem, usable: Tensor, enough: Tensor) -> Tensor:
-    """Fit each `usable` (B, 1) problem through its own map, and say (B, 1) where its hubs got kernels."""
+    """Fit each `usable` (B, 1) problem through its own map, and mark (B, 1) those whose hubs got kernels."""
     rows, smooth, d = stack.rows, problem.integrands.smooth, _dimension(whitened(problem), stack.rows)
     rivals = stack.least * (d > FEW_DIMENSIONS if smooth else torch.inf)
     fits, on_hubs = {}, torch.zeros_like(usable)
@@ -83,7 +83,7 @@ def _add_hierarchical(stack: Stack, problem: Problem, usable: Tensor, enough: Te
 def _hierarchical(
     view: Conditional, rows: Rows, problem: Problem, rival: Tensor, enough: Tensor
 ) -> tuple[Fit, Tensor | bool]:
-    """For one problem, fit the unit terms, and then fit what they leave on the hubs.
+    """Fit the unit terms of one problem, and then fit what they leave on the hubs.
 
     It also says whether it was ahead of the squared errors `rival` (k,), and so went on to kernels.
     """

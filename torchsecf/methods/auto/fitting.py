@@ -63,7 +63,7 @@ def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
     without, whole = slopes.detach()[:-1].movedim(0, 1), slopes[-1].detach().clone()
 
     def through(x: Tensor, u: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
-        """What some rows of each fold add to the columns' average, and their held-out control variates."""
+        """Compute what some rows of each fold add to the columns' average, and their held-out controls."""
         own = design if some is rows else columns.at(x.flatten(1, 2), u.flatten(1, 2))
         return mass.flatten(1)[:, None] @ own, by_fold(own.detach()) @ without
 

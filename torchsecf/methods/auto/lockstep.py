@@ -49,7 +49,7 @@ class Terms:
         self.groups = {name: width for name, width in widths.items() if width}
 
     def __call__(self, z: Tensor, score: Tensor) -> Tensor:
-        """(m, 1 + p) a constant and the terms, at points and scores (m, d) in the map's coordinates."""
+        """Evaluate a constant and the terms, (m, 1 + p), at the map's points and scores (m, d)."""
         scores, squares, cubes = hermite_terms(z, score, 3)
         hub, q = z[:, :1].clamp(-REACH, REACH), self._hubs
         parts = {
@@ -78,13 +78,13 @@ class Blocks:
         self.grams = torch.stack([self.design[rows].T @ self.design[rows] for rows in self.folds])
 
     def means(self, columns: Tensor) -> Tensor:
-        """(n / size, k) from (n, k)."""
+        """Average `columns` (n, k) over each block of draws, to give (n / size, k)."""
         return columns.reshape(-1, self.size, columns.shape[1]).mean(1)
 
 
 @once
 def mapped(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The points and scores (n, d) of one problem, in the coordinates of its map."""
+    """Move the points and scores (n, d) of one problem into the coordinates of its map."""
     assert problem.map is not None
     x, u = problem.x[0], problem.u[0]
     parts = [
@@ -99,7 +99,7 @@ def _blocks(problem: Problem) -> Blocks:
 
 
 def fit_lockstep(problem: Problem, values: Tensor) -> Fit:
-    """For `values` (1, n, k). Its held-out values are the means of blocks."""
+    """Fit `values` (1, n, k) on chains in lockstep. The held-out values are the means of blocks."""
     blocks = _blocks(problem)
     design, targets, folds = blocks.design, blocks.means(values[0]), blocks.folds
     moments = torch.stack([design[rows].T @ targets[rows] for rows in folds])

@@ -78,7 +78,7 @@ class Auto(Method):
         )
 
     def _weights(self, problem: Problem) -> Tensor:
-        """With its tuning fixed a fit is linear in the values, so its weights are its gradient in them.
+        """Find the weights as a fit's gradient in the values, in which it is linear with its tuning fixed.
 
         It is tuned to smooth ridge functions along random directions, which stand in for the integrand.
         """
@@ -98,7 +98,7 @@ class Auto(Method):
 
 @torch.no_grad()
 def _ridge_functions(problem: Problem) -> Tensor:
-    """(B, n, k) the softplus of the whitened points' projections, shifted and standardised."""
+    """Make stand-in integrands (B, n, k): the standardised softplus of shifted, whitened projections."""
     z = whitened(problem)(problem.x, problem.u)[0]
     normal = torch.special.ndtri(problem.random((z.shape[2] + 1) * _RIDGES)).view(-1, _RIDGES)
     ridges = z @ torch.nn.functional.normalize(normal[1:], dim=0) + normal[0]

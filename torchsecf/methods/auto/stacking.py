@@ -35,7 +35,7 @@ class Stack:
         return torch.stack([*self.errors.values()]).amin(0)
 
     def above(self, enough: Tensor) -> Tensor:
-        """Say (B, 1) whether any integrand's squared error is still above `enough` (B, k)."""
+        """Say whether any integrand's squared error is still above `enough` (B, k), to give (B, 1)."""
         return (self.least > enough).any(1, keepdim=True)
 
     @torch.no_grad()
