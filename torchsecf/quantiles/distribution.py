@@ -65,7 +65,7 @@ def in_pieces(
 def solve_probabilities(
     problem: Problem, values: Tensor, at: Tensor, method: Method, dtype: torch.dtype
 ) -> AtPoints:
-    """P(f ≤ at) for `values` (B, n, k) and `at` (m,), to be rounded to `dtype`."""
+    """Estimate P(f ≤ at) for `values` (B, n, k) and `at` (m,), to be rounded to `dtype`."""
     empirical = Empirical(problem, values)
     below = chance_below(problem, empirical, at[:, None].repeat(len(values), 1, values.shape[2]), method)
     # With no draw on one side, the count's own error would be zero.

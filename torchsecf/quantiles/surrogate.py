@@ -61,7 +61,7 @@ def _best(fit: Callable[[Tensor], Surrogate], x: Tensor, values: Tensor, order: 
 
 
 def _coordinates(x: Tensor, values: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
-    """Replace each of `values` (m, k) by ± any coordinate that it is monotone in, and say (k,) where."""
+    """Replace each of `values` (m, k) by ± any coordinate that it is monotone in, and mark those (k,)."""
     ranks = (torch.arange(len(x), device=x.device) - len(x) / 2).to(x)[:, None].expand_as(order)
     candidate = x[:, strongest(x - x.mean(0), torch.empty_like(values).scatter_(0, order, ranks))[1][:, 0]]
     steps = candidate.gather(0, order).diff(dim=0)
