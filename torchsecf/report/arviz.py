@@ -9,7 +9,7 @@ _TAILS = (0.05, 0.95)
 
 
 def rank_diagnostics(chains: Tensor) -> Tensor:
-    """(3, k) the bulk and the tail effective sizes, and R-hat, of `chains` (chains, n, k)."""
+    """Compute the bulk and the tail effective sizes and R-hat, (3, k), of `chains` (chains, n, k)."""
     half = chains.shape[1] // 2
     if half < 2:
         return chains.new_full((3, chains.shape[2]), torch.nan)
@@ -24,7 +24,7 @@ def rank_diagnostics(chains: Tensor) -> Tensor:
 
 
 def _normal_scores(chains: Tensor) -> Tensor:
-    """Blom's scores of the pooled ranks, which ties share."""
+    """Replace the draws by Blom's normal scores of their pooled ranks, which ties share."""
     values = chains.flatten(0, 1).T.contiguous()
     ordered = values.sort().values
     twice = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True) + 1

@@ -69,7 +69,7 @@ def summary(
 def tabulate(
     draws: Draws, shapes: Shapes, slabs: Iterable[TableRows], method: Method, prob: float, quantiles: str
 ) -> Summary:
-    """The table of sites with these `shapes`, whose rows come in `slabs` so that one at a time is held."""
+    """Build the table of sites with these `shapes`, whose rows come in `slabs` so that only one is held."""
     reduced = quantiles == "reduced" and method._uses_scores and draws.log_weights is None
     parts, all_errors, flags, doubts = [], [], [], list[str]()
     labels, dtype = row_labels(shapes, draws._run), result_dtype(draws.samples)
@@ -92,14 +92,14 @@ def tabulate(
 
 
 def _joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Each field of the slabs, for all their rows."""
+    """Join each field of the slabs, over all their rows."""
     return {
         k: torch.cat([p[k] for p in parts], -1) if isinstance(v, Tensor) else v for k, v in parts[0].items()
     }
 
 
 def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
-    """`draws` as a `Draws`, refused unless it is one problem, held whole by this process."""
+    """Convert `draws` to a `Draws`, and refuse it unless it is one problem, held whole by this process."""
     result = gathered(as_draws(draws, progress))
     if batch := tuple(result.samples.shape[:-2]):
         raise ValueError(
@@ -117,7 +117,7 @@ def one_problem(draws: Any, caller: str, progress: bool | None = None) -> Draws:
 def _central_interval(
     rows: TableRows, prob: float, method: Method, dtype: torch.dtype
 ) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    """(3, k) the median and the ends of the interval of mass `prob` of k `rows`, and their errors.
+    """Estimate the median and the ends of the interval of mass `prob` of k `rows`, and their errors; (3, k).
 
     It also gives (k,) the rows that have all three plain, and those with too few draws beyond one.
     """
@@ -133,7 +133,7 @@ def _central_interval(
 
 
 def _mixing(values: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
-    """Pyro's `n_eff` and split `r_hat`, each (k,), of `values` (n, k). NaN below four draws a chain."""
+    """Compute Pyro's `n_eff` and split `r_hat` (k,) of `values` (n, k), or NaN below four draws a chain."""
     if len(values) < SHORTEST * draws.num_chains:
         return torch.full_like(values[0], torch.nan), torch.full_like(values[0], torch.nan)
     z = values - values[0]
@@ -147,7 +147,7 @@ def _mixing(values: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
 def _columns(
     values: Tensor, found: Moments, ends: tuple[Tensor, Tensor], draws: Draws, prob: float
 ) -> tuple[dict[str, Tensor], Tensor]:
-    """The columns, each (k,) and typed as in an `Estimate`; and (5, k) the errors of the first five."""
+    """Assemble the columns (k,), typed as in an `Estimate`, and the errors (5, k) of the first five."""
     # Rounding a mean to float32 can cost more than the fit's own error.
     rounding = found.mean.to(result_dtype(draws.samples)) - found.mean
     mcse, mc_mcse = found.mcse.hypot(rounding), found.mc_mcse.hypot(rounding)
@@ -173,7 +173,7 @@ def _columns(
 
 
 def _about_refine(draws: Draws, method: Method, found: Moments) -> list[str]:
-    """What it did; or that it would help, where the model is at hand and the slowest row gained little."""
+    """Say what `refine` did; or suggest it, if the model is at hand and the slowest row gained little."""
     if draws._run.lockstep:
         return [draws._run.note]
     plain, reduced = ((error / found.mc_std).nan_to_num(0).max() for error in (found.mc_mcse, found.mcse))
@@ -186,7 +186,7 @@ def _about_refine(draws: Draws, method: Method, found: Moments) -> list[str]:
 def _notes(
     draws: Draws, method: Method, reduced: bool, found: Moments, labels: list[str], flags: Tensor
 ) -> list[str]:
-    """The sentences under the table. `flags` (4, k) begin with the rows that are finite and reliable."""
+    """Write the notes under the table. `flags` (4, k) begin with the rows that are finite and reliable."""
     flags = torch.cat([flags, torch.stack([found.mc_std == 0, found.plain_std])])
     finite, reliable, plain_ends, beyond, constant, plain_std = flags.cpu().numpy()
 

@@ -40,7 +40,7 @@ class History:
     method: str
 
     def field(self, name: str) -> NDArray[np.float64]:
-        """(m,) one attribute of each estimate."""
+        """Collect one attribute of each estimate, to give (m,)."""
         return np.array([float(getattr(result, name)) for result in self.results])
 
 
@@ -69,13 +69,13 @@ def history(f: Any, draws: Any, method: Method | None, vectorized: bool) -> Hist
 def _attempt(
     values: Tensor, draws: Draws, method: Method | None, names: list[str] | None = None
 ) -> tuple[Estimate, list[str]]:
-    """The estimate from `values` (n,), and the text of its Stein warnings."""
+    """Estimate the mean of `values` (n,), and collect the text of its Stein warnings."""
     with torch.no_grad(), collected() as doubts:
         return estimate_named(names, values, draws, method), doubts
 
 
 def _start(values: Tensor, draws: Draws, count: int) -> tuple[Tensor, Draws]:
-    """`values` (n,) and `draws`, cut to the first `count` of each chain."""
+    """Cut `values` (n,) and `draws` to the first `count` of each chain."""
 
     def first(tensor: Tensor) -> Tensor:
         return tensor.reshape(draws.num_chains, -1, *tensor.shape[1:])[:, :count]
@@ -88,7 +88,7 @@ def _start(values: Tensor, draws: Draws, count: int) -> tuple[Tensor, Draws]:
 
 
 def scalar_values(f: Any, draws: Draws, vectorized: bool) -> Tensor:
-    """(n,) the values of `f`, which may be the label of a row of the summary."""
+    """Read the values (n,) of `f`, which may be the label of a row of the summary."""
     check_flag("vectorized", vectorized)
     values = integrand_values(_row(f, draws) if isinstance(f, str) else f, draws, vectorized).detach()
     if values[0].numel() != 1:

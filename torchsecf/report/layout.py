@@ -16,7 +16,7 @@ _NARROWEST_NOTES = 60  # characters, so that notes stay readable under a narrow 
 
 
 def digits(value: float, resolution: float, most: int = 15, spread: float = 0.0) -> str:
-    """`value` down to the leading digit of `resolution`, in at most `most` significant digits.
+    """Format `value` down to the leading digit of `resolution`, in at most `most` significant digits.
 
     With no finite, positive resolution, a whole number is given in full. Any other has six digits, or as many
     as show three decimals and a hundredth of `spread`.
@@ -37,7 +37,7 @@ def digits(value: float, resolution: float, most: int = 15, spread: float = 0.0)
 
 
 def two_digits(value: float) -> str:
-    """`value` to two significant digits."""
+    """Format `value` to two significant digits."""
     if not 0 < abs(value) < math.inf:
         return f"{value:g}"
     value = float(f"{value:.1e}")
@@ -45,7 +45,7 @@ def two_digits(value: float) -> str:
 
 
 def shown_rows(sizes: Sequence[int], most: int | None) -> list[int]:
-    """At most `most` rows of sites with `sizes` rows each: the longest sites lose their middles first."""
+    """Choose at most `most` rows of sites with `sizes` rows each. The longest lose their middles first."""
     kept = list(sizes)
     excess = 0 if most is None else sum(sizes) - most
     for site in sorted(range(len(sizes)), key=lambda site: -sizes[site]):
@@ -68,7 +68,7 @@ class Table:
     notes: list[str]
 
     def text(self) -> str:
-        """Fixed-width lines."""
+        """Render the table as fixed-width lines."""
         header, *rows = self._aligned()
         lines = ["  ".join(row).rstrip() for row in (header, *rows)]
         width = max(len(lines[0]), _NARROWEST_NOTES)
@@ -76,7 +76,7 @@ class Table:
         return "\n".join([*lines, "", *notes])
 
     def html(self) -> str:
-        """A table in which every name is text. The classes keep a notebook from typesetting `$`."""
+        """Render the table as HTML, with names as text. The classes keep a notebook from typesetting `$`."""
 
         def cell(tag: str, text: str, side: str) -> str:
             style = f"text-align:{side};white-space:pre;font-family:monospace"
@@ -95,7 +95,7 @@ class Table:
         )
 
     def _aligned(self) -> list[list[str]]:
-        """The header and the rows, padded so that the decimal points of each column line up."""
+        """Pad the header and the rows, so that the decimal points of each column line up."""
         rows = [[_GAP] + [""] * len(self.header) if row is None else row for row in self.rows]
         labels = ["", *(printable(row[0]) for row in rows)]
         width = max(map(len, labels))
@@ -118,7 +118,7 @@ def _ends(rows: Sequence[int], count: int) -> list[int]:
 
 
 def _on_the_point(cells: list[str]) -> list[str]:
-    """`cells`, padded on the right to equally many decimals. Scientific notation is left as it is."""
+    """Pad `cells` on the right to equally many decimals. Scientific notation is left as it is."""
     tails = [None if "e" in cell else len(re.sub(r"^[^.*?]*", "", cell)) for cell in cells]
     longest = max(tail or 0 for tail in tails)
     return [

@@ -75,15 +75,15 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         return self._table(_MOST_ROWS).html()
 
     def to_string(self, max_rows: int | None = None) -> str:
-        """The printed table, with every row unless `max_rows` is given."""
+        """Format the table as it prints, with every row unless `max_rows` is given."""
         return self._table(None if max_rows is None else check_integer("max_rows", max_rows, 1)).text()
 
     def to_pandas(self) -> Any:
-        """A `pandas.DataFrame` with every row, unrounded, indexed by labels such as `theta[0]`."""
+        """Export every row, unrounded, to a `pandas.DataFrame` indexed by labels such as `theta[0]`."""
         return _frame(self._columns, self._labels)
 
     def to_arviz(self) -> Any:
-        """A `pandas.DataFrame` with the row labels and the column names of `arviz.summary`, then `reliable`.
+        """Export a `pandas.DataFrame` with the row labels and columns of `arviz.summary`, then `reliable`.
 
         The interval is equal-tailed, as `eti90_lb` and `eti90_ub`. `ess_bulk`, `ess_tail` and `r_hat` are the
         rank-based ones of the plain draws, but the many short chains of `sample` keep their own `r_hat`.
@@ -130,7 +130,7 @@ class Summary(Mapping[str, dict[str, Tensor]]):
         return Table(list(self._columns)[:PRINTED], rows, notes)
 
     def _cells(self, rows: list[int]) -> Iterator[list[str]]:
-        """Each number to the leading digit of its own standard error."""
+        """Format each number of these `rows` to the leading digit of its own standard error."""
         most = 15 if self._columns["mean"].dtype == torch.float64 else 8  # the digits that the dtype holds
         numbers = torch.stack(list(self._columns.values())[:PRINTED], 1)
         # A table stored by 0.1.0 has no such column.
