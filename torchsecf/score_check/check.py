@@ -19,7 +19,7 @@ _ROUNDED = 0.2
 
 
 def check_scores(problem: Problem) -> Tensor:
-    """(B,) False, with one warning that says what was seen, where the scores do not fit the draws.
+    """Check that the scores fit the draws: (B,) is False where not, and one warning says what was seen.
 
     Time and memory are bounded, whatever the size of one problem. Each rank checks its own share.
     """
@@ -32,7 +32,7 @@ def check_scores(problem: Problem) -> Tensor:
 @once
 @torch.no_grad()
 def _failures(problem: Problem) -> tuple[Tensor, str]:
-    """(B,) the problems that fail, and the warning for them."""
+    """Find the problems (B,) that fail, and write the warning for them."""
     # The ranks find these together, so none may return before them.
     coordinates, n = problem.varying or list(range(problem.x.shape[2])), problem.span[1]
     rounded = rounded_share(problem)
@@ -75,12 +75,12 @@ def _failures(problem: Problem) -> tuple[Tensor, str]:
 
 
 def _is_negative(sample: Sample, identities: Identities) -> Tensor:
-    """(B, d) whether the slope is negative in a chain that mixes, so is not just stuck in a convex tail."""
+    """Say where (B, d) the slope is negative in a chain that mixes, so is not just stuck in a convex tail."""
     return (identities.slope.mean < -2 * identities.slope.error) & (sample.effective_size > 10)
 
 
 def _name(where: Tensor, coordinates: list[int], labels: list[str] | None) -> str:
-    """The coordinates that `where` (d,) marks, in words."""
+    """Name the coordinates that `where` (d,) marks."""
     chosen = [coordinates[j] for j in where.nonzero()[:, 0].tolist()]
     names = [str(j) if labels is None else labels[j] for j in chosen]
     return f"coordinate{'s' if len(chosen) > 1 else ''} {listed(names)}"

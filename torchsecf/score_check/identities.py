@@ -55,7 +55,7 @@ def check_identities(sample: Sample) -> Identities:
     memory = sample.mean(z * sample.following)[..., 0]
 
     def slopes(points: Tensor, midpoints: Tensor, sizes: Tensor) -> tuple[Average, Tensor, Tensor]:
-        """The slope, and whether it is too small and too large, from products (B, k, n) with the gradient."""
+        """Estimate the slope from products (B, k, n) with the gradient; flag it as too small or too large."""
         slope, halfway = sample.average(points, sizes), sample.average(midpoints, 2 * sizes)
         k = points.shape[1]
         # A slope may pass the limit if its midpoint shows ULA: doubled scores would give one plus the memory.
@@ -102,7 +102,7 @@ def _too_steep(slope: Average, tests: int, limit: Tensor | float = _LARGEST_SLOP
 
 
 def _crossed(sample: Sample, precision: Tensor) -> Tensor:
-    """(B, d) two tests of each coordinate with the one whose score follows it most closely."""
+    """Run two tests (B, d) of each coordinate with the one whose score follows it most closely."""
     gradient, sizes, d = sample.gradient, sample.effective_size, sample.z.shape[1]
     closeness = sample.closeness().abs()
     closeness.diagonal(0, 1, 2).fill_(-1.0)
@@ -127,7 +127,7 @@ def _crossed(sample: Sample, precision: Tensor) -> Tensor:
 
 
 def _fits_logarithm(sample: Sample, slope: Average) -> Tensor:
-    """(B, d) whether x is positive and u is the score of log x.
+    """Say whether x is positive and u is the score of log x, to give (B, d).
 
     Then -E[φ u] is E[x φ'] in place of E[φ'], and the slope is the mean of x, which may well be near one.
     A bump for φ tells the two apart.

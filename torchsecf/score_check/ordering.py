@@ -14,7 +14,7 @@ _SETTLED = 10  # effective draws in the later halves, below which they do not sh
 
 
 def compare_steps(sample: Sample) -> tuple[Tensor, Tensor]:
-    """How many rows late each coordinate's scores are, and whether they move with it; both (B, d).
+    """Find how many rows late each coordinate's scores are, and whether they move with it; both (B, d).
 
     A slow chain hides a small shift from Stein's identities, since neighbours have similar scores. Its
     steps are nearly independent, though, and a score moves against its own draw's step and no other.
@@ -38,7 +38,7 @@ def compare_steps(sample: Sample) -> tuple[Tensor, Tensor]:
 
 
 def find_unequal_repeats(sample: Sample) -> Tensor:
-    """(B, d) whether a score changes about as much when the chain stays put as when it moves.
+    """Find the scores (B, d) that change about as much when the chain stays put as when it moves.
 
     Args:
         sample: Consecutive draws.
@@ -54,7 +54,7 @@ def find_unequal_repeats(sample: Sample) -> Tensor:
 
 
 def find_warm_up(sample: Sample) -> Tensor:
-    """(B, d) whether a chain's first draws lie beyond all of the later halves, with the score pulling back.
+    """Find where (B, d) a chain's first draws lie beyond all the later halves, with the score pulling back.
 
     Distance times score is a squared distance in the target's own units, which a heavy tail cannot inflate.
     """

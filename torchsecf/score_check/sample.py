@@ -50,7 +50,7 @@ class Sample:
 
     @classmethod
     def of(cls, problem: Problem, coordinates: list[int], *, consecutive: bool = False) -> "Sample":
-        """Draws spread over the whole of each chain, or else consecutive ones from its end."""
+        """Take draws spread over the whole of each chain, or else consecutive ones from its end."""
         batch, n = problem.x.shape[:2]
         coordinates = coordinates[:: math.ceil(len(coordinates) / _MOST_COORDINATES)]
         budget = min(max(_MOST_ENTRIES // (batch * len(coordinates)), _FEWEST_DRAWS), _MOST_DRAWS)
@@ -79,11 +79,11 @@ class Sample:
         return cls(z, u * scale, following, weights, len(kept), stride, centre, scale, coordinates)
 
     def mean(self, series: Tensor) -> Tensor:
-        """The weighted mean (B, k, 1) of `series` (B, k, n)."""
+        """Take the weighted mean (B, k, 1) of `series` (B, k, n)."""
         return _mean(series, self.weights)
 
     def moments(self, left: Tensor, right: Tensor) -> Tensor:
-        """The weighted mean (B, j, k) of the products of `left` (B, j, n) and `right` (B, k, n)."""
+        """Take the weighted mean (B, j, k) of the products of `left` (B, j, n) and `right` (B, k, n)."""
         return (left if self.weights is None else left * self.weights) @ right.mT / left.shape[-1]
 
     @cached_property
@@ -109,7 +109,7 @@ class Sample:
         return [_invert(half @ half.mT / half.shape[-1]) for half in halves][::-1]
 
     def residual(self, z: Tensor) -> Tensor:
-        """What is left (B, d, n) of each coordinate of `z` (B, d, n) once the others have predicted it.
+        """Take the residual (B, d, n) of each coordinate of `z` (B, d, n) once the others have predicted it.
 
         This is the direction that a coordinate's score follows, however correlated the target is. Stein's
         identity holds for any fixed prediction, so each half of the draws uses the other half's.
@@ -120,7 +120,7 @@ class Sample:
         return torch.cat([p @ half / p.diagonal(0, 1, 2)[..., None] for p, half in pairs], -1)
 
     def closeness(self) -> Tensor:
-        """(B, d, d) the correlation of coordinate j's residual with coordinate k's gradient, at [j, k].
+        """Correlate coordinate j's residual with coordinate k's gradient, to give (B, d, d) at [j, k].
 
         With the right scores, the largest entry of each column in size is the one on the diagonal.
         """
@@ -134,7 +134,7 @@ class Sample:
         return self.average(self.z).effective
 
     def average(self, series: Tensor, size_cap: Tensor | None = None) -> "Average":
-        """The mean of `series` (B, k, n), with an error that allows for autocorrelation and weights.
+        """Average `series` (B, k, n), with an error that allows for autocorrelation and weights.
 
         A series can look well mixed when the chain is not, so `size_cap` (B, k) caps its effective draws.
         """
@@ -160,7 +160,7 @@ class Average:
     effective: Tensor
 
     def margin(self, tests: int) -> Tensor:
-        """(B, k) how far chance could move any of `tests` such means in each problem.
+        """Say how far chance could move any of `tests` such means in each problem, to give (B, k).
 
         This is Wallace's approximation to a quantile of Student's t. It grows without bound as the
         effective draws run out, so a chain that has not mixed is never held against its scores.
@@ -172,12 +172,12 @@ class Average:
 
 
 def threshold(tests: int) -> float:
-    """The size that the largest of `tests` standard normals rarely reaches."""
+    """Find the size that the largest of `tests` standard normals rarely reaches."""
     return -NormalDist().inv_cdf(_LEVEL / (2 * tests))
 
 
 def _invert(covariance: Tensor) -> Tensor:
-    """The inverse of `covariance` (B, d, d), of standardised points some of which may be collinear."""
+    """Invert `covariance` (B, d, d), of standardised points some of which may be collinear."""
     jitter = 1e-12 * torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
     inverse: Tensor = torch.linalg.inv_ex(covariance + jitter).inverse
     return inverse

@@ -34,7 +34,7 @@ _NAMED = 8  # sites that are tried for being the one with a bound
 
 
 def check_target(draws: Draws) -> str:
-    """Why the scores would mislead at these draws, or "". It is found once, and kept with them."""
+    """Say why the scores would mislead at these draws, or give "". It is found once, and kept with them."""
     if draws._run.fault is None:
         ranks, target = Ranks(draws.process_group), draws._target
         with ranks.fail_together():
@@ -67,7 +67,7 @@ def _fault(target: Target, draws: Draws) -> str:
 
 
 def _lines(x: Tensor, names: list[str], count: int) -> tuple[Tensor, Tensor]:
-    """The ends (count, d) of lines between the draws `x`. Each overhangs their range in one direction."""
+    """Choose the ends (count, d) of lines between draws `x`. Each overhangs their range in one direction."""
     # Every site has its turn before any has a second, since a threshold is usually on a scalar.
     turns = defaultdict[str, Iterator[int]](itertools.count)
     places = [next(turns[name]) for name in names] or [0] * x.shape[1]
@@ -81,7 +81,7 @@ def _lines(x: Tensor, names: list[str], count: int) -> tuple[Tensor, Tensor]:
 
 
 def _saturation(target: Target, x: Tensor, names: list[str]) -> str:
-    """A transform onto an interval runs out of digits, and then its site no longer follows the point."""
+    """Name a site that no longer follows the point, as its transform onto an interval ran out of digits."""
 
     def stuck(rows: Tensor, columns: Tensor) -> Tensor:
         points = x[rows]
@@ -126,7 +126,7 @@ def _bound(target: Target, starts: Tensor, ends: Tensor, names: list[str]) -> st
 
 
 def _gap(target: Target, first: Tensor, last: Tensor) -> str:
-    """The scores must integrate to the change in the log density, from `first` to `last` (m, d)."""
+    """Check that the scores integrate to the change in the log density, from `first` to `last` (m, d)."""
     gaps, allowed = _gaps(*_along(target, first, last, _STEPS), first.dtype)
     # Few steps can miss a kink or a ripple, so they only choose the lines.
     suspects = (gaps / allowed).where(gaps > _NEGLIGIBLE, 0).topk(_CLOSE_LINES)
@@ -145,7 +145,7 @@ def _gap(target: Target, first: Tensor, last: Tensor) -> str:
 
 
 def _rounding(misses: Tensor) -> Tensor:
-    """(m,) how large a gap the model's own rounding explains, from what each step `misses` (m, steps)."""
+    """Find how large a gap (m,) the model's rounding explains, from what each step `misses` (m, steps)."""
 
     def typical(values: Tensor) -> Tensor:
         return values.nan_to_num(0).unfold(1, _WINDOW, 1).quantile(0.5, 2).abs().amax(1)
@@ -158,7 +158,7 @@ def _rounding(misses: Tensor) -> Tensor:
 
 
 def _along(target: Target, first: Tensor, last: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """(m, steps + 1) the log density along each line, and its slope for one step, in float64 on the CPU."""
+    """Evaluate the log density on each line, and its slope for one step: (m, steps + 1), in CPU float64."""
     start, end = (own.cpu().double()[:, None] for own in (first, last))
     line = start.lerp(end, torch.linspace(0, 1, steps + 1, dtype=torch.float64, device="cpu")[:, None])
     points = line.to(first.dtype)
@@ -169,7 +169,7 @@ def _along(target: Target, first: Tensor, last: Tensor, steps: int) -> tuple[Ten
 
 
 def _gaps(values: Tensor, slopes: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """(m,) the most by which Simpson's rule misses the `values`, and the most that it should."""
+    """Find the most by which Simpson's rule misses the `values`, and the most that it should; each (m,)."""
     gaps = values[:, ::2].diff() - (slopes[:, :-1:2] + 4 * slopes[:, 1::2] + slopes[:, 2::2]) / 3
     rounding = torch.finfo(dtype).eps * (values.abs().amax(1) + slopes.abs().sum(1))
     # Fourth differences bound the error of the rule, across a kink too.
