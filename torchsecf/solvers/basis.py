@@ -19,7 +19,7 @@ _TOLERANCE = 1e-4  # for a relative jump or change; well above the rounding of a
 
 
 def stein_basis(basis: Basis, x: Tensor, u: Tensor, coordinates: list[int]) -> Tensor:
-    """L, along `coordinates`, applied to `basis`: (B, n, d) points and scores to (B, n, m)."""
+    """Apply L, along `coordinates`, to `basis`: from points and scores (B, n, d) to (B, n, m)."""
     tracking = torch.is_grad_enabled()
     # Inference mode would silently turn the derivatives off.
     with torch.inference_mode(False), torch.enable_grad():
@@ -70,7 +70,7 @@ def check_basis(basis: Basis, x: Tensor) -> None:
 
 
 def _has_kink(functions: Basis, mix: Tensor, first: Tensor, last: Tensor) -> bool:
-    """Whether `functions(x) @ mix`, or its slope, jumps on a segment from `first` to `last`, each (s, d)."""
+    """Say whether `functions(x) @ mix`, or its slope, jumps between `first` and `last`, each (s, d)."""
     grid = torch.linspace(0, 1, _STEPS + 1, dtype=first.dtype, device=first.device)
     start, size = torch.zeros_like(first[:, :1]), None
     for zoom in range(1, _ZOOMS + 1):
@@ -89,7 +89,7 @@ def _has_kink(functions: Basis, mix: Tensor, first: Tensor, last: Tensor) -> boo
 
 
 def _evaluate(basis: Basis, points: Tensor) -> Tensor:
-    """(n, m) in float64, from `points` (n, d)."""
+    """Evaluate `basis` at `points` (n, d), to give (n, m) in float64."""
     try:
         try:
             result = basis(points)

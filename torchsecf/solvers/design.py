@@ -45,7 +45,7 @@ class Design:
 
 
 def features_of(family: Family, problem: Problem, frame: Frame, centre: Tensor | None = None) -> Features:
-    """L on `family`, about `centre`. A subset or a basis is in the user's coordinates, in any `frame`."""
+    """Apply L to `family`, about `centre`. A subset or a basis uses the user's coordinates in any `frame`."""
     coordinates = family.coordinates(problem.x.shape[-1], problem.varying)
     if family.basis is not None:
         return partial(stein_basis, family.basis, coordinates=coordinates)
@@ -57,7 +57,7 @@ def features_of(family: Family, problem: Problem, frame: Frame, centre: Tensor |
 
 @torch.no_grad()
 def centre_of(family: Family, problem: Problem) -> Tensor | None:
-    """(B, 1, d) a shift that leaves the span as it is, and stops its columns from cancelling."""
+    """Choose a shift (B, 1, d) that leaves the span as it is, and stops its columns from cancelling."""
     return problem.average(problem.x).unsqueeze(1) if family.order > 1 else None
 
 
@@ -79,7 +79,7 @@ def check_family(family: Family, problem: Problem, enough_draws: bool = True) ->
 def build_design(
     family: Family, problem: Problem, frame: Frame, x: Tensor, u: Tensor, weights: Tensor | None
 ) -> Design:
-    """P at `x` and `u` (B, n, d), orthonormal under `weights` (B, n)."""
+    """Build P at `x` and `u` (B, n, d), orthonormal under `weights` (B, n)."""
     check_family(family, problem)
     centre = centre_of(family, problem)
     features = features_of(family, problem, frame, centre)
@@ -94,12 +94,12 @@ def build_design(
 
 
 def with_constant(features: Tensor) -> Tensor:
-    """`features` (B, n, m - 1), then a column of ones."""
+    """Append a column of ones to `features` (B, n, m - 1)."""
     return torch.cat([features, features.new_ones(*features.shape[:2], 1)], -1)
 
 
 def can_leave_out(problem: Problem, design: Design) -> bool:
-    """Whether the distinct draws outside each fold are enough to fit every column."""
+    """Say whether the distinct draws outside each fold are enough to fit every column."""
     distinct = problem.distinct
     return distinct.fewest + distinct.fewest // -len(distinct.folds) >= design.columns.shape[-1]
 
@@ -115,7 +115,7 @@ def _check_enough(count: int, problem: Problem, name: str) -> None:
 
 @torch.no_grad()
 def _orthonormaliser(raw: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple[Tensor, Tensor | None]:
-    """T (B, m, m), such that raw @ T is orthonormal but for its last column, which T leaves alone."""
+    """Find T (B, m, m), such that raw @ T is orthonormal but for its last column, which T leaves alone."""
     if weights is not None:
         raw = raw * weights.sqrt()[..., None]
     gram = ranks.sum(raw.mT.bmm(raw))

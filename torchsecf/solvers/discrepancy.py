@@ -13,7 +13,7 @@ _OVERFLOW = "The Stein kernel overflowed. Rescale the draws, or drop those with 
 
 
 def discrepancy(gram: Gram, x: Tensor, u: Tensor, weights: Tensor, progress: bool | None) -> Tensor:
-    """sqrt(w'K0 w) (B,) for points `x` and scores `u` (B, n, d) and `weights` (B, n), differentiably."""
+    """Compute sqrt(w'K0 w) (B,) differentiably, for points `x`, scores `u` (B, n, d) and `weights` (B, n)."""
 
     def term(grad: Tensor, rows: slice, y: Tensor, v: Tensor, w: Tensor, *parameters: Tensor) -> Tensor:
         part = w[:, None, rows] @ gram.using(parameters).block(y[:, rows], v[:, rows], y, v) @ w[..., None]
@@ -41,7 +41,7 @@ def discrepancy(gram: Gram, x: Tensor, u: Tensor, weights: Tensor, progress: boo
 
 @torch.no_grad()
 def choose(gram: Gram, x: Tensor, u: Tensor, m: int, barred: Tensor | None, progress: bool | None) -> Tensor:
-    """Indices (B, m) of rows of `x` and `u` (B, n, d), each the one that leaves the least discrepancy.
+    """Choose indices (B, m) of rows of `x` and `u` (B, n, d), each leaving the least discrepancy in turn.
 
     `barred` (B, n) is True for rows that may not be chosen.
     """

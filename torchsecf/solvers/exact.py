@@ -46,7 +46,7 @@ class Exact(Solver):
         return self._factorise(gram)[1]
 
     def _factorise(self, gram: Gram) -> tuple[Saddle, Tensor, Tensor, Tensor]:
-        """The system, its weights (B, m), which are differentiable, σ (B, 1), and the jitter (B,)."""
+        """Factorise the system; also give its differentiable weights (B, m), σ (B, 1) and the jitter (B,)."""
         setting, mask = self.setting, self.setting.problem.distinct.mask
         x, u, columns = setting.x, setting.u, setting.design.columns
         nugget = setting.nugget * setting.mean_diagonal(gram) if setting.nugget else x.new_zeros(len(x), 1)

@@ -21,7 +21,7 @@ _USUAL_FLUX = 1.5  # along an exponential tail, or a lighter one, κ stays below
 def edge_flux(
     control: Interpolant, x: Tensor, u: Tensor, present: Tensor, values: Tensor, n: Tensor
 ) -> Tensor:
-    """(B, k) the squared error to allow for.
+    """Estimate the squared error (B, k) that a fit could hide beyond the outermost draws.
 
     Args:
         control: The fit.

@@ -21,7 +21,7 @@ class Landmarks(NamedTuple):
 
 
 def check_landmarks(landmarks: Any) -> int | tuple[int, ...] | None:
-    """A count, a tuple of indices, or None."""
+    """Check `landmarks`, and give it as a count, a tuple of indices, or None."""
     landmarks = landmarks.tolist() if hasattr(landmarks, "tolist") else landmarks
     if isinstance(landmarks, list | tuple | range) and len(landmarks):
         return tuple(check_integer("Each index in landmarks", index, 0) for index in landmarks)
@@ -31,7 +31,7 @@ def check_landmarks(landmarks: Any) -> int | tuple[int, ...] | None:
 
 
 def choose_landmarks(problem: Problem, landmarks: int | tuple[int, ...] | None) -> Landmarks:
-    """The draws at the given indices, or so many distinct ones drawn uniformly: by default ceil(sqrt(n))."""
+    """Take the draws at given indices, or so many distinct ones drawn uniformly: by default ceil(sqrt(n))."""
     if isinstance(landmarks, tuple):
         return _given(problem, landmarks)
     sizes = problem.distinct.sizes

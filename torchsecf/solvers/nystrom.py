@@ -128,7 +128,7 @@ class Nystrom(Solver):
         return block if self.mask is None else block * self.mask[:, None]
 
     def _system(self, gram: Gram, leave_out: bool) -> tuple[Falkon, Tensor]:
-        """The solver, cut off from the graph, and S, which is not."""
+        """Build the solver, which is cut off from the graph, and S, which is not."""
         problem, (batch, n0, _) = self.setting.problem, self.y.shape
         check_no_tangent(self.setting.x, self.setting.u, *gram.parameters)
         entries = (WORKSPACE + FOLD_WORKSPACE * leave_out * len(problem.distinct.folds)) * batch * n0**2
@@ -138,7 +138,7 @@ class Nystrom(Solver):
         return self._falkon(gram.detach(), penalty.detach(), leave_out), penalty
 
     def _penalty(self, gram: Gram) -> Tensor:
-        """S (B, q, n0), differentiably."""
+        """Build the penalty's matrix S (B, q, n0), differentiably."""
         setting, n0 = self.setting, self.y.shape[1]
         size = setting.mean_diagonal(gram)[..., None]
         constraint = self.constraint

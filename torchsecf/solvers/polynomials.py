@@ -27,7 +27,7 @@ class Family:
 
     @classmethod
     def checked(cls, order: Any, subset: Any, basis: Any) -> "Family":
-        """The family for a user's options."""
+        """Check a user's options, and make the family that they describe."""
         order = check_integer("order", order, 0)
         if basis is not None and not callable(basis):
             raise TypeError(f"basis must be a callable from (n, d) points to (n, m), not {basis!r}.")
@@ -41,7 +41,7 @@ class Family:
         return cls(order, tuple(dict.fromkeys(check_integer("Each of subset", j, 0) for j in subset)))
 
     def coordinates(self, d: int, varying: list[int] | None) -> list[int]:
-        """Which of the d coordinates the operator acts on."""
+        """List those of the d coordinates that the operator acts on."""
         if self.subset is not None and max(self.subset, default=0) >= d:
             raise ValueError(f"subset={list(self.subset)} is out of range. The coordinates are 0 to {d - 1}.")
         moving = set(range(d) if varying is None else varying)
@@ -49,12 +49,12 @@ class Family:
 
 
 def count_monomials(d: int, order: int) -> int:
-    """How many monomials in d variables have a degree from 0 to `order`."""
+    """Count the monomials in d variables that have a degree from 0 to `order`."""
     return math.comb(d + order, order)
 
 
 def stein_monomials(x: Tensor, u: Tensor, order: int) -> Tensor:
-    """L applied to each monomial of degree 1 to `order`: (..., d) points and scores to (..., m - 1).
+    """Apply L to each monomial of degree 1 to `order`: from points and scores (..., d) to (..., m - 1).
 
     Each is a parent ψ times a coordinate, and L(xⱼψ) = xⱼLψ + uⱼψ + 2∂ⱼψ.
     """
@@ -74,7 +74,7 @@ def stein_monomials(x: Tensor, u: Tensor, order: int) -> Tensor:
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)
 def _steps(d: int, order: int, device: torch.device) -> list[Tensor]:
-    """From degree 2 up: each monomial's parent, last coordinate j, twice j's power there, grandparent."""
+    """List by degree from 2 each monomial's parent, last coordinate j, twice j's power there, grandparent."""
     last, power, origin = np.arange(d), np.ones(d, np.int64), np.zeros(d, np.int64)
     steps = []
     for _ in range(order - 1):

@@ -52,14 +52,14 @@ class Setting:
         return weights * (distinct.sizes / problem.ranks.sum(weights.sum(1)))[:, None]
 
     def mean_diagonal(self, gram: Gram) -> Tensor:
-        """(B, 1) the mean of k0(x, x) over the distinct draws."""
+        """Average k0(x, x) over the distinct draws, to give (B, 1)."""
         distinct, diagonal = self.problem.distinct, gram.diagonal(self.x, self.u)
         diagonal = diagonal if distinct.mask is None else diagonal * distinct.mask
         return (self.problem.ranks.sum(diagonal.sum(1)) / distinct.sizes)[:, None]
 
     @torch.no_grad()
     def interpolant(self, gram: Gram, y: Tensor, v: Tensor, a: Tensor, b: Tensor) -> Interpolant:
-        """k0(·, y) a + P b, cut off from the graph and from the inputs."""
+        """Make the fitted function k0(·, y) a + P b, cut off from the graph and from the inputs."""
         frame, columns, gram, y, v = self.frame.detach(), self.design.at, gram.detach(), y.clone(), v.clone()
         return lambda x, u: gram.times(*frame(x, u), y, v, a) + columns(x, u) @ b
 
@@ -89,7 +89,7 @@ class Solver(ABC):
 
     @abstractmethod
     def weights(self, gram: Gram) -> Tensor:
-        """(B, m) cubature weights."""
+        """Compute the cubature weights (B, m)."""
 
     def report(self, solved: Solved) -> None:  # noqa: B027
         """Warn if the fit that was chosen should be doubted."""

@@ -21,7 +21,7 @@ _PAPER_GRID = tuple(10 ** (power / 2) for power in range(-3, 3))  # the paper's 
 
 
 def check_tune(tune: Any) -> Tune:
-    """One of the words, False, or a tuple of lengthscales."""
+    """Check `tune`, and give it as one of the words, False, or a tuple of lengthscales."""
     tune = tune.tolist() if hasattr(tune, "tolist") else tune
     if tune is False or (isinstance(tune, str) and tune in ("auto", "cv", "median")):
         return tune
@@ -33,7 +33,7 @@ def check_tune(tune: Any) -> Tune:
 
 
 def candidates(gram: Gram, tune: Tune, setting: Setting, enough: bool) -> tuple[list[Gram], dict[str, Any]]:
-    """The kernels to choose from, and a note for `info`. `enough` says whether folds can be left out."""
+    """List the kernels to choose from, with a note for `info`. `enough` says if folds can be left out."""
     if tune is False:
         return [gram], {}
     grid = _PAPER_GRID if tune == "cv" else tune if isinstance(tune, tuple) else ()
@@ -55,7 +55,7 @@ def candidates(gram: Gram, tune: Tune, setting: Setting, enough: bool) -> tuple[
 
 
 def cross_validate(solver: Solver, grams: list[Gram], values: Tensor, setting: Setting) -> Solved:
-    """For each of `values` (B, m, k), the fit whose left-out residuals have the least sum of squares."""
+    """Pick for each of `values` (B, m, k) the fit whose left-out residuals have the least sum of squares."""
     problem, weights = setting.problem, setting.weights
     choice = torch.zeros_like(values[:, 0], dtype=torch.long)
     least = torch.full_like(values[:, 0], torch.inf)
