@@ -197,7 +197,7 @@ def hermite(t: Tensor, degree: int) -> list[Tensor]:
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)
 def _products(q: int, device: torch.device) -> Tensor:
-    """List (4, terms) each product's three columns of the table, then its degree. The simplest lead."""
+    """List each product's three columns of the table, then its degree, as (4, terms). The simplest lead."""
     products: list[tuple[int, ...]] = [()]
     for family in range(q, 2 * q), range(q):
         own = [c for r in range(1, _FACTORS + 1) for c in itertools.combinations_with_replacement(family, r)]

@@ -71,7 +71,7 @@ def _greedy_order(
 
 
 def _as_modifier(statistics: Tensor, others: Tensor, n: int) -> Tensor:
-    """Count (d,) the units whose coefficients each coordinate changes. t² / n is the share explained."""
+    """Count the units whose coefficients each coordinate changes, (d,). t² / n is the share explained."""
     shares = (statistics.square().amax(1) - SIGNIFICANT**2) / n
     return _all_but_one((_EXPLAINS * shares).clamp(0, 1) * others)
 

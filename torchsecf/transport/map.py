@@ -27,7 +27,7 @@ def learning_size(count: int) -> int:
 
 
 def _learning_draws(x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-    """Evenly spaced distinct points and their scores, from any number (n, d), that fill the folds equally."""
+    """Take evenly spaced distinct points and scores, from any number (n, d), that fill the folds equally."""
     problem = Problem(x[None], u[None])
     size = learning_size(problem.distinct.fewest)
     x, u = problem.distinct_at(torch.arange(size, device=x.device)[None] * problem.distinct.fewest // size)
@@ -70,7 +70,7 @@ class Transport:
         return [*(self.gaussian.layers if self.gaussian else []), *self.shape]
 
     def split(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Points and scores (n, d) as standardised hubs and units, then as their scores."""
+        """Split points and scores (n, d) into standardised hubs and units, then their scores."""
         x, u = (x[:, self.order] - self.centre) / self.spread, u[:, self.order] * self.spread
         cut = len(self.hubs)
         return x[:, :cut], x[:, cut:].contiguous(), u[:, :cut], u[:, cut:].contiguous()

@@ -23,7 +23,7 @@ _LOOKS_MIXED = 40
 @once
 @torch.no_grad()
 def missed_neck(problem: Problem) -> Tensor:
-    """Say (B, 1) whether a hub mixes well, though its density is still high where it stops at a neck."""
+    """Say whether a hub mixes well, though its density is still high where it stops at a neck; (B, 1)."""
     found = torch.zeros_like(problem.x[:, 0, :1], dtype=torch.bool)
     for b, (view, mass) in enumerate(zip(conditionals(problem), fold_rows(problem).mass, strict=True)):
         # Weighted draws need not follow the target's density.
@@ -34,7 +34,7 @@ def missed_neck(problem: Problem) -> Tensor:
 
 
 def _stops_early(view: Conditional, present: Tensor) -> Tensor:
-    """Say (q,) whether too many draws are missing beyond the last of the rows that are `present` (m,)."""
+    """Mark the hubs (q,) with too many draws missing beyond the last of the rows that are `present` (m,)."""
     towards = view.transport.basis.towards_precision
     edge, rows = (view.hubs * towards).where(present[:, None], -torch.inf).topk(_OUTERMOST, 0)
     # Where the map is poor the scores are noisy. Their upper quartile is a 98% bound on their median.

@@ -131,7 +131,7 @@ class Varying(NamedTuple):
 
 
 def _sums(design: VaryingDesign, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """X'X, X'y and y'y, for `targets` (..., n, d)."""
+    """Form X'X, X'y and y'y, for `targets` (..., n, d)."""
     return design.gram(), design.moments(targets[None]), targets.square().sum(-2)[..., None]
 
 
