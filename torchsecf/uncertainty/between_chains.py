@@ -16,13 +16,13 @@ _FALSE_ALARMS = 1e-3  # the chance of any among the k series, by Bonferroni's bo
 
 
 def variance_of_mean(series: Tensor, chains: int, ranks: Ranks) -> Tensor:
-    """(B, k) that of the average over all the chains."""
+    """Estimate the variance (B, k) of the average over all the chains."""
     means = _means(series, chains, ranks, slice(None))
     return means.var(1) / means.shape[1]
 
 
 def remembers(series: Tensor, chains: int, ranks: Ranks) -> Tensor:
-    """(B, k) whether a chain's last draws still follow its first, so that the starts' error would stay."""
+    """Say where (B, k) a chain's last draws still follow its first, so that the starts' error would stay."""
     early, late = (own - own.mean(1, keepdim=True) for own in _quarters(series, chains, ranks))
     freedom = max(early.shape[1] - 2, 1)
     limit = _limit(freedom, series.shape[2], _FALSE_ALARMS)
@@ -31,13 +31,13 @@ def remembers(series: Tensor, chains: int, ranks: Ranks) -> Tensor:
 
 
 def drifts(series: Tensor, chains: int, ranks: Ranks) -> Tensor:
-    """(B, k) whether the chains' last draws differ from their first by more than chance."""
+    """Say where (B, k) the chains' last draws differ from their first by more than chance."""
     early, late = _quarters(series, chains, ranks)
     return significant(late - early)
 
 
 def lagged_r_hat(chains: Tensor) -> Tensor:
-    """(k,) R-hat of `chains` (m, n, k), with the variance within them taken from draws half a run apart.
+    """Compute R-hat (k,) of `chains` (m, n, k), with the variance within them from draws half a run apart.
 
     The usual one is well above one for any chains as short as these, however well they mix.
     """
@@ -46,7 +46,7 @@ def lagged_r_hat(chains: Tensor) -> Tensor:
 
 
 def significant(values: Tensor, false_alarms: float = _FALSE_ALARMS) -> Tensor:
-    """(..., k) Student's test that the mean of independent `values` (..., m, k) is not zero."""
+    """Apply Student's test that the mean of independent `values` (..., m, k) is not zero, giving (..., k)."""
     m, k = values.shape[-2:]
     return m * values.mean(-2).square() > _limit(m - 1, k, false_alarms) ** 2 * values.var(-2)
 
@@ -56,7 +56,7 @@ def _limit(freedom: int, tests: int, false_alarms: float) -> float:
 
 
 def _means(series: Tensor, chains: int, ranks: Ranks, part: slice) -> Tensor:
-    """(B, all chains, k) the mean of `part` of each chain, on every rank."""
+    """Average `part` of each chain, to give (B, all chains, k) on every rank."""
     own = series.unflatten(1, (chains, -1))[:, :, part].mean(2)
     return ranks.join(own[0])[None] if ranks else own
 

@@ -25,7 +25,7 @@ CLOSE = 1e-5
 
 @torch.no_grad()
 def reliable(problem: Problem, found: Assessment) -> Tensor:
-    """Say (B, k) which errors to trust, and warn of the rest. A quantity's functions share their doubts."""
+    """Say which errors (B, k) to trust, and warn of the rest. A quantity's functions share their doubts."""
     (mcse, plain, rest, _), functions = found, problem.integrands.functions
     inexact = (rest.share_of(plain) > EXACT) & (plain.variance > 0)
     of_the_chains = _between_chains if problem.run.lockstep else _within_chains
@@ -103,7 +103,7 @@ def _within_chains(problem: Problem, found: Assessment, inexact: Tensor) -> dict
 
 
 def _chains_disagree(problem: Problem, values: Tensor) -> Tensor:
-    """Say (B, k) whether R-hat is above its limit, by more than independent draws could put it there."""
+    """Say where (B, k) R-hat is above its limit, by more than independent draws could put it there."""
     chains = values.unflatten(1, (problem.chains, -1))
     apart = torch.zeros_like(values[:, 0], dtype=torch.bool)
     # Weighted groups of draws may come from different proposals, and then need not agree.
@@ -113,7 +113,7 @@ def _chains_disagree(problem: Problem, values: Tensor) -> Tensor:
 
 
 def _modes_guessed(problem: Problem, plain: Series, rest: Series) -> Tensor:
-    """Say (B, k) whether the fit claims to have removed much of the variance between two modes."""
+    """Say where (B, k) the fit claims to have removed much of the variance between two modes."""
     side = find_modes(problem).side[..., None].to(plain.mean)
     share = problem.average(side)
     between = (problem.average(plain.series * side) - plain.mean * share).square() / (share * (1 - share))
