@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from ..draws.problem import Problem
+from ..linalg.columns import standardised
 from ..methods import MC, Method
 from ..pipeline import slab_width
 from .empirical import Empirical
@@ -97,8 +98,8 @@ def solve_quantiles(
     spacing = (high - low) / (2 * _WINDOW)
     slope = spacing * (exact / spacing).where(exact_precision > 0, 1) ** (exact_precision / precision)
     change = (probit - ndtri(below.chance)).nan_to_num(0, 0, 0)
-    step = (slope * change).nan_to_num(0, 0, 0)
-    error = (slope * below.error / height).hypot(step / precision.sqrt())
+    step, bend = (slope * change).nan_to_num(0, 0, 0), change * _curvature(below.y, probit)
+    error = ((slope * below.error / height).square() + step.square() * (1 / precision + bend.square())).sqrt()
     ys = torch.cat([below.at + step + sign * error for sign in (-1, 0, 1)], 1)
     lower, found, upper = empirical.transform(below.y, ys, inverse=True).chunk(3, 1)
 
@@ -118,6 +119,14 @@ def solve_quantiles(
 
 def _normal_density(z: Tensor) -> Tensor:
     return (z.square() / -2).exp() / math.sqrt(2 * math.pi)
+
+
+def _curvature(y: Tensor, probit: Tensor) -> Tensor:
+    """Estimate |y'' / 2y'| (B, m, k) on the probit scale, by the Cornish-Fisher series of `y` (B, n, k)."""
+    z = standardised(y.transpose(0, 1))
+    squares = z.square()
+    skew, kurtosis = (squares * z).mean(0)[:, None], squares.square().mean(0)[:, None] - 3
+    return (skew / 6).hypot(kurtosis * probit / 8)
 
 
 def _in_order(estimates: Tensor, points: Tensor) -> Tensor:
