@@ -43,6 +43,10 @@ class Frame:
             x, u = (x - self.centre) / self.scale, u * self.scale
         return (x, u) if self.mixing is None else (x @ self.mixing[0], u @ self.mixing[1])
 
+    def dimension(self, x: Tensor) -> int:
+        """Count the coordinates that it keeps of points `x` (B, q, d)."""
+        return len(self.varying or range(x.shape[2]))
+
     def detach(self) -> "Frame":
         """Copy the map, cut off from the graph."""
         if self.centre is None or self.scale is None:

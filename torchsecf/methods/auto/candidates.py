@@ -48,13 +48,9 @@ def candidates(problem: Problem, rows: Rows, advance: Callable[[int], object]) -
     kernels_on_hubs = _add_hierarchical(stack, problem, usable & stack.above(enough), enough)
     advance(1)
 
-    if _dimension(frame, rows) <= (_MOST_FOR_KERNEL if smooth else FEW_DIMENSIONS):
+    if frame.dimension(rows.x) <= (_MOST_FOR_KERNEL if smooth else FEW_DIMENSIONS):
         _add_kernels(stack, frame, usable & ~(kernels_on_hubs & smooth), _LANDMARKS, smooth, enough)
     return stack
-
-
-def _dimension(frame: Frame, rows: Rows) -> int:
-    return len(frame.varying or range(rows.x.shape[2]))
 
 
 def _scores_vary(problem: Problem, rows: Rows) -> Tensor:
@@ -65,7 +61,7 @@ def _scores_vary(problem: Problem, rows: Rows) -> Tensor:
 
 def _add_hierarchical(stack: Stack, problem: Problem, usable: Tensor, enough: Tensor) -> Tensor:
     """Fit each `usable` (B, 1) problem through its own map, and mark (B, 1) those whose hubs got kernels."""
-    rows, smooth, d = stack.rows, problem.integrands.smooth, _dimension(whitened(problem), stack.rows)
+    rows, smooth, d = stack.rows, problem.integrands.smooth, whitened(problem).dimension(problem.x)
     rivals = stack.least * (d > FEW_DIMENSIONS if smooth else torch.inf)
     fits, on_hubs = {}, torch.zeros_like(usable)
     for b, active in enumerate(usable[:, 0].tolist()):
@@ -112,7 +108,7 @@ def _add_kernels(
     stack: Stack, frame: Frame, usable: Tensor, landmarks: int, smooth: bool, enough: Tensor
 ) -> None:
     """Fit the fixed kernel and then the learned one, while a squared error is above `enough` (B, k)."""
-    rows, d = stack.rows, _dimension(frame, stack.rows)
+    rows, d = stack.rows, frame.dimension(stack.rows.x)
     if (usable := usable & stack.above(enough)).any():
         stack.add("kernel", fit(fixed_kernel(frame, rows, landmarks // 2), rows), usable)
     usable = usable & stack.above(enough) & (rows.sizes >= 4 * max(DRAWS_PER_TERM, d))

@@ -29,7 +29,7 @@ _LEARNED_ON = 400  # draws. The gain grows about with their cube, and so does th
 
 def fixed_kernel(frame: Frame, rows: Rows, landmarks: int) -> Columns:
     """Make the columns of a first-order rational quadratic kernel."""
-    d = len(frame.varying or range(rows.x.shape[2]))
+    d = frame.dimension(rows.x)
     gram = RadialGram(RQ(), 1, rows.x.new_full((1, 1, 1), _FIXED_WIDTH * math.sqrt(d)))
     return kernel_columns(frame, rows, gram, rows.x.new_full((1, 2), _FIXED_NUGGET), landmarks)
 

@@ -18,7 +18,7 @@ MOST_COLUMNS = 1400
 
 def polynomial(frame: Frame, rows: Rows, share: float = _LARGEST_SHARE, most: int = 4) -> Columns:
     """Use the highest degree up to `most` that the draws allow. Degrees 1 and 2 may take that `share`."""
-    d = frame(rows.x[:, :1], rows.u[:, :1])[0].shape[2]
+    d = frame.dimension(rows.x)
     # In few dimensions, what a high degree leaves lies mostly beyond the draws, where no fold can see it.
     most = min(most, d + 1)
     counts = [count_monomials(d, order) for order in range(most + 1)]
@@ -42,7 +42,7 @@ def pairs(frame: Frame, rows: Rows) -> Columns:
     correlated with uⱼ². They are of the model's own coordinates, which `frame` scales but does not mix.
     """
     frame = Frame(frame.varying, frame.centre, frame.scale)
-    d = len(frame.varying or range(rows.x.shape[2]))
+    d = frame.dimension(rows.x)
 
     def count(n: Tensor) -> Tensor:
         room = (_LARGEST_SHARE * n).clamp_max(MOST_COLUMNS) - 2 * d
