@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -86,6 +86,12 @@ def check_flag(name: str, value: object) -> bool:
 def check_progress(value: object) -> None:
     """Refuse anything but None, True and False."""
     check_flag("progress", False if value is None else value)
+
+
+def check_model_kwargs(value: object) -> None:
+    """Refuse anything but None and a dict."""
+    if not isinstance(value, Mapping | None):
+        raise TypeError(f"model_kwargs must be a dict, not {type(value).__name__}.")
 
 
 def check_integer(name: str, value: object, least: int) -> int:

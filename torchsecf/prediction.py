@@ -20,7 +20,7 @@ from .adapters.pyro.model import Model, Nodes, innermost, is_point_mass, quoted,
 from .adapters.pyro.target import PyroTarget
 from .draws.labels import row_labels
 from .draws.sites import Sites
-from .errors import check_not_memory, check_progress, warn
+from .errors import check_model_kwargs, check_not_memory, check_progress, warn
 from .linalg.tiling import split
 from .methods import Auto
 from .moments import GivenDraw, TableRows, chosen_sites, rows_of
@@ -56,8 +56,7 @@ def predict(
         progress: Whether to show a progress bar. By default one appears after a couple of seconds.
     """
     check_progress(progress)
-    if not isinstance(model_kwargs, Mapping | None):
-        raise TypeError(f"model_kwargs must be a dict, not {type(model_kwargs).__name__}.")
+    check_model_kwargs(model_kwargs)
     draws = one_problem(draws, "predict", progress)
     if not (isinstance(target := draws._target, PyroTarget) and isinstance(target.model, Model)):
         raise ValueError(

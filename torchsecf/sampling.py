@@ -23,7 +23,7 @@ from .chains.warm_up import Tuning, carried_on
 from .draws.draws import Draws, Source
 from .draws.export import resampled
 from .draws.inputs import to_float64
-from .errors import check_flag, check_integer, check_positive, warn
+from .errors import check_flag, check_integer, check_model_kwargs, check_positive, warn
 from .linalg.memory import available_bytes, require
 from .linalg.ranks import Ranks
 from .linalg.settings import full_precision
@@ -83,8 +83,7 @@ def sample(
                 "sample needs a Pyro model and its arguments, and guide must be callable too. For a finished "
                 "run or for Draws, call refine."
             )
-        if not isinstance(model_kwargs, Mapping | None):
-            raise TypeError(f"model_kwargs must be a dict, not {type(model_kwargs).__name__}.")
+        check_model_kwargs(model_kwargs)
         if check_flag("differentiable", differentiable) and process_group is not None:
             raise ValueError(NO_GRADIENT)
         expected = int(max(options.precision or 1, 0.01) ** -2) + 2000

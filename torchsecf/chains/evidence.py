@@ -45,7 +45,8 @@ def settled(window: ChainState) -> bool:
     centred = window.z - window.z.mean((0, 1))
     virial = (centred * window.force).sum(2).mean(0) + centred.shape[2]
     # Signs, since one chain that is far out would hide the drift of all the others.
-    drift = (_statistics(window)[-1] - _statistics(window)[0]).sign()
+    first, *_, last = _statistics(window)
+    drift = (last - first).sign()
     return not significant(torch.cat([drift, virial[:, None]], 1), _FALSE_ALARMS).any()
 
 

@@ -13,7 +13,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from ...draws.draws import Draws, Run, Source
 from ...draws.inputs import check_finite
 from ...draws.sites import Sites, draw_at
-from ...errors import check_flag, check_progress
+from ...errors import check_flag, check_model_kwargs, check_progress
 from ...progress import progress_bar
 from ...target import Target
 from ...target.target import IGNORED, other_scores
@@ -87,8 +87,7 @@ def from_pyro(
         )
     if not isinstance(model_args, tuple | list):
         raise TypeError("model_args must be a tuple. For one argument, write model_args=(data,).")
-    if not isinstance(model_kwargs, Mapping | None):
-        raise TypeError(f"model_kwargs must be a dict, not {type(model_kwargs).__name__}.")
+    check_model_kwargs(model_kwargs)
     sites, chains = saved.join_chains(samples, group_by_chain)
     with isolated(next(iter(sites.values())).device):
         traced = Model(model, model_args, model_kwargs or {}, draw_at(sites, 0))
