@@ -122,6 +122,15 @@ def test_a_constant_is_beyond_doubt():
     assert not messages(torch.ones(60), secf.Draws(x, -x, group_by_chain=True), secf.MC())
 
 
+@pytest.mark.parametrize("value", [0.1, 1 / 3, 58000.1])
+def test_a_constant_whose_mean_is_rounded_is_not_taken_for_a_stuck_chain(value):
+    x, u = skewed(301, 1)
+    constant = torch.full_like(x, value)
+    assert not messages(constant, secf.Draws(x, u), secf.MC())
+    draws = secf.Draws(torch.cat([x, constant], 1), torch.cat([u, normal(301, 1)], 1))
+    assert "effective draws" not in messages(x.tanh(), draws, secf.ZV())
+
+
 def test_a_warning_names_the_integrand():
     x = normal(200, 1)
     values, draws = torch.cat([x, x == x.max()], 1), secf.Draws(x, -x)

@@ -42,9 +42,10 @@ class Series:
 
     def __init__(self, problem: Problem, series: Tensor) -> None:
         self.series = series
+        # The mean of a constant is rounded, and the deviations from it would look like a chain that is stuck.
+        varies = torch.ne(*problem.ranks.bounds(series))
         self.mean, self.variance_of_mean = problem.average(series), variance_of_average(problem, series)
-        squares = (series - self.mean[:, None]).square_()
-        self.variance, varies = problem.average(squares), problem.ranks.max(squares.amax(1)) > 0
+        self.variance = problem.average((series - self.mean[:, None]).square_()).where(varies, 0)
         size = (self.variance / self.variance_of_mean).nan_to_num(torch.inf, torch.inf)
         if problem.weights is not None:
             kish = problem.ranks.sum(problem.weights.square().sum(1, keepdim=True)).reciprocal()
