@@ -29,16 +29,18 @@ def without_each(sums: Tensor) -> Tensor:
     return torch.tensordot(kept, sums, 1)  # type: ignore[no-any-return]
 
 
-def regress(columns: Tensor, targets: Tensor, penalty: Tensor | float = 0.0) -> Tensor:
-    """Cross-fit `targets` (..., F, r, k) on `columns` (..., F, r, p), in F folds of r rows, as `cross_fit`.
+def regress(columns: Tensor, targets: Tensor, penalty: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+    """Regress `targets` (..., F, r, k) on `columns` (..., F, r, p), in F folds of r rows.
 
+    It gives the slopes (..., p, k), and those without each fold (..., F, p, k), which have no graph.
     With more columns than rows in a fold, Woodbury's identity saves the refits. Let CC' = X'X + penalty and
     Z = XC⁻ᵀ. Leaving out fold b takes C⁻ᵀZ_b'(I - Z_bZ_b')⁻¹e_b from the slopes, where e are the residuals.
     """
     folds, rows, width = columns.shape[-3:]
     if width <= rows:
         grams, moments = ((columns.mT @ t).movedim(-3, 0) for t in (columns, targets))
-        return cross_fit(grams, moments, penalty)
+        each = cross_fit(grams, moments, penalty)
+        return each[-1], each[:-1].detach().movedim(0, -3)
     x, y = columns.flatten(-3, -2), targets.flatten(-3, -2)
     factor = ridge_factor(x.mT @ x, penalty)
     slopes = solve_cholesky(factor, x.mT @ y)
@@ -54,4 +56,4 @@ def regress(columns: Tensor, targets: Tensor, penalty: Tensor | float = 0.0) -> 
         back = solve_triangular(factor, narrow, upper=False, left=False)
         change = back.unflatten(-2, (folds, -1)).mT
         change = change if few else change @ errors
-    return torch.cat([slopes.detach() - change.movedim(-3, 0), slopes[None]])
+        return slopes, change.neg_().add_(slopes.unsqueeze(-3))

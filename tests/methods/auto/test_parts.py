@@ -70,7 +70,8 @@ def test_a_fit_equals_a_dense_solve_with_and_without_each_fold(kernel):
 @pytest.mark.parametrize(("width", "k"), [(4, 2), (20, 2), (20, 30)])
 def test_every_path_of_the_regression_is_a_refit_without_each_fold(width, k):
     x, y, penalty = normal(5, 8, width), normal(5, 8, k, seed=1), normal(width, seed=2).square()
-    for left_out, slopes in enumerate(regress(x, y, penalty)):
+    whole, without = regress(x, y, penalty)
+    for left_out, slopes in enumerate([*without, whole]):
         a, b = (t[torch.arange(5) != left_out].flatten(0, 1) for t in (x, y))
         torch.testing.assert_close(slopes, torch.linalg.solve(a.T @ a + penalty.diag(), a.T @ b))
 

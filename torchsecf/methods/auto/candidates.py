@@ -1,4 +1,4 @@
-"""Which fits `Auto` tries, cheapest first. docs/default.md has their table, with the size rules."""
+"""Which fits `Auto` tries, cheapest first. docs/default.md has their table."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -59,8 +59,8 @@ def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
     if noisy:
         left, right = _with_window_sums(left), _with_window_sums(right)
     penalty = torch.arange(columns.width + 1, device=root.device) < columns.penalised
-    slopes = regress(left, right, penalty)[..., :-1, :]
-    without, whole = slopes.detach()[:-1].movedim(0, 1), slopes[-1].detach().clone()
+    slopes, without = (own[..., :-1, :] for own in regress(left, right, penalty))
+    whole = slopes.detach().clone()
 
     def through(x: Tensor, u: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """Compute what some rows of each fold add to the columns' average, and their held-out controls."""
@@ -74,7 +74,8 @@ def fit(columns: Columns, rows: Rows, noisy: bool = False) -> Fit:
     parts = [run(*(by_fold(t)[:, :, slab] for t in (rows.x, rows.u, rows.mass))) for slab in slabs]
     average = torch.stack([part[0] for part in parts]).sum(0)
     held_out = torch.cat([part[1] for part in parts], 2).flatten(1, 2)
-    means = rows.average(rows.values) - (average @ slopes)[:, :, 0]
+    controls = torch.cat([(average[:, None] @ without)[:, :, 0], average @ slopes], 1)
+    means = rows.average(rows.values) - controls.movedim(1, 0)
     mean, constant = means[-1], means[-1].detach()[:, None]
 
     def interpolant(x: Tensor, u: Tensor) -> Tensor:
