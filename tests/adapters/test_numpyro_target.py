@@ -1,5 +1,7 @@
 """NumPyro models that are awkward away from their sampler: jumps, callbacks, errors and changing data."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +61,9 @@ def test_an_error_far_from_the_draws_spoils_no_other_point():
             raise RuntimeError("no solution")
         return np.asarray(3 * a)
 
-    model = observing(on_the_host(solver, vmap_method="sequential"))
+    # An older JAX has no such option, and always takes the points in turn.
+    has_option = "vmap_method" in inspect.signature(jax.pure_callback).parameters
+    model = observing(on_the_host(solver, **({"vmap_method": "sequential"} if has_option else {})))
     target, x = (
         secf.from_numpyro(sample(infer.NUTS(model, **STILL)))._target,
         torch.linspace(0, 1, 13)[:, None],

@@ -19,6 +19,7 @@ from torch.utils.checkpoint import checkpoint
 import torchsecf as secf
 from tests.test_devices import MPS, FakeMPS
 from torchsecf.elbo.particles import stream
+from torchsecf.elbo.vmapped import _vmap_can_validate
 
 pytestmark = pytest.mark.filterwarnings("error::torchsecf.SteinWarning")
 
@@ -498,7 +499,8 @@ def test_a_new_scale_and_minibatch_cost_no_further_runs():
     for step in range(1, 5):
         runs.clear()
         loss.loss(poutine.scale(model, 1 / step), lambda y: vector(), Y + step)
-    assert len(runs) == 1
+    # An older torch cannot check the data under vmap, so one more particle does.
+    assert len(runs) == (1 if _vmap_can_validate() else 2)
 
 
 @pytest.mark.parametrize(("mean", "to"), [(lambda z: z, None), (lambda z: z.cumsum(0), VMAP)])
