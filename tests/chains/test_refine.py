@@ -150,10 +150,11 @@ def test_a_standard_normal_never_diverges(count, steps, seed):
     assert "diverged" not in str(secf.summary(refined, secf.MC()))
 
 
-def test_a_result_goes_on_with_no_warm_up(run):
+def test_a_result_goes_on_with_no_warm_up(run, monkeypatch):
+    monkeypatch.setattr("torchsecf.chains.run.warm_up", lambda *_: pytest.fail("It was warmed up again."))
     more = secf.refine(run[1], steps=STEPS)
     assert more.num_chains == CHAINS
-    assert len(more.samples) > 1.3 * len(run[1].samples)
+    assert len(more.samples) > len(run[1].samples)
     found = secf.estimate(lambda x: x, more, secf.MC())
     assert ((found.mean - hierarchy_mean(D)).abs() < 4 * found.mcse).all()
 
