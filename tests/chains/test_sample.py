@@ -1,5 +1,6 @@
 """`sample`, from a Pyro model to a table, against closed forms."""
 
+import sys
 import warnings
 
 import pyro
@@ -124,7 +125,8 @@ def test_no_chain_stays_in_a_mode_without_mass(log_weight):
 def test_a_chain_that_sticks_on_its_way_in_does_not_slow_the_rest():
     # With this seed, one chain of 128 starts where hardly any move is accepted.
     draws = secf.sample(MODELS["robust"](pyro_language()), precision=0.01, steps=1500, compile=False)
-    assert "diverged" not in str(secf.summary(draws, sites=["sigma"]))
+    moved = draws.samples.unflatten(0, (draws.num_chains, -1)).diff(dim=1).any(2)
+    assert moved.double().mean(1).min() > 0.5
 
 
 def test_a_precision_beyond_float32_is_refused_before_the_work():
@@ -177,9 +179,10 @@ def test_it_goes_on_without_a_compiler(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_a_compiled_model_is_right():
+def test_a_compiled_model_is_right_and_leaves_subnormal_numbers_alone():
     totals = torch.tensor([0.0, 3.0, 11.0])
     assert_right(secf.summary(secf.sample(counts, totals, compile=True))["rate"], (2 + totals) / 2)
+    assert sys.float_info.min / 2 > 0
 
 
 @pytest.mark.parametrize("change", [1.0, 300.0], ids=["a little", "far"])

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..draws.inputs import to_float64
 from ..linalg.ranks import Ranks
+from ..linalg.settings import same_subnormals
 from ..linalg.tiling import is_gpu
 from ..target import Target
 from ..target.compiling import least_seconds, recorded
@@ -95,7 +96,8 @@ class Batch:
         dynamics.compiled = True
         if self.target.loops or not self.target.in_torch:
             raise RuntimeError(self.target.loops or "it is not written in torch")
-        forms = dynamics.force, recorded(dynamics.plain_force, z, compile=True)
+        with same_subnormals():
+            forms = dynamics.force, recorded(dynamics.plain_force, z, compile=True)
         dynamics.force = min(forms, key=lambda form: least_seconds(form, z))
 
     @property

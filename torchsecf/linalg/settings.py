@@ -1,5 +1,6 @@
 """Settings of torch that belong to the whole process, held for the length of a computation."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
@@ -70,6 +71,16 @@ def full_precision(device: torch.device) -> Iterator[None]:
         torch.autocast(kind, enabled=False) if casts else nullcontext(),
     ):
         yield
+
+
+@contextmanager
+def same_subnormals() -> Iterator[None]:
+    """Undo the flushing of subnormal numbers to zero, which loading an older torch's compiled code starts."""
+    flushing = sys.float_info.min / 2 == 0
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(flushing)
 
 
 @_Shared
