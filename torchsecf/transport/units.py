@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.columns import orthonormal, partial_out, standardised
-from .basis import HubBasis, hermite, row_weights
+from .basis import HubBasis, row_weights
 from .coupling import blocks, off_diagonal, precisions, sparse_fit
 from .layers import WIDTH, Affine, Layer, Linear, Warp, chain, times
 from .varying import MOST_TERMS, Regression, Varying
@@ -78,8 +78,10 @@ def learn_shape(basis: HubBasis, gaussian: Gaussian, w: Tensor, u: Tensor, folds
         layers.append(Linear.of([_orthogonal_factor(block).T for block in gaussian.rotation.blocks]))
 
     def misfit(y: Tensor, scores: Tensor) -> Regression:
-        one, t, square, cube = hermite(y.clamp(-REACH, REACH), 3)
-        return [one, 2 * t, (3 * square + 1) / (2 * WIDTH), (4 * cube + 6 * t) / (3 * WIDTH**2)], scores + y
+        t = y.clamp(-REACH, REACH)
+        skew = t.square().mul_(3).sub_(2).div_(2 * WIDTH)
+        tail = t.square().mul_(4).sub_(6).mul_(t).div_(3 * WIDTH**2)
+        return [torch.ones_like(t), t.mul_(2), skew, tail], scores + y
 
     earlier = [*gaussian.layers, *layers]
     fit, (y, _, push) = _fit_after(earlier, basis, w, u, misfit, folds), chain(earlier, basis.table, w)
