@@ -65,6 +65,15 @@ def test_the_map_learns_equally_from_each_fold_and_from_no_copy(n):
 
 
 @pytest.mark.slow
+def test_a_wide_problem_learns_from_part_of_its_draws_and_is_right():
+    x, u = hierarchy(1503, 811)
+    assert len(conditionals(Problem.of(secf.Draws(x, u)))[0].learning_rows) < 1400
+    result = secf.estimate(x[:, :8], secf.Draws(x, u))
+    assert ((result.mean - hierarchy_mean(8)).abs() < 3 * result.mcse).all()
+    assert (result.gain[1:] > 4).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(300, 40), (200, 400)], ids=["40 dimensions", "more than draws"])
 def test_the_hub_and_the_units_gain_with_no_bias_beyond_the_error(n, d):
     results = []

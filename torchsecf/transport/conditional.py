@@ -12,10 +12,13 @@ from torch import Tensor
 from ..draws.folds import FOLDS, by_fold, fold_rows
 from ..draws.problem import Problem, once
 from ..linalg.columns import orthonormal
+from ..linalg.tiling import slab_size
 from .basis import HubBasis, HubTable
 from .layers import chain, times
 from .map import FEWEST_DRAWS, Transport, learning_size
 from .varying import MOST_TERMS
+
+_ENOUGH_DRAWS = 1000  # for a wide problem's map; on 1,000 coordinates, four times as many gained little more
 
 
 class Conditional:
@@ -79,8 +82,11 @@ def conditionals(problem: Problem) -> list[Conditional | None]:
         if count < FEWEST_DRAWS:
             found.append(None)
             continue
+        # Learning makes hundreds of passes over the points and scores, so they should fit in one slab.
+        most = max(slab_size(x.device) // (2 * x.shape[1]), _ENOUGH_DRAWS)
         # Equally many come from each fold, or a map that leaves one out would still see some of its draws.
-        each, numbers = learning_size(count) // FOLDS, by_fold(torch.arange(len(x), device=x.device), 0)
+        each = learning_size(min(count, most)) // FOLDS
+        numbers = by_fold(torch.arange(len(x), device=x.device), 0)
         distinct = numbers.gather(1, by_fold(~present, 0).byte().argsort(stable=True))
         rows = distinct[:, numbers[0, :each] * (count // FOLDS) // each].flatten()
         found.append(Conditional(Transport.of_units(x[rows], u[rows], problem.varying), x, u, rows, True))
