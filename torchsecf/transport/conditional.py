@@ -18,8 +18,6 @@ from .layers import chain, times
 from .map import FEWEST_DRAWS, Transport, learning_size
 from .varying import MOST_TERMS
 
-_ENOUGH_DRAWS = 1000  # for a wide problem's map; on 1,000 coordinates, four times as many gained little more
-
 
 class Conditional:
     """Points and scores (m, d) through `transport`, differentiably. Fits are chosen on the `learning_rows`.
@@ -82,8 +80,8 @@ def conditionals(problem: Problem) -> list[Conditional | None]:
         if count < FEWEST_DRAWS:
             found.append(None)
             continue
-        # Learning makes hundreds of passes over the points and scores, so they should fit in one slab.
-        most = max(slab_size(x.device) // (2 * x.shape[1]), _ENOUGH_DRAWS)
+        # Learning makes hundreds of passes over the points and scores, so a wide problem thins them.
+        most = max(slab_size(x.device) // (2 * x.shape[1]), FOLDS * FEWEST_DRAWS)
         # Equally many come from each fold, or a map that leaves one out would still see some of its draws.
         each = learning_size(min(count, most)) // FOLDS
         numbers = by_fold(torch.arange(len(x), device=x.device), 0)
