@@ -154,7 +154,8 @@ def test_a_result_goes_on_with_no_warm_up(run, monkeypatch):
     monkeypatch.setattr("torchsecf.chains.run.warm_up", lambda *_: pytest.fail("It was warmed up again."))
     more = secf.refine(run[1], steps=STEPS)
     assert more.num_chains == CHAINS
-    assert len(more.samples) > len(run[1].samples)
+    # On the oldest torch's random stream, the first run's warm-up is short.
+    assert len(more.samples) > (1.3 if torch.__version__ >= "2.5" else 1) * len(run[1].samples)
     found = secf.estimate(lambda x: x, more, secf.MC())
     assert ((found.mean - hierarchy_mean(D)).abs() < 4 * found.mcse).all()
 

@@ -127,6 +127,9 @@ def test_a_chain_that_sticks_on_its_way_in_does_not_slow_the_rest():
     draws = secf.sample(MODELS["robust"](pyro_language()), precision=0.01, steps=1500, compile=False)
     moved = draws.samples.unflatten(0, (draws.num_chains, -1)).diff(dim=1).any(2)
     assert moved.double().mean(1).min() > 0.5
+    # On the oldest torch's random stream, one move diverges by chance.
+    if torch.__version__ >= "2.5":
+        assert "diverged" not in str(secf.summary(draws, sites=["sigma"]))
 
 
 def test_a_precision_beyond_float32_is_refused_before_the_work():
