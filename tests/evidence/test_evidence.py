@@ -32,8 +32,9 @@ def test_a_skewed_targets_constant(d, method, limit):
 
 
 @silent
-def test_a_hierarchys_constant():
-    result = secf.log_evidence(secf.Draws(*hierarchy(600, 60)), hierarchy_log_prob, secf.MC())
+@pytest.mark.parametrize("n", [600, 627])
+def test_a_hierarchys_constant(n):
+    result = secf.log_evidence(secf.Draws(*hierarchy(n, 60)), hierarchy_log_prob, secf.MC())
     truth = math.lgamma(8) - 8 * math.log(8) + 59 * (math.lgamma(6) - 6 * math.log(6))
     assert abs(result.mean - truth) < 3 * result.mcse
     assert result.mcse < 0.05

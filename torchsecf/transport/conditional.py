@@ -15,7 +15,7 @@ from ..linalg.columns import orthonormal
 from ..linalg.tiling import slab_size
 from .basis import HubBasis, HubTable
 from .layers import chain, times
-from .map import FEWEST_DRAWS, Transport, learning_size
+from .map import FEWEST_DRAWS, MOST_DRAWS, Transport
 from .varying import MOST_TERMS
 
 
@@ -83,7 +83,7 @@ def conditionals(problem: Problem) -> list[Conditional | None]:
         # Learning makes hundreds of passes over the points and scores, so a wide problem thins them.
         most = max(slab_size(x.device) // (2 * x.shape[1]), FOLDS * FEWEST_DRAWS)
         # Equally many come from each fold, or a map that leaves one out would still see some of its draws.
-        each = learning_size(min(count, most)) // FOLDS
+        each = min(count, most, MOST_DRAWS) // FOLDS
         numbers = by_fold(torch.arange(len(x), device=x.device), 0)
         distinct = numbers.gather(1, by_fold(~present, 0).byte().argsort(stable=True))
         rows = distinct[:, numbers[0, :each] * (count // FOLDS) // each].flatten()

@@ -17,21 +17,8 @@ from .layers import Layer, Step, chain
 from .units import Gaussian, learn_gaussian, learn_shape
 
 FEWEST_DRAWS = 100  # distinct ones, to look for hubs: a unit's regression has up to forty slopes
-_MOST_DRAWS = 4000  # to learn from; with more, a fit is limited by its form and not by noise
+MOST_DRAWS = 4000  # to learn from; with more, a fit is limited by its form and not by noise
 _MOST_JOINT = 64  # coordinates; the joint layers have d² parameters, and would double the cost of a large map
-
-
-def learning_size(count: int) -> int:
-    """Say how many of `count` distinct draws to learn from, which is equally many from each fold."""
-    return max(min(count, _MOST_DRAWS) // FOLDS, 1) * FOLDS
-
-
-def _learning_draws(x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-    """Take evenly spaced distinct points and scores, from any number (n, d), that fill the folds equally."""
-    problem = Problem(x[None], u[None])
-    size = learning_size(problem.distinct.fewest)
-    x, u = problem.distinct_at(torch.arange(size, device=x.device)[None] * problem.distinct.fewest // size)
-    return x[0], u[0]
 
 
 class Moved(NamedTuple):
@@ -109,7 +96,7 @@ class Transport:
 
         The `joint` layers take nine tenths of the time.
         """
-        x, u = _learning_draws(x, u)
+        (x,), (u,), _ = Problem(x[None], u[None]).evenly_spaced(MOST_DRAWS)
         (n, d), found = x.shape, cls._standardiser(x, u)
         # Each draw gives d equations for the d² parameters.
         small = joint and d <= min(_MOST_JOINT, n // 2 - 1)
