@@ -9,7 +9,7 @@ from torch.distributions import Distribution, biject_to, constraints
 
 from ..errors import check_not_memory
 from ..linalg.settings import full_precision
-from ..target.log_prob import NO_GRADIENT
+from ..target.log_prob import value_and_gradient
 from .inputs import as_tensor
 from .sites import Sites, each_draw, unpack
 
@@ -22,34 +22,16 @@ def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
     The result joins the graph only if `x` or a parameter of `log_density` wants a gradient.
     """
-
-    def total(points: Tensor) -> Tensor:
-        result = log_density(points)
-        if not result.requires_grad:
-            raise ValueError(NO_GRADIENT)
-        # A point outside the support often has a finite gradient, which would pass for a score.
-        if not (result > -torch.inf).all():
-            where = (~(result > -torch.inf)).nonzero()[0].tolist()
-            raise ValueError(
-                f"log_prob is NaN or -inf at draw {', '.join(map(str, where))}. Check that the draws lie in "
-                "its support."
-            )
-        return result.sum()
-
     with full_precision(x.device):
-        if torch.is_inference_mode_enabled():
-            # Plain autograd could not save what `log_density` holds, if that was made in this mode.
-            with torch.inference_mode(False), torch.no_grad():
-                scores: Tensor = torch.func.grad(total)(x.clone())
-            return scores
         tracked = torch.is_grad_enabled() and (x.requires_grad or log_density(x).requires_grad)
-        with torch.enable_grad():
-            # A copy, so that only the dependence through the argument counts.
-            points = x.clone() if tracked and x.requires_grad else x.detach().clone().requires_grad_()
-            (found,) = torch.autograd.grad(total(points), points, create_graph=tracked, allow_unused=True)
-    if found is None:
-        raise ValueError(NO_GRADIENT)
-    return found
+        values, scores = value_and_gradient(log_density, x, tracked)
+    # A point outside the support often has a finite gradient, which would pass for a score.
+    if (outside := ~(values > -torch.inf)).any():
+        raise ValueError(
+            f"log_prob is NaN or -inf at draw {', '.join(map(str, outside.nonzero()[0].tolist()))}. Check "
+            "that the draws lie in its support."
+        )
+    return scores
 
 
 def check_fixed(first: Tensor, second: Tensor) -> None:

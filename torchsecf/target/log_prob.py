@@ -14,7 +14,7 @@ from .chunks import in_chunks, no_score
 from .recording import record
 from .target import Cost, Target
 
-NO_GRADIENT = (
+_NO_GRADIENT = (
     "log_prob has no gradient with respect to the samples. Write it in torch operations, without "
     ".detach(), .item(), .numpy() or no_grad; or compute the scores yourself and call Draws(samples, scores)."
 )
@@ -44,7 +44,7 @@ class LogProbTarget(Target):
 
     def with_score(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with full_precision(self.like.device):
-            both = partial(_value_and_gradient, self._log_prob)
+            both = partial(value_and_gradient, self._log_prob)
             values, scores = in_chunks(both, x.to(self.like), self.cost, no_score)
         return values.to(x), scores.to(x)
 
@@ -62,7 +62,7 @@ class LogProbTarget(Target):
         return None if found is None else found.detach().to(x)
 
     def refresh(self) -> None:
-        both, examples = partial(_value_and_gradient, self._log_prob), self._examples
+        both, examples = partial(value_and_gradient, self._log_prob), self._examples
         try:
             with full_precision(examples.device):
                 both(examples)
@@ -77,16 +77,21 @@ class LogProbTarget(Target):
             self.cost = Cost.of(record(both, examples[:1]))
 
 
-def _value_and_gradient(log_prob: Callable[[Tensor], Any], x: Tensor) -> tuple[Tensor, Tensor]:
-    """Evaluate `log_prob` and its gradient. This looks at no value, so it never waits for the device."""
+def value_and_gradient(
+    log_prob: Callable[[Tensor], Any], x: Tensor, tracked: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Evaluate `log_prob` (...) and its gradient at `x` (..., d), which keeps a graph if `tracked`.
+
+    This looks at no value, so it never waits for the device.
+    """
 
     def values_at(points: Tensor) -> Tensor:
         values = log_prob(points)
         if not (isinstance(values, Tensor) and values.requires_grad):
-            raise ValueError(NO_GRADIENT)
-        if values.numel() != len(points):
+            raise ValueError(_NO_GRADIENT)
+        if values.numel() != x.shape[:-1].numel():
             raise ValueError(f"it returned shape {tuple(values.shape)}")
-        return values.flatten()
+        return values.reshape(x.shape[:-1])
 
     if torch.is_inference_mode_enabled():
         # Plain autograd could not save what `log_prob` holds, if that was made in this mode.
@@ -94,6 +99,9 @@ def _value_and_gradient(log_prob: Callable[[Tensor], Any], x: Tensor) -> tuple[T
             values, backward = torch.func.vjp(values_at, x.clone())[:2]
             return values, backward(torch.ones_like(values))[0]
     with torch.enable_grad():
-        points = x.detach().requires_grad_()
-        values = values_at(points)
-        return values.detach(), torch.autograd.grad(values.sum(), points)[0]
+        # A copy, so that only the dependence through the argument counts.
+        values = values_at(points := (x if tracked else x.detach()).clone().requires_grad_())
+        (scores,) = torch.autograd.grad(values.sum(), points, create_graph=tracked, allow_unused=True)
+    if scores is None:
+        raise ValueError(_NO_GRADIENT)
+    return values.detach(), scores
