@@ -12,7 +12,7 @@ from ..draws.whitening import Frame
 from ..errors import check_positive
 from ..linalg.cholesky import jittered_cholesky, solve_cholesky
 from ..linalg.penalised import compress, lasso, ridge
-from ..linalg.ridge import without_each
+from ..linalg.ridge import cross_fit
 from ..linalg.tiling import wants_gradient
 from ..progress import progress_bar
 from ..solvers.basis import Basis
@@ -80,7 +80,7 @@ class ZV(Method):
         fit = Fit(coefficients[:, -1], lambda x, u: design.at(x, u) @ fixed, info=info)
         if not (diagnostics and can_leave_out(problem, design)):
             return fit
-        left_out = _without_folds(problem, design, values)
+        left_out = _without_folds(problem, design.columns, values)
         return _judged(fit, problem, values, design.columns[..., :-1], fixed[:, :-1], left_out)
 
     def _weights(self, problem: Problem) -> Tensor:
@@ -97,7 +97,8 @@ class ZV(Method):
         design = build_design(family, problem, Frame(problem.varying), problem.x, problem.u, problem.weights)
         weighted = design.columns if problem.weights is None else design.columns * problem.weights[..., None]
         gram = problem.ranks.sum(weighted.mT @ design.columns)
-        return design, weighted, jittered_cholesky(_padded(gram, design))[0]
+        gram = gram if design.unused is None else gram + torch.diag_embed(design.unused.to(gram.dtype))
+        return design, weighted, jittered_cholesky(gram)[0]
 
     def _fit_penalised(self, penalty: str, problem: Problem, values: Tensor, diagnostics: bool) -> Fit:
         check_penalisable(self, problem, values)
@@ -162,20 +163,13 @@ def _judged(
     return replace(fit, held_out=held_out, jackknife=changes[:, :, 0].square().sum(1))
 
 
-def _padded(gram: Tensor, design: Design) -> Tensor:
-    return gram if design.unused is None else gram + torch.diag_embed(design.unused.to(gram.dtype))
-
-
 @torch.no_grad()
-def _without_folds(problem: Problem, design: Design, values: Tensor) -> Tensor:
+def _without_folds(problem: Problem, columns: Tensor, values: Tensor) -> Tensor:
     """Fit slopes (B, F, m, k) without each fold of distinct draws, so no draw is predicted by its repeat."""
     distinct = problem.distinct
     weights = torch.ones_like(values[..., :1]) if problem.weights is None else problem.weights[..., None]
-    columns = distinct.select(design.columns)
+    columns = distinct.select(columns)
     mass, sums = distinct.total(weights), distinct.total(weights * values)
     grams = torch.stack([(columns[:, fold] * mass[:, fold]).mT @ columns[:, fold] for fold in distinct.folds])
     moments = torch.stack([columns[:, fold].mT @ sums[:, fold] for fold in distinct.folds])
-    grams, moments = problem.ranks.sum(grams), problem.ranks.sum(moments)
-    scale = _padded(grams.sum(0), design).diagonal(0, 1, 2).expand(len(grams), -1, -1)
-    factor = jittered_cholesky(_padded(without_each(grams)[:-1], design), scale)[0]
-    return solve_cholesky(factor, without_each(moments)[:-1])[:, :, :-1].transpose(0, 1)
+    return cross_fit(problem.ranks.sum(grams), problem.ranks.sum(moments))[:-1, :, :-1].transpose(0, 1)
