@@ -49,6 +49,16 @@ def matching(points: Tensor, sites: Sites) -> Sites:
     return {k: v.to(points) if v.is_floating_point() else v.to(points.device) for k, v in sites.items()}
 
 
+def is_flat(part: object) -> bool:
+    """Say whether a distribution of Pyro or NumPyro, or one nested in it, is improper or masked out."""
+    if isinstance(part, list | tuple):
+        return any(map(is_flat, part))
+    if not hasattr(part, "log_prob"):
+        return False
+    improper = any(kind.__name__ == "ImproperUniform" for kind in type(part).__mro__)
+    return improper or getattr(part, "_mask", None) is False or is_flat([*vars(part).values()])
+
+
 def comes_from(thing: object, package: str) -> bool:
     """Say whether the class of `thing`, or one of its bases, is from `package`. It imports nothing."""
     return any(kind.__module__.partition(".")[0] == package for kind in type(thing).__mro__)

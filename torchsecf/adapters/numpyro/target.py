@@ -9,7 +9,7 @@ from ...draws.sites import Sites, pack, unpack
 from ...errors import listed
 from ...target import Target
 from ...target.chunks import bisecting, no_score
-from ..assembly import IMPROPER, NO_MODEL, matching
+from ..assembly import IMPROPER, NO_MODEL, is_flat, matching
 from .batching import Mapped, precision
 from .block import Block
 from .run import flattened
@@ -65,13 +65,6 @@ def _improper(block: Block, draw: Sites) -> list[str]:
     """List the latent sites that have no proper prior; `draw` has one value (1, *shape) of each."""
     import jax
     from numpyro import handlers
-    from numpyro.distributions import Distribution, ImproperUniform
-
-    def is_flat(part: Any) -> bool:
-        if not isinstance(part, Distribution):
-            return isinstance(part, list | tuple) and any(map(is_flat, part))
-        flat = isinstance(part, ImproperUniform) or getattr(part, "_mask", None) is False
-        return flat or any(map(is_flat, vars(part).values()))
 
     names: list[str] = []
 

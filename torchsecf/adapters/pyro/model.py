@@ -8,18 +8,19 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import Delta, ImproperUniform
+from pyro.distributions import Delta
 from pyro.distributions.util import scale_and_mask
 from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import initialize_model
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to, constraints
+from torch.distributions import Transform, biject_to, constraints
 from torch.overrides import TorchFunctionMode
 
 from ...draws.sites import Sites
 from ...errors import check_not_memory, listed, warn
+from ..assembly import is_flat
 from .transforms import Transforms
 
 # Pyro's messages by site name, in the order of execution.
@@ -136,12 +137,6 @@ class Model:
 
     def improper(self) -> list[str]:
         """List the latent sites whose prior has no density."""
-
-        def is_flat(fn: Any) -> bool:
-            flat = isinstance(fn, ImproperUniform) or getattr(fn, "_mask", None) is False
-            nested = (part for part in vars(fn).values() if isinstance(part, Distribution))
-            return flat or any(map(is_flat, nested))
-
         return [name for name, site in self.latent.items() if is_flat(site["fn"]) or site["mask"] is False]
 
     def default_transforms(self) -> dict[str, Transform]:
