@@ -19,6 +19,12 @@ def test_without_diagnostics_only_the_means_are_set():
     assert [bare.mcse, bare.mc_mcse, bare.gain, bare.ksd, bare.bound] == [None] * 5
 
 
+def test_a_printed_estimate_shows_its_doubt():
+    outlier = torch.zeros(80, dtype=torch.float64).index_fill(0, torch.tensor(41), 1e3)
+    result = secf.estimate(torch.stack([DRAWS.samples[:, 0], outlier], 1), DRAWS, secf.MC())
+    assert "reliable=tensor([ True, False])" in repr(result)
+
+
 def test_an_estimate_pickles_without_its_interpolant():
     result = secf.estimate(integrands, DRAWS, secf.SECF())
     loaded = pickle.loads(pickle.dumps(result))

@@ -82,7 +82,7 @@ class Estimate:
     bound: Tensor | None = field(default=None, repr=False)
     info: dict[str, Any] = field(default_factory=dict, repr=False)
     _fitted: Fitted | None = field(default=None, repr=False)
-    reliable: Tensor | None = field(default=None, repr=False)
+    reliable: Tensor | None = None
 
     def interpolant(self, samples: Any, scores: Any) -> Tensor:
         """Evaluate the fitted function, `(..., q, *shape)`, at new points and scores, each `(..., q, d)`.
