@@ -174,7 +174,7 @@ def test_mcse_counts_the_rounding_of_a_float32_mean():
 
 
 def test_a_negative_variance_gives_way_to_the_plain_one():
-    x, u = skewed(30, 2)
+    x, u = skewed(30, 2, seed=1)
     draws, method = secf.Draws(x, u), secf.ZV(3)
     weights = secf.weights(draws, method)
     spike = torch.zeros_like(weights).index_fill(0, weights.argmin(), 1.0)

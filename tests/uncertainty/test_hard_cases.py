@@ -1,10 +1,11 @@
 """Kinks and heavy tails, where a smooth fit is most likely to be precise and wrong."""
 
+import math
 import warnings
 
 import pytest
 import torch
-from scipy import signal
+from scipy import signal, stats
 
 import torchsecf as secf
 from tests.targets import generator, skewed
@@ -91,6 +92,16 @@ def test_a_kernel_that_hides_a_constant_at_a_kink_is_doubted_with_the_reason():
         result = secf.estimate(x, draws, secf.SECF(1))
     assert ((result.mean - mass @ GRID).abs() > 5 * result.mcse).any()
     assert not silent_misses(result, mass @ GRID)
+
+
+def test_a_fit_that_leans_on_a_few_draws_is_doubted_with_the_reason():
+    x = torch.from_numpy(stats.t(3).rvs((40, 203, 1), random_state=0))
+    draws, truth = secf.Draws(x, -4 * x / (3 + x**2)), stats.t(3).expect(lambda y: math.tanh(y - 1))
+    with pytest.warns(secf.SteinWarning, match="when some draws are left out"):
+        result = secf.estimate((x[..., 0] - 1).tanh(), draws, secf.SECF(1))
+    assert ((result.mean - truth).abs() > 5 * result.mcse).any()
+    assert not silent_misses(result, truth)
+    assert result.reliable.double().mean() > 0.75
 
 
 def centred(seed, missed, n=613):

@@ -19,6 +19,7 @@ _ENOUGH_EFFECTIVE = 100
 _STUCK = 20
 _R_HAT = 1.1  # Gelman and Rubin's own limit
 _HIDDEN = 6.0  # times mcse. The flux overstates an error: at kinks, no fit below this was five mcse out.
+_UNSTABLE = 6.0  # J over S. In calibration, a tenth of the estimates above it were over four mcse out.
 #: Of the variance. A fit that leaves less is precise enough, and was seen to follow the tail too.
 CLOSE = 1e-5
 
@@ -50,8 +51,13 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
 def _beyond_the_draws(problem: Problem, found: Assessment) -> dict[str, Tensor | bool]:
     """Test for the reasons that lie in a region that no draw has reached, and so no fold."""
     (mcse, plain, rest, fit), tails = found, find_tails(problem, found.plain)
+    loose = rest.share_of(plain) > CLOSE
     # Draws that miss a tail make it look light, unless a close fit shows that little is left to miss.
-    unseen_tail = (tails.excess > mcse) & (rest.share_of(plain) > CLOSE)
+    unseen_tail = (tails.excess > mcse) & loose
+    # J is a sum of only a few squares, so an error that rests on it is poorly known.
+    unstable = (fit.jackknife > _UNSTABLE * rest.variance_of_mean) & loose
+    # As with the tails, a quantity is judged by its mean, and not by its square.
+    unstable[:, mcse.shape[1] // problem.integrands.functions :] = False
     return {
         "A few draws dominate the variance of {}, so the error may be far larger than mcse. Look for "
         "outliers, leftover warm-up or a rare event, and draw more.": tails.dominated,
@@ -63,6 +69,8 @@ def _beyond_the_draws(problem: Problem, found: Assessment) -> dict[str, Tensor |
         "The fit to {} grows so fast at the outermost draws that it may hide an error far larger than mcse. "
         "A kink in the density or a heavy tail does that. Use ZV(), or a nugget.": fit.extrapolation
         > (_HIDDEN * mcse).square(),
+        "The fit to {} changes so much when some draws are left out that the error may be far larger than "
+        "mcse. Draw more, or use a simpler method.": unstable,
     }
 
 
