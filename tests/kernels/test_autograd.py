@@ -208,6 +208,7 @@ ROUGH = {
     "detached": (lambda: gp.RQKernel() + Custom(lambda a, b: (a * b.detach()).sum(-1).exp()), 1),
     "custom backward pass": (gp.keops.RBFKernel, 2),
     "relu": (lambda: Custom(through_relu), 2),
+    "a little relu": (lambda: Custom(lambda a, b: (1 + (a * b).sum(-1)) ** 2 + 1e-5 * through_relu(a, b)), 2),
 }
 
 

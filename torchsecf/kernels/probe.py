@@ -1,20 +1,21 @@
 """Finding out whether a base kernel is smooth enough for a Stein operator."""
 
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..draws.scores import derivative
-from ..linalg.jumps import has_jump
 from .smooth import at_pairs, parts
 
 # Distances are in units of the shortest lengthscale.
 _NEAR = (0, 1e-7, -1e-7, 1e-5, -1e-5)  # a continuous gap shrinks 100-fold between these; tenfold will do
-_NEAR_NOISE = 1e-10  # a relative gap that is put down to the rounding in four derivatives
+_NEAR_NOISE, _FAR_NOISE = 1e-10, 1e-8  # relative gaps put down to the rounding in four derivatives
 _STEP = 1e-8  # √eps, which balances a forward difference's truncation and rounding errors
 _RTOL, _ATOL = 1e-3, 1e-5  # far above those errors, and far below the error of a lost term
-_SPAN = 16.0  # across which a kernel is not yet negligible
+_REACH = (-8, 8.1)  # where a kernel is not yet negligible; lopsided, so that the grid misses zero
+_STEPS, _ZOOMS = 64, 4  # at each zoom a smooth defect falls 64-fold or more; a jump's, under fourfold
 
 
 def check_smooth(kernel: Any, batch: torch.Size, order: int, d: int, device: torch.device) -> None:
@@ -51,11 +52,15 @@ def check_smooth(kernel: Any, batch: torch.Size, order: int, d: int, device: tor
     if not ((changes - slopes).abs() <= _RTOL * slopes.abs() + _ATOL * apart.abs().max()).all():
         raise _too_rough(order, "autograd's derivatives of it disagree with its finite differences")
 
-    def last_two(places: Tensor) -> Tensor:
-        return (along(_SPAN * places[0], 0 * one)[-2:] * one.new_tensor([[1], [_SPAN]]))[:, None]
-
-    # The interval is lopsided, so that its grid misses zero.
-    if has_jump(last_two, one.new_full((1, 1), -0.497)):
+    # A jump elsewhere is a change that the next derivative does not explain, however close one looks.
+    grid, defects = torch.linspace(*_REACH, _STEPS + 1, dtype=torch.float64, device=device), []
+    for _ in range(_ZOOMS):
+        *_, values, slopes = along(grid, 0 * one)
+        defect, worst = (values.diff() - grid.diff() * (slopes[1:] + slopes[:-1]) / 2).abs().max(0)
+        defects.append((defect, values.abs().max()))
+        grid = grid[worst] + (grid - grid[0]) / _STEPS
+    noise = _FAR_NOISE * defects[0][1]
+    if all(fine > coarse / 4 + noise for (coarse, _), (fine, _) in pairwise(defects[1:])):
         raise _too_rough(order, "its derivatives jump between some points, as a ReLU's does")
 
 

@@ -1,6 +1,7 @@
 """The Stein operator applied by autograd to a user's functions, and the checks that make that valid."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,13 +9,13 @@ from torch import Tensor
 from ..draws.inputs import check_finite
 from ..draws.scores import derivative
 from ..errors import check_not_memory
-from ..linalg.jumps import has_jump
 from ..linalg.tiling import wants_gradient
 
 Basis = Callable[[Tensor], Tensor]
 
-_POINTS, _SEGMENTS = 64, 8  # that the checks look at and between, which bounds their cost
-_TOLERANCE = 1e-4  # for a relative change; well above the rounding of a float32 network
+_STEPS, _ZOOMS = 64, 4  # a kink is found by zooming in on the roughest step, to 64⁻⁴ = 6e-8 of a segment
+_SEGMENTS = 8  # bounds the cost of that search in many dimensions
+_TOLERANCE = 1e-4  # for a relative jump or change; well above the rounding of a float32 network
 
 
 def stein_basis(basis: Basis, x: Tensor, u: Tensor, coordinates: list[int]) -> Tensor:
@@ -44,7 +45,7 @@ def check_basis(basis: Basis, x: Tensor) -> None:
     """Refuse functions that break Stein's identity among the draws `x` (B, n, d), or have no gradient."""
     with torch.inference_mode(False), torch.enable_grad():
         points = x.detach().flatten(0, 1).clone()
-        some = points[:: max(len(points) // _POINTS, 1)].clone().requires_grad_()
+        some = points[:: max(len(points) // _STEPS, 1)].clone().requires_grad_()
         values, half = _evaluate(basis, some), (len(some) + 1) // 2
         size = values.detach().abs().amax(0)
         size = size.where(size > 0, 1)
@@ -60,19 +61,31 @@ def check_basis(basis: Basis, x: Tensor) -> None:
                 ".detach(), .numpy() or rounding."
             )
         # Segments between extreme draws cross nearly all of the mass.
-        first, last = (points[index[:_SEGMENTS], None] for index in (points.argmin(0), points.argmax(0)))
-
-        def along(places: Tensor) -> Tensor:
-            line = first.lerp(last, (t := places.clone().requires_grad_())[..., None])
-            value = (_evaluate(basis, line.flatten(0, 1)) @ mix).view_as(t)
-            slope = derivative(value, t)
-            return torch.stack([value, slope, derivative(slope, t)]).detach()
-
-        if has_jump(along, torch.zeros_like(first[..., 0])):
+        ends = (points[index[:_SEGMENTS]] for index in (points.argmin(0), points.argmax(0)))
+        if _has_kink(partial(_evaluate, basis), mix, *ends):
             raise ValueError(
                 "basis has a kink or a jump among the draws, where Stein's identity fails. Use functions "
                 "with a continuous gradient: tanh or softplus, say, in place of relu or abs."
             )
+
+
+def _has_kink(functions: Basis, mix: Tensor, first: Tensor, last: Tensor) -> bool:
+    """Say whether `functions(x) @ mix`, or its slope, jumps between `first` and `last`, each (s, d)."""
+    grid = torch.linspace(0, 1, _STEPS + 1, dtype=first.dtype, device=first.device)
+    start, size = torch.zeros_like(first[:, :1]), None
+    for zoom in range(1, _ZOOMS + 1):
+        t = (start + grid * _STEPS ** (1 - zoom)).requires_grad_()
+        points = first[:, None] + t[..., None] * (last - first)[:, None]
+        curves = [(functions(points.flatten(0, 1)) @ mix).reshape(t.shape)]
+        for _ in range(2):
+            curves.append(derivative(curves[-1], t))
+        found = torch.stack(curves).detach()
+        size = found[:2].abs().max() if size is None else size
+        # What the trapezium rule leaves unexplained shrinks with the step, except across a jump.
+        expected = (found[1:, :, 1:] + found[1:, :, :-1]) / (2 * _STEPS**zoom)
+        gap, where = (found[:2].diff() - expected).abs().sum(0).max(1, keepdim=True)
+        start = t.detach().gather(1, where)
+    return size is not None and bool((gap > _TOLERANCE * size).any())
 
 
 def _evaluate(basis: Basis, points: Tensor) -> Tensor:
