@@ -24,7 +24,8 @@ def gradient(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """
     with full_precision(x.device):
         tracked = torch.is_grad_enabled() and (x.requires_grad or log_density(x).requires_grad)
-        values, scores = value_and_gradient(log_density, x, tracked)
+        # Autograd refuses draws that were made in inference mode, but accepts a copy.
+        values, scores = value_and_gradient(log_density, x.clone(), tracked)
     # A point outside the support often has a finite gradient, which would pass for a score.
     if (outside := ~(values > -torch.inf)).any():
         raise ValueError(

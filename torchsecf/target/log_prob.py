@@ -99,8 +99,8 @@ def value_and_gradient(
             values, backward = torch.func.vjp(values_at, x.clone())[:2]
             return values, backward(torch.ones_like(values))[0]
     with torch.enable_grad():
-        # A copy, so that only the dependence through the argument counts.
-        values = values_at(points := (x if tracked else x.detach()).clone().requires_grad_())
+        # A tracked `x` is copied, so that only the dependence through the argument counts.
+        values = values_at(points := (x.clone() if tracked else x.detach()).requires_grad_())
         (scores,) = torch.autograd.grad(values.sum(), points, create_graph=tracked, allow_unused=True)
     if scores is None:
         raise ValueError(_NO_GRADIENT)
