@@ -12,7 +12,7 @@ from ..draws.whitening import Frame
 from ..errors import check_positive
 from ..linalg.cholesky import jittered_cholesky, solve_cholesky
 from ..linalg.penalised import compress, lasso, ridge
-from ..linalg.ridge import cross_fit
+from ..linalg.ridge import solve_ridge, without_each
 from ..linalg.tiling import wants_gradient
 from ..progress import progress_bar
 from ..solvers.basis import Basis
@@ -172,4 +172,5 @@ def _without_folds(problem: Problem, columns: Tensor, values: Tensor) -> Tensor:
     mass, sums = distinct.total(weights), distinct.total(weights * values)
     grams = torch.stack([(columns[:, fold] * mass[:, fold]).mT @ columns[:, fold] for fold in distinct.folds])
     moments = torch.stack([columns[:, fold].mT @ sums[:, fold] for fold in distinct.folds])
-    return cross_fit(problem.ranks.sum(grams), problem.ranks.sum(moments))[:-1, :, :-1].transpose(0, 1)
+    grams, moments = (without_each(problem.ranks.sum(sums))[:-1] for sums in (grams, moments))
+    return solve_ridge(grams, moments)[:, :, :-1].transpose(0, 1)
