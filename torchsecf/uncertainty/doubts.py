@@ -49,7 +49,7 @@ def reliable(problem: Problem, found: Assessment) -> Tensor:
 
 
 def _beyond_the_draws(problem: Problem, found: Assessment) -> dict[str, Tensor | bool]:
-    """Test for the reasons that lie in a region that no draw has reached, and so no fold."""
+    """Test for the reasons that lie in a region that few draws have reached, or none."""
     (mcse, plain, rest, fit), tails = found, find_tails(problem, found.plain)
     loose = rest.share_of(plain) > CLOSE
     # Draws that miss a tail make it look light, unless a close fit shows that little is left to miss.
